@@ -1,0 +1,56 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent starter epidemic drug gene_expression
+FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
+
+.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage bench bench-scaling
+
+demo: setup
+	$(BIN)/charsens fit problems/gompertz.toml
+
+setup: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "charsens needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+$(VENV)/peers: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary :all: --editable ".[bench]"
+	touch $@
+
+test: setup
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: setup
+	PYTHON=$(BIN)/python bash .ci/wheel
+
+fit-all: $(FITS)
+
+# A fit that was cut short is resumed, and one that is done is skipped.
+runs/fit-all/%/done: | $(VENV)/installed
+	if test -f $(@D)/run.h5; then $(BIN)/charsens resume $(@D); else $(BIN)/charsens fit problems/$*.toml --out $(@D); fi
+	$(BIN)/charsens plot $(@D)
+	touch $@
+
+paper: setup
+	$(BIN)/python -m tests.benchmarks.paper runs/paper
+
+paper-quick: setup
+	$(BIN)/python -m tests.benchmarks.paper runs/paper-quick --quick
+
+coverage: setup
+	$(BIN)/python -m tests.benchmarks.coverage
+
+bench: $(VENV)/peers
+	$(BIN)/python -m tests.benchmarks.speed
+
+bench-scaling: setup
+	$(BIN)/python -m tests.benchmarks.scaling

@@ -1,0 +1,3 @@
+from charsens.cli.app import main
+
+main()

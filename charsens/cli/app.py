@@ -1,0 +1,53 @@
+"""The `charsens` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from charsens.cli import fit, identify, models, new, plot, resume, runs, show, simulate, sweep, validate
+from charsens.cli.process import guarded
+from charsens.version import __version__
+
+app = typer.Typer(
+    name="charsens",
+    no_args_is_help=True,
+    # Plain help starts faster, and leaves square brackets alone.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Start with: charsens new first && charsens fit first.toml",
+)
+for command in (
+    new.new, fit.fit, show.show, plot.plot, identify.identify, simulate.simulate, validate.validate, sweep.sweep,
+    resume.resume, runs.runs, models.models,
+):  # fmt: skip
+    app.command()(guarded(command))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"charsens {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Infer an ODE, hidden states included, from snapshots of a population."""
+
+
+def main() -> None:
+    try:
+        app()
+    except SystemExit as stop:
+        if "numba" not in sys.modules:
+            raise
+        # All is saved by now. Tearing down Numba is slow, and would wait for an abandoned compilation.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(stop.code if isinstance(stop.code, int) else 0)

@@ -1,0 +1,23 @@
+from charsens.cli import output
+from charsens.cli.options import Data, Json, Out, Scheduler, Set, SpecPath, Threads, load_spec
+
+
+def fit(
+    spec: SpecPath,
+    changes: Set = None,
+    data: Data = None,
+    out: Out = None,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Fit a spec's parameters, and store the run.
+
+    Example: charsens fit problems/gompertz.toml --set fit.seed=3
+    """
+    loaded = load_spec(spec, changes, data)
+    from charsens.studies.fit import fit
+
+    with output.progress() as progress:
+        run = fit(loaded, out=out, threads=threads, scheduler=scheduler, progress=progress)
+    output.report(run.summary(), as_json)

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+import typer
+
+from charsens.cli import output
+from charsens.cli.options import Data, Json, Out, Set, SpecOrRun, Threads, load_spec_or_run
+from charsens.errors import InputError
+
+
+def identify(
+    source: SpecOrRun,
+    profile: Annotated[
+        bool,
+        typer.Option("--profile", help="Also profile the loss in each parameter. A spec is fitted first."),
+    ] = False,
+    changes: Set = None,
+    data: Data = None,
+    out: Out = None,
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Show the moments, and what they can determine.
+
+    Example: charsens identify problems/linear.toml
+    """
+    loaded = load_spec_or_run(source, changes, data)
+    from charsens.store.runs import Run
+    from charsens.studies.identify import identify
+
+    if out and (not profile or isinstance(loaded, Run)):
+        raise InputError("--out names the folder of the fit that --profile makes of a spec. Leave it out.")
+    with output.progress() as progress:
+        summary = identify(loaded, profile=profile, out=out, threads=threads, progress=progress)
+    output.report(summary, as_json, "identification")

@@ -1,0 +1,17 @@
+from charsens.cli import output
+from charsens.cli.options import Json
+
+
+def models(as_json: Json = False) -> None:
+    """List the built-in models and the example specs.
+
+    Example: charsens models
+    """
+    from charsens.models import neural
+    from charsens.models.catalogue import BUILT_IN
+    from charsens.spec import examples
+
+    rows = [(name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()]
+    rows.append(("neural", ("model.states",), ("the weights",), neural.SUMMARY))
+    listing = [dict(zip(("name", "states", "parameters", "summary"), row)) for row in rows]
+    output.report({"models": listing, "examples": examples.names()}, as_json, "models")

@@ -1,0 +1,69 @@
+"""Results to standard output; progress and warnings to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+_PLAIN_LINE_SECONDS = 2.0
+
+
+def report(summary: dict[str, Any], as_json: bool, kind: str | None = None) -> None:
+    if as_json:
+        print(json.dumps(summary, allow_nan=False))
+    else:
+        from charsens.report.text import print_summary
+
+        print_summary(summary, kind or summary["kind"])
+    sys.stdout.flush()
+    warn(summary.get("warnings", []))
+
+
+def warn(warnings: list[dict[str, str]]) -> None:
+    for warning in warnings:
+        print(f"warning [{warning['code']}]: {warning['message']}", file=sys.stderr)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int | None, float | None], None]]:
+    """A bar on a terminal, and a line every few seconds anywhere else."""
+    if not sys.stderr.isatty():
+        due = time.monotonic()
+
+        def line(stage: str, done: int, total: int | None, loss: float | None) -> None:
+            nonlocal due
+            if done and time.monotonic() >= due:
+                due = time.monotonic() + _PLAIN_LINE_SECONDS
+                print(_described(stage, done, total, loss), file=sys.stderr, flush=True)
+
+        yield line
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("preparing", total=None)
+        yield lambda stage, done, total, loss: bar.update(
+            task, description=_described(stage, done, total, loss), completed=done, total=total
+        )
+
+
+def _described(stage: str, done: int, total: int | None, loss: float | None) -> str:
+    return (
+        f"{stage}: {done:,}"
+        + (f" of {total:,}" if total else "")
+        + ("" if loss is None else f", loss {loss:.3g}")
+    )
+
+
+def conclude(summary: dict[str, Any], as_json: bool) -> None:
+    """Reports, and exits with status 1 if a validation did not pass or a sweep's fit failed."""
+    report(summary, as_json)
+    if summary.get("passed") is False or summary.get("failed"):
+        raise typer.Exit(1)

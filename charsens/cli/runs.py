@@ -1,0 +1,29 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from charsens.cli import output
+from charsens.cli.options import Json
+from charsens.errors import InputError
+
+
+def runs(
+    folder: Annotated[Path, typer.Argument(help="Where to look.")] = Path("runs"), as_json: Json = False
+) -> None:
+    """List the runs in a folder.
+
+    Example: charsens runs
+    """
+    from charsens.store.runs import RUN_FILE, open_run
+
+    rows = []
+    for file in sorted([*folder.glob(f"*/{RUN_FILE}"), *folder.glob(f"*/*/{RUN_FILE}")]):
+        try:
+            summary = open_run(file, only=("summary",)).summary()
+        except InputError as error:
+            summary = {"run": str(file.parent), "status": "unreadable", "message": str(error)}
+        rows.append(
+            {key: summary.get(key) for key in ("run", "kind", "status", "iterations", "loss", "message")}
+        )
+    output.report({"folder": str(folder), "runs": rows}, as_json, "runs")

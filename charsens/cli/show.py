@@ -1,0 +1,12 @@
+from charsens.cli import output
+from charsens.cli.options import Json, RunPath
+
+
+def show(run: RunPath, as_json: Json = False) -> None:
+    """Print a run's result again, or how far it has come.
+
+    Example: charsens show runs/first --json
+    """
+    from charsens.store.runs import open_run
+
+    output.report(open_run(run).summary(), as_json)

@@ -1,0 +1,49 @@
+"""Measured data, sorted into snapshots."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.inference.measurements import Snapshot
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Either rows (`snapshots`) or a table of moments (`features`, `values`, `errors`)."""
+
+    times: Array
+    conditions: Array  # snapshots × conditions
+    report: Record
+    observed: list[str] = field(default_factory=list)
+    snapshots: list[Snapshot] = field(default_factory=list)
+    features: list[str] = field(default_factory=list)
+    values: Array | None = None
+    errors: Array | None = None
+
+    @property
+    def arrays(self) -> list[Array]:
+        parts = [self.times, self.conditions, self.values, self.errors]
+        return [
+            a for a in (*parts, *(a for s in self.snapshots for a in (s.values, s.groups))) if a is not None
+        ]
+
+
+def fingerprint(arrays: list[Array]) -> str:
+    """Of the numbers, so that saving the same data in another form changes nothing."""
+    checksum = hashlib.sha256()
+    for array in arrays:
+        checksum.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return checksum.hexdigest()
+
+
+def merged_levels(values: Array) -> Array:
+    """The values, with any that differ only by rounding made equal."""
+    order = np.argsort(values)
+    rising = values[order]
+    new = np.append(True, np.diff(rising) > 1e-13 * np.abs(rising[1:]) + 1e-15 * np.abs(rising).max())
+    levels = np.array([float(f"{value:.15g}") for value in rising[new]])
+    merged = np.empty(len(values))
+    merged[order] = levels[np.cumsum(new) - 1]
+    return merged

@@ -1,0 +1,30 @@
+"""Finds the encoding of text as people save it."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# For text that is not UTF-8. Digits and separators are the same in every single-byte code page.
+LEGACY = "cp1252"
+
+
+def guess_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return LEGACY
+    return "utf-8-sig"
+
+
+def decode(content: bytes) -> str:
+    return content.decode(guess_encoding(content), errors="replace")

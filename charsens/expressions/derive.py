@@ -1,0 +1,84 @@
+"""Derivatives of recorded expressions.
+
+SymPy differentiates each operation, and the chain rule joins the results over the shared graph. The work
+is then linear in the size of an expression, however its definitions nest, and no algebraic rewriting can
+turn a finite value into 0/0.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, reduce
+from typing import Any
+
+from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, total
+
+# The derivative of step(). A kernel in which this survives would be silently wrong, and is refused.
+JUMP = node("jump")
+# Stands in for an argument of exactly 0 where the slope is infinite, so that a zero tangent stays zero.
+_NEARLY_ZERO = 1e-150
+
+
+def differentiate(
+    outputs: Sequence[Value], direction: Mapping[Value, Value], jump: Value = JUMP
+) -> list[Value]:
+    """The derivatives of the outputs along a direction, which is given as a tangent for each input."""
+    tangents = dict(direction)
+    for value in ordered(outputs):
+        if value in tangents or value.op in ("less", "equal"):
+            continue
+        moved = [tangents.get(arg, ZERO) for arg in value.args]
+        if all(tangent is ZERO for tangent in moved):
+            continue
+        if value.op == "select":
+            tangents[value] = select(value.args[0], moved[1], moved[2])
+        elif value.op == "step":
+            tangents[value] = jump * moved[0]
+        else:
+            tangents[value] = total(
+                _partial(value, index) * tangent for index, tangent in enumerate(moved) if tangent is not ZERO
+            )
+    return [tangents.get(output, ZERO) for output in outputs]
+
+
+def partials(outputs: Sequence[Value], inputs: Sequence[Value]) -> list[list[Value]]:
+    """A row for each input."""
+    return [differentiate(outputs, {variable: ONE}) for variable in inputs]
+
+
+def has_jump(values: Sequence[Value]) -> bool:
+    return JUMP in ordered(values)
+
+
+def _partial(value: Value, index: int) -> Value:
+    args = list(value.args)
+    if value.op in ("min", "max"):
+        # At a tie the first argument takes the whole slope.
+        first_wins = apply("step", args[0] - args[1] if value.op == "max" else args[1] - args[0])
+        return 1 - first_wins if index else first_wins
+    if value.op in ("sqrt", "pow"):
+        args[0] = select(equal(args[0], 0.0), _NEARLY_ZERO, args[0])
+    return _recorded(_rule(value.op, index), args)
+
+
+@cache
+def _rule(op: str, index: int) -> Any:
+    import sympy
+
+    x, y = variables = sympy.symbols("0 1", real=True)
+    forms = {"add": x + y, "sub": x - y, "mul": x * y, "div": x / y, "neg": -x, "pow": x**y}
+    forms |= {"log10": sympy.log(x, 10), "abs": sympy.Abs(x)}
+    form = forms[op] if op in forms else getattr(sympy, op)(x)
+    return sympy.powsimp(sympy.diff(form, variables[index]))
+
+
+def _recorded(rule: Any, args: Sequence[Value]) -> Value:
+    if rule.is_Symbol:
+        return args[int(rule.name)]
+    if rule.is_number:
+        return lift(float(rule))
+    parts = [_recorded(part, args) for part in rule.args]
+    if rule.is_Add or rule.is_Mul:
+        return reduce(lambda a, b: apply("add" if rule.is_Add else "mul", a, b), parts)
+    if rule.is_Pow:
+        return 1 / apply("sqrt", parts[0]) if parts[1] is lift(-0.5) else parts[0] ** parts[1]
+    name = type(rule).__name__
+    return 2 * apply("step", parts[0]) - 1 if name == "sign" else apply(name, *parts)

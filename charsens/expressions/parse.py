@@ -1,0 +1,204 @@
+"""The expression grammar. Text is matched against it and never evaluated as Python."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from typing import NoReturn, TypeAlias
+
+from charsens import limits
+from charsens.errors import InputError, suggest
+from charsens.kernels.graph import Value, apply, equal, less, lift, ordered, select, symbol
+
+FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "asinh", "abs", "min", "max", "step")
+DISTRIBUTIONS = ("normal", "lognormal", "uniform")
+RESERVED = (*FUNCTIONS, *DISTRIBUTIONS, "t", "pi", "and", "or", "not")
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<column>`[^`]+`)"
+    r"""|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"""
+)
+_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+# Makes a new independent draw from a distribution's name and its two arguments.
+Draw: TypeAlias = Callable[[str, Value, Value], Value]
+
+
+def parse(text: str | float, place: str, names: Collection[str], draw: Draw | None = None) -> Value:
+    """The expression with a symbol for each name. `place` says where it stands, for errors."""
+    return _Parser(str(text), place, names, draw).whole()
+
+
+def parse_filter(text: str, place: str) -> Value:
+    """A row filter as 1, 0, or NaN where a cell that it needs is missing.
+
+    Any name is a column. A column compared with a text becomes the symbol `column\\0text`.
+    """
+    return _FilterParser(text, place, None, None).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, place: str, names: Collection[str] | None, draw: Draw | None) -> None:
+        self.text, self.place, self.names, self.draw = text, place, names, draw
+        if len(text) > limits.EXPRESSION_LENGTH:
+            raise InputError(
+                f"{place}: the expression has {len(text):,} characters and the limit is "
+                f"{limits.EXPRESSION_LENGTH:,}. Name its parts in [model.definitions]."
+            )
+        self.tokens = [(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text)]
+        self.tokens.append(("end", "", len(text)))
+        self.position = self.depth = 0
+
+    def whole(self) -> Value:
+        value = self.expression()
+        if self.tokens[self.position][0] != "end":
+            self.unexpected("an operator such as * or +")
+        if any(part.op == "constant" and not math.isfinite(part.payload) for part in ordered([value])):
+            self.not_finite()
+        return value
+
+    def expression(self) -> Value:
+        return self.sum()
+
+    def sum(self) -> Value:
+        value = self.product()
+        while sign := self.take("+", "-"):
+            value = self.combine("add" if sign == "+" else "sub", value, self.product())
+        return value
+
+    def product(self) -> Value:
+        value = self.signed()
+        while sign := self.take("*", "/"):
+            value = self.combine("mul" if sign == "*" else "div", value, self.signed())
+        return value
+
+    def signed(self) -> Value:
+        if sign := self.take("-", "+"):
+            return -self.nested(self.signed) if sign == "-" else self.nested(self.signed)
+        base = self.atom()
+        return self.combine("pow", base, self.nested(self.signed)) if self.take("^", "**") else base
+
+    def atom(self) -> Value:
+        kind, word, _ = self.tokens[self.position]
+        if self.take("("):
+            value = self.nested(self.expression)
+            self.expect(")")
+            return value
+        if kind not in ("number", "name"):
+            self.unexpected("a number, a name or (")
+        self.position += 1
+        if kind == "number":
+            return lift(float(word)) if math.isfinite(float(word)) else self.not_finite()
+        if self.take("("):
+            return self.function(word)
+        if word == "pi":
+            return lift(math.pi)
+        if self.names is not None and word not in self.names:
+            self.fail(f"'{word}' is not a name that can be used here. {suggest(word, self.names)}")
+        return symbol(word)
+
+    def function(self, name: str) -> Value:
+        if name not in (*FUNCTIONS, *DISTRIBUTIONS):
+            advice = "Use log." if name == "ln" else suggest(name, (*FUNCTIONS, *DISTRIBUTIONS))
+            self.fail(f"there is no function '{name}'. {advice}")
+        args = [self.nested(self.expression)]
+        while self.take(","):
+            args.append(self.nested(self.expression))
+        self.expect(")")
+        while name in ("min", "max") and len(args) > 2:
+            args.append(self.combine(name, args.pop(), args.pop()))
+        wanted = 2 if name in (*DISTRIBUTIONS, "min", "max") else 1
+        if len(args) != wanted:
+            self.fail(f"{name} takes {wanted} argument{'s' * (wanted - 1)}, not {len(args)}.")
+        if name in FUNCTIONS:
+            return self.combine(name, *args)
+        if self.draw is None:
+            self.fail(f"{name}() cannot be drawn here. Name the draw in [random] and use that name.")
+        return self.draw(name, args[0], args[1])
+
+    def combine(self, op: str, *args: Value) -> Value:
+        value = apply(op, *args)
+        divides_by_zero = op == "div" and args[1] is lift(0.0)
+        if divides_by_zero or (value.op == "constant" and not math.isfinite(value.payload)):
+            self.not_finite()
+        return value
+
+    def nested(self, rule: Callable[[], Value]) -> Value:
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            self.fail(f"it is nested more than {limits.NESTING} deep. Name its parts in [model.definitions].")
+        value = rule()
+        self.depth -= 1
+        return value
+
+    def take(self, *words: str) -> str:
+        word = self.tokens[self.position][1]
+        if word not in words:
+            return ""
+        self.position += 1
+        return word
+
+    def expect(self, word: str) -> None:
+        if not self.take(word):
+            self.unexpected(word)
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        _, word, offset = self.tokens[self.position]
+        found = f"{word[:20]!r} at character {offset + 1}" if word else "the end"
+        self.fail(f"expected {wanted} but found {found}.")
+
+    def not_finite(self) -> NoReturn:
+        self.fail("a part of it is not a finite number. Look for an overflow, log(0) or a division by 0.")
+
+    def fail(self, cause: str) -> NoReturn:
+        shown = self.text if len(self.text) <= 70 else self.text[:67] + "..."
+        raise InputError(f"{self.place} = {shown!r}: {cause}")
+
+
+class _FilterParser(_Parser):
+    """Adds comparisons and three-valued logic, so that a missing cell neither passes nor fails a test."""
+
+    def expression(self) -> Value:
+        value = self.conjunction()
+        while self.take("or"):
+            value = 1 - _both(1 - value, 1 - self.conjunction())
+        return value
+
+    def conjunction(self) -> Value:
+        value = self.negation()
+        while self.take("and"):
+            value = _both(value, self.negation())
+        return value
+
+    def negation(self) -> Value:
+        if self.take("not"):
+            return 1 - self.nested(self.negation)
+        left, result = self.sum(), None
+        while sign := self.take(*_COMPARISONS):
+            kind, word, _ = self.tokens[self.position]
+            if kind == "text":
+                if sign not in ("==", "!=") or left.op != "symbol":
+                    self.fail("a text can only be compared as column == 'text' or column != 'text'.")
+                self.position += 1
+                matches = symbol(f"{left.payload}\0{word[1:-1]}")
+                return matches if sign == "==" else 1 - matches
+            right = self.sum()
+            holds = _compare(sign, left, right)
+            left, result = right, _both(result, holds) if result else holds
+        return result or left
+
+    def atom(self) -> Value:
+        kind, word, _ = self.tokens[self.position]
+        if kind != "column":
+            return super().atom()
+        self.position += 1
+        return symbol(word[1:-1])
+
+
+def _compare(sign: str, left: Value, right: Value) -> Value:
+    test = equal if sign in ("==", "!=") else less
+    holds = test(right, left) if sign in (">", "<=") else test(left, right)
+    truth = select(holds, 0.0, 1.0) if sign in ("!=", "<=", ">=") else select(holds, 1.0, 0.0)
+    return select(equal(left, left), select(equal(right, right), truth, right), left)
+
+
+def _both(left: Value, right: Value) -> Value:
+    return select(equal(left, 0.0), 0.0, select(equal(right, 0.0), 0.0, left * right))

@@ -1,0 +1,1 @@
+"""From ensembles to moments, optimiser steps and uncertainty."""

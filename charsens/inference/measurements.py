@@ -1,0 +1,100 @@
+"""Measured snapshots, and the sums of their features."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.errors import InputError
+from charsens.inference.experiment import Experiment
+from charsens.inference.features import tabulate
+from charsens.kernels.graph import Value, symbols_in
+from charsens.kernels.threads import check_stop
+
+_CELLS_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    values: Array  # the experiment's observed quantities × rows; NaN where not measured
+    groups: Array | None = None  # for each row, a whole number from 0 that names its group
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Sums over each snapshot's rows, with missing cells left out pair by pair."""
+
+    mean: Array  # snapshots × quantities
+    pairs: Array  # snapshots × quantities × quantities: rows that have both
+    products: Array  # the same shape: sums of products of deviations
+
+    @property
+    def counts(self) -> Array:
+        return np.diagonal(self.pairs, axis1=1, axis2=2)
+
+    @property
+    def squares(self) -> Array:
+        return np.diagonal(self.products, axis1=1, axis2=2)
+
+
+def tables(
+    experiment: Experiment, index: int, rows: Array, values: Sequence[Value], frame: Array
+) -> Iterator[tuple[slice, Array]]:
+    """The expressions on one snapshot's rows, a bounded number of rows at a time."""
+    inputs = experiment.snapshot_inputs(index) | experiment.features.frame_inputs(frame[index])
+    size, observed = max(1024, _CELLS_AT_ONCE // max(len(values), 1)), experiment.observed
+    for first in range(0, rows.shape[1], size):
+        check_stop()
+        part = rows[:, first : first + size]
+        yield slice(first, first + size), tabulate(values, inputs | dict(zip(observed, part)), part.shape[1])
+
+
+def scatter(
+    experiment: Experiment, samples: Sequence[Array], values: Sequence[Value], frame: Array
+) -> Scatter:
+    shape = (len(samples), len(values))
+    shifts, sums = np.full(shape, np.nan), np.zeros((*shape, shape[1]))
+    pairs, products = np.zeros_like(sums), np.zeros_like(sums)
+    for index, rows in enumerate(samples):
+        for _, table in tables(experiment, index, rows, values, frame):
+            present = np.isfinite(table)
+            # Sums are taken about a value from the data, as a large mean would swamp the spread.
+            firsts = table[np.arange(len(table)), present.argmax(axis=1)]
+            shifts[index] = np.where(np.isfinite(shifts[index]), shifts[index], firsts)
+            with np.errstate(invalid="ignore"):
+                table -= shifts[index][:, None]
+            if present.all():
+                pairs[index] += table.shape[1]
+                sums[index] += table.sum(axis=1)[:, None]
+            else:
+                table, ones = np.where(present, table, 0.0), present.astype(float)
+                pairs[index] += ones @ ones.T
+                sums[index] += table @ ones.T
+            products[index] += table @ table.T
+    means = sums / np.maximum(pairs, 1)
+    mean = np.where(
+        np.diagonal(pairs, axis1=1, axis2=2) > 0, shifts + np.diagonal(means, axis1=1, axis2=2), np.nan
+    )
+    return Scatter(mean, pairs, products - means * sums.transpose(0, 2, 1))
+
+
+def check_domain(experiment: Experiment, snapshots: Sequence[Snapshot]) -> None:
+    """Refuses measured values at which a feature is undefined, rather than dropping them unseen."""
+    features, observed = experiment.features, experiment.observed
+    values, names = (
+        (features.bases, features.base_names) if features.bases else (features.values, features.names)
+    )
+    needs = np.array([[name in symbols_in([value]) for name in observed] for value in values], float)
+    frame, undefined = features.plain_frame(len(snapshots)), np.zeros(len(values), int)
+    for index, snapshot in enumerate(snapshots):
+        for part, table in tables(experiment, index, snapshot.values, values, frame):
+            if not (finite := np.isfinite(table)).all():
+                undefined += (~finite & (needs @ np.isnan(snapshot.values[:, part]) == 0)).sum(axis=1)
+    for name, count, row in zip(names, undefined, needs):
+        if count:
+            raise InputError(
+                f"features: {name} is not defined for {count:,} row{'s' * int(count > 1)} of the data. Leave such rows "
+                f'out with data.where = "{observed[int(row.argmax())]} > 0" (which the model must then account '
+                "for), or use a feature that is defined there, such as asinh."
+            )

@@ -1,0 +1,56 @@
+"""The moments to be matched, and the weights that turn misses into a loss."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from charsens.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The loss is ½‖W (μ − values)‖², with one block of W for each snapshot."""
+
+    values: Array  # snapshots × features; NaN where nothing was measured
+    errors: Array  # their own standard errors
+    frame: Array  # snapshots × the features' centres and scales
+    whitening: Array  # snapshots × features × features
+
+    @cached_property
+    def present(self) -> Array:
+        return np.isfinite(self.values)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The diagonal of WᵀW."""
+        return (self.whitening**2).sum(axis=1) * self.present
+
+    @cached_property
+    def own_error(self) -> float:
+        return self.size_of(self.errors**2)
+
+    def whiten(self, table: Array) -> Array:
+        """W times a table of snapshots × features, or of snapshots × features × columns, as flat rows."""
+        columns = table if table.ndim == 3 else table[..., None]
+        rows = self.whitening @ np.where(self.present[..., None], columns, 0.0)
+        return rows.reshape(self.values.size, *table.shape[2:])
+
+    def residual(self, moments: Array) -> Array:
+        return self.whiten(moments - self.values)
+
+    def loss(self, moments: Array) -> float:
+        residual = self.residual(moments)
+        return 0.5 * float(residual @ residual)
+
+    def size_of(self, variances: Array) -> float:
+        """The typical length of the weighted residual that independent errors of these variances cause."""
+        return float(np.sqrt((self.weights * np.where(self.present, variances, 0.0)).sum()))
+
+
+def diagonal_blocks(diagonal: Array) -> Array:
+    return diagonal[:, :, None] * np.eye(diagonal.shape[1])
+
+
+def unweighted(values: Array, errors: Array, frame: Array) -> Targets:
+    return Targets(values, errors, frame, diagonal_blocks(np.isfinite(values).astype(float)))

@@ -1,0 +1,1 @@
+"""Vector arithmetic, steppers and sensitivity systems. Knows no model, spec or terminal."""

@@ -1,0 +1,239 @@
+"""Arithmetic that records itself.
+
+Model code is ordinary arithmetic on `Value`s. Equal sub-expressions are one object and products with
+a literal zero vanish, so common terms and structural zeros cost nothing in the kernels built from them.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# What each operation means. The vector kernels are tested against this table.
+NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "step": lambda x: np.heaviside(x, 1.0),
+    "less": np.less,
+    "equal": np.equal,
+    "select": np.where,
+}
+_LARGEST_MULTIPLIED_POWER = 64
+
+
+class Value:
+    """One operation on earlier values. Made only by `node`, so identity is equality."""
+
+    __slots__ = ("__weakref__", "args", "op", "payload")
+    __array_ufunc__ = None
+
+    def __init__(self, op: str, args: tuple[Value, ...], payload: Any) -> None:
+        self.op, self.args, self.payload = op, args, payload
+
+    def __add__(self, other: Operand) -> Value:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Operand) -> Value:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Value:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Value:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Value:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: Operand) -> Value:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Value:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Value:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Operand) -> Value:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Value:
+        return apply("neg", self)
+
+    def __abs__(self) -> Value:
+        return apply("abs", self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Flat, because pickle would recurse once per level of a deep expression.
+        return _unflatten, (_flatten([self]),)
+
+
+Operand: TypeAlias = Value | float
+_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Value] = weakref.WeakValueDictionary()
+_nodes_lock = threading.Lock()
+
+
+def node(op: str, *args: Value, payload: Any = None) -> Value:
+    """The one value with this operation and these arguments, unsimplified."""
+    key = (op, payload, *map(id, args))
+    with _nodes_lock:
+        found = _nodes.get(key)
+        if found is None:
+            found = _nodes[key] = Value(op, args, payload)
+        return found
+
+
+def lift(operand: Operand) -> Value:
+    return operand if isinstance(operand, Value) else node("constant", payload=float(operand) + 0.0)
+
+
+def symbol(name: str) -> Value:
+    return node("symbol", payload=name)
+
+
+ZERO, ONE, MINUS_ONE = lift(0.0), lift(1.0), lift(-1.0)
+
+
+def apply(op: str, *operands: Operand, payload: Any = None) -> Value:
+    """The operation on the operands, with constants folded and identities removed."""
+    args = [lift(operand) for operand in operands]
+    if op in NUMPY_OPERATIONS and all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return lift(float(NUMPY_OPERATIONS[op](*(arg.payload for arg in args))))
+    return _simplified(op, args) or node(op, *args, payload=payload)
+
+
+def _simplified(op: str, args: list[Value]) -> Value | None:
+    match op, args:
+        case "add", [a, b] if ZERO in (a, b):
+            return b if a is ZERO else a
+        case "add", [a, b] if "neg" in (a.op, b.op):
+            return a - b.args[0] if b.op == "neg" else b - a.args[0]
+        case "sub", [a, b] if ZERO in (a, b):
+            return -b if a is ZERO else a
+        case "sub", [a, b] if b.op == "neg":
+            return a + b.args[0]
+        case "mul", [a, b] if ZERO in (a, b):
+            return ZERO
+        case "mul", [a, b] if ONE in (a, b):
+            return b if a is ONE else a
+        case "mul", [a, b] if MINUS_ONE in (a, b):
+            return -b if a is MINUS_ONE else -a
+        case "div", [a, b] if a is ZERO or b is ONE:
+            return a
+        case "neg", [a] if a.op == "neg":
+            return a.args[0]
+        case "pow", [a, b] if b.op == "constant":
+            return _constant_power(a, b.payload)
+        case "select", [condition, a, b] if a is b or condition.op == "constant":
+            return b if condition is ZERO else a
+    return None
+
+
+def _constant_power(base: Value, exponent: float) -> Value | None:
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if not exponent.is_integer() or abs(exponent) > _LARGEST_MULTIPLIED_POWER:
+        return None
+    if exponent <= 0:
+        return 1 / base**-exponent if exponent else ONE
+    half = base ** (exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def select(condition: Value, if_true: Operand, if_false: Operand) -> Value:
+    return apply("select", condition, if_true, if_false)
+
+
+def less(left: Operand, right: Operand) -> Value:
+    return apply("less", left, right)
+
+
+def equal(left: Operand, right: Operand) -> Value:
+    return apply("equal", left, right)
+
+
+def total(terms: Iterable[Operand]) -> Value:
+    return sum(terms, ZERO)  # type: ignore[return-value]
+
+
+def dot(left: Iterable[Operand], right: Iterable[Operand]) -> Value:
+    return total(apply("mul", a, b) for a, b in zip(left, right) if a is not ZERO and b is not ZERO)
+
+
+def ordered(outputs: Iterable[Value]) -> list[Value]:
+    """Everything that the outputs rest on, arguments first."""
+    done: dict[Value, None] = {}
+    for output in outputs:
+        stack = [output]
+        while stack:
+            waiting = [arg for arg in stack[-1].args if arg not in done]
+            if waiting:
+                stack.extend(reversed(waiting))
+            else:
+                done[stack.pop()] = None
+    return list(done)
+
+
+def symbols_in(outputs: Iterable[Value]) -> list[str]:
+    return [value.payload for value in ordered(outputs) if value.op == "symbol"]
+
+
+def substitute(outputs: Sequence[Value], replacements: Mapping[Value, Value]) -> list[Value]:
+    new = dict(replacements)
+    for value in ordered(outputs):
+        if value not in new and any(arg in new for arg in value.args):
+            new[value] = apply(value.op, *(new.get(arg, arg) for arg in value.args), payload=value.payload)
+    return [new.get(output, output) for output in outputs]
+
+
+def evaluate(outputs: Sequence[Value], inputs: Mapping[str, Any]) -> list[Any]:
+    """The outputs by NumPy, for symbols given as numbers or arrays."""
+    results: dict[Value, Any] = {}
+    with np.errstate(all="ignore"):
+        for value in ordered(outputs):
+            if value.op == "symbol":
+                results[value] = inputs[value.payload]
+            elif value.op == "constant":
+                results[value] = value.payload
+            else:
+                results[value] = NUMPY_OPERATIONS[value.op](*(results[arg] for arg in value.args))
+    return [results[output] for output in outputs]
+
+
+def digest(outputs: Sequence[Value]) -> str:
+    """A hash of the expressions that is the same in every process."""
+    return hashlib.sha256(repr(_flatten(outputs)).encode()).hexdigest()
+
+
+def _flatten(outputs: Sequence[Value]) -> tuple[list[tuple[str, Any, list[int]]], list[int]]:
+    position = {value: index for index, value in enumerate(ordered(outputs))}
+    rows = [(value.op, value.payload, [position[arg] for arg in value.args]) for value in position]
+    return rows, [position[output] for output in outputs]
+
+
+def _unflatten(flat: tuple[list[tuple[str, Any, list[int]]], list[int]]) -> Value:
+    values: list[Value] = []
+    for op, payload, args in flat[0]:
+        values.append(node(op, *(values[index] for index in args), payload=payload))
+    return values[flat[1][0]]

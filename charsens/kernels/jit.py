@@ -1,0 +1,161 @@
+"""The bridge to Numba: jitted functions and emitted routines, both behind the checked cache.
+
+Numba's own cache misses edits in other files, raises on a truncated entry and lets processes race for
+its index, so both kinds of code go through `cache` instead.
+"""
+
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from functools import cache as remembered
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import serialize, types
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from charsens.kernels import cache
+from charsens.kernels.emit import Buffer, Routine, emit_module
+from charsens.kernels.threads import check_stop
+
+_log = logging.getLogger("charsens")
+
+
+def _code_generator() -> Any:
+    return cpu_target.target_context.codegen()
+
+
+def _key(*parts: object) -> str:
+    versions = (numba.__version__, llvmlite.__version__, np.__version__)
+    return cache.key_for(versions, _code_generator().magic_tuple(), parts)
+
+
+def register_doubles() -> int:
+    """How many doubles the target's vector registers hold."""
+    features = _code_generator().magic_tuple()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+class _CheckedCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    def _entry(self, signature: Any) -> str:
+        return _key(self.name, str(signature))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        payload = cache.read(self._entry(sig))
+        if payload is None:
+            _announce_compiling()
+            return None
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        cache.write(self._entry(sig), serialize.dumps(data._reduce()))
+
+
+@remembered
+def _announce_compiling() -> None:
+    _log.info("Compiling; later runs reuse the result.")
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """`numba.njit` with this project's options and cache."""
+    if function is None:
+        return lambda late: kernel(late, **options)
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    dispatcher._cache = _CheckedCache(function)
+    return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A jitted function that only kernels call.
+
+    It cannot allocate, and so does no reference counting, on which threads would contend.
+    """
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(function, **options)
+
+
+@intrinsic
+def call(context: Any, address: Any, work: Any, fitted: Any, known: Any, event: Any, sums: Any) -> Any:
+    """Runs the routine at `address` on five buffers, each given by its address."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.DoubleType().as_pointer()
+        routine = ir.FunctionType(ir.VoidType(), [pointer] * len(Buffer)).as_pointer()
+        builder.call(builder.inttoptr(args[0], routine), [builder.inttoptr(arg, pointer) for arg in args[1:]])
+        return context.get_dummy_value()
+
+    return types.void(*[types.int64] * (1 + len(Buffer))), generate
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Routines in memory, with whatever their builder wanted kept beside them."""
+
+    addresses: dict[str, int]
+    layout: Any
+    library: Any
+
+
+_loaded: dict[str, Compiled] = {}
+
+
+def compile_routines(
+    identity: object, build: Callable[[], tuple[Mapping[str, Routine], int, Any]]
+) -> Compiled:
+    """The routines that `identity` stands for. `build` gives them, their width and a layout, if need be."""
+    key = _key(identity)
+    if key not in _loaded:
+        with global_compiler_lock:
+            if key not in _loaded:
+                _loaded[key] = _load(key, cache.read(key) or _compile(key, *build()))
+    return _loaded[key]
+
+
+def _compile(key: str, routines: Mapping[str, Routine], width: int, layout: Any) -> bytes:
+    _announce_compiling()
+    module = binding.parse_assembly(emit_module({f"{name}_{key}": r for name, r in routines.items()}, width))
+    machine = _code_generator()._tm
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    # The graph has already shared and hoisted what it can, so LLVM's optimiser would only add time.
+    payload = pickle.dumps((_interruptibly(lambda: machine.emit_object(module)), list(routines), layout))
+    cache.write(key, payload)
+    return payload
+
+
+def _interruptibly(job: Callable[[], bytes]) -> bytes:
+    """Python hears no signal while it is inside LLVM, so LLVM gets a thread of its own."""
+    result: Future[bytes] = Future()
+
+    def work() -> None:
+        try:
+            result.set_result(job())
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    while not wait([result], timeout=0.2).done:
+        check_stop()
+    return result.result()
+
+
+def _load(key: str, payload: bytes) -> Compiled:
+    code, names, layout = pickle.loads(payload)
+    machine = binding.Target.from_default_triple().create_target_machine(jit=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return Compiled({name: engine.get_function_address(f"{name}_{key}") for name in names}, layout, engine)

@@ -1,0 +1,110 @@
+"""Points in the unit cube as a pure function of seed, stream, dimension and particle.
+
+Nothing depends on the order in which particles are drawn, so results are the same on any number of
+threads or machines, and after a resume.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.kernels.jit import helper, kernel
+
+_BITS = 32
+_TABLE_BITS = 6
+# Particles are drawn in groups that never straddle a multiple of this.
+TABLE_SIZE = 1 << _TABLE_BITS
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+RANDOM = np.zeros((0, _BITS + TABLE_SIZE), np.uint32)
+
+
+@cache
+def sobol_table(dimensions: int) -> Array:
+    """For each dimension, its direction numbers and then its first points, all with their bits reversed."""
+    from scipy.stats import qmc
+
+    directions = qmc.Sobol(max(dimensions, 1), scramble=False, bits=_BITS)._sv.astype(np.uint32)
+    mirrored = np.zeros_like(directions)
+    for bit in range(_BITS):
+        mirrored |= ((directions >> bit) & 1) << (_BITS - 1 - bit)
+    points = np.zeros((len(directions), 1), np.uint32)
+    for bit in range(_TABLE_BITS):
+        points = np.hstack([points, points ^ mirrored[:, bit, None]])
+    return np.ascontiguousarray(np.hstack([mirrored, points]))
+
+
+@helper
+def _mix(x: np.uint64) -> np.uint64:
+    """The output function of SplitMix64."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@helper
+def derive_key(key: np.uint64, index: int) -> np.uint64:
+    return _mix(np.uint64(key) + (np.uint64(index) + np.uint64(1)) * _GOLDEN)
+
+
+@helper
+def stream_key(seed: int, stream: int) -> np.uint64:
+    return derive_key(derive_key(np.uint64(0), seed), stream)
+
+
+@helper
+def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
+    """Owen's nested scrambling by a hash in which each bit depends only on lower ones (Burley 2020)."""
+    x = np.uint32(mirrored ^ np.uint32(mirrored * np.uint32(0x3D20ADEA)))
+    x = np.uint32(x + np.uint32(key))
+    x = np.uint32(x * (np.uint32(key >> np.uint64(32)) | np.uint32(1)))
+    x = np.uint32(x ^ np.uint32(x * np.uint32(0x05526C56)))
+    x = np.uint32(x ^ np.uint32(x * np.uint32(0x53A22864)))
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
+        x = np.uint32(((x >> shift) & mask) | ((x & mask) << shift))
+    return x
+
+
+@helper
+def fill_uniform(
+    out: Array, offset: int, count: int, table: Array, key: np.uint64, dimension: int, first: int
+) -> None:
+    """One coordinate of `count` particles from `first` on. An empty table means pseudo-random points."""
+    own_key = derive_key(key, dimension)
+    if table.shape[0] == 0:
+        for lane in range(count):
+            bits = np.uint32(derive_key(own_key, first + lane) >> np.uint64(32))
+            out[np.uint64(offset + lane)] = (bits + 0.5) * 2.0**-_BITS
+        return
+    high, bit = np.uint32(0), _TABLE_BITS
+    while first >> bit:
+        if (first >> bit) & 1:
+            high = np.uint32(high ^ table[dimension, bit])
+        bit += 1
+    low = _BITS + first % TABLE_SIZE
+    for lane in range(count):
+        point = np.uint32(high ^ table[dimension, np.uint64(low + lane)])
+        out[np.uint64(offset + lane)] = (_scrambled(point, own_key) + 0.5) * 2.0**-_BITS
+
+
+@helper
+def sample_row(rows: int, in_turn: bool, key: np.uint64, particle: int) -> int:
+    """The row of a measured sample that a particle starts from."""
+    if in_turn:
+        return particle % rows
+    return int(derive_key(derive_key(key, -2), particle) >> np.uint64(1)) % rows
+
+
+@kernel
+def draw_points(
+    table: Array, seed: int, stream: int, first: int, rows: int, points: Array, chosen: Array
+) -> None:
+    """Fills `points` (dimensions × particles) and `chosen` rows as a solve with this seed and stream does."""
+    key = stream_key(seed, stream)
+    count = points.shape[1]
+    for dimension in range(points.shape[0]):
+        for start in range(0, count, TABLE_SIZE):
+            size = min(TABLE_SIZE, count - start)
+            fill_uniform(points[dimension], start, size, table, key, dimension, first + start)
+    for index in range(count):
+        chosen[index] = sample_row(max(rows, 1), table.shape[0] > 0, key, first + index)

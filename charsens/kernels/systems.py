@@ -1,0 +1,52 @@
+"""The ODE systems that carry sensitivities along a characteristic, each written once.
+
+With field R, divergence h = ∇·R and fitted parameters α, every system takes the same derivatives and
+gives the rate of change of each of its unknowns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from charsens.kernels.graph import Value, dot
+from charsens.kernels.linear_algebra import Matrix, times, transpose
+
+Rates: TypeAlias = dict[Value, Value]
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A field and its derivatives. Those by parameter have one entry, or row, for each parameter."""
+
+    rate: Sequence[Value]  # R
+    jacobian: Matrix  # ∇R, a row for each component of R
+    rate_by_parameter: Matrix  # ∂R/∂α
+    divergence: Value  # h
+    divergence_gradient: Sequence[Value]  # ∇h
+    divergence_by_parameter: Sequence[Value]  # ∂h/∂α
+
+
+def pathwise(field: Derivatives, tangents: Matrix) -> Rates:
+    """dS/dt = ∇R S + ∂R/∂α, with a row of `tangents` for each parameter."""
+    return {
+        unknown: carried + forcing
+        for tangent, forcings in zip(tangents, field.rate_by_parameter)
+        for unknown, carried, forcing in zip(tangent, times(field.jacobian, tangent), forcings)
+    }
+
+
+def backward_scan(field: Derivatives, tangents: Matrix, volume: Sequence[Value]) -> Rates:
+    """The paper's theorem: S as above and dr/dt = ∂h/∂α + ∇h·S, run from S = r = 0 at T back to the start."""
+    return pathwise(field, tangents) | {
+        r: direct + dot(field.divergence_gradient, tangent)
+        for r, direct, tangent in zip(volume, field.divergence_by_parameter, tangents)
+    }
+
+
+def forward_score(field: Derivatives, score: Sequence[Value], sensitivity: Sequence[Value]) -> Rates:
+    """ds/dt = −(∇R)ᵀ s − ∇h and dG/dt = −∂h/∂α − s·∂R/∂α, for s = ∇ log f and G = ∂ log f/∂α."""
+    transported = times(transpose(field.jacobian), score)
+    return {s: -moved - source for s, moved, source in zip(score, transported, field.divergence_gradient)} | {
+        g: -direct - dot(score, forcings)
+        for g, direct, forcings in zip(sensitivity, field.divergence_by_parameter, field.rate_by_parameter)
+    }

@@ -1,0 +1,1 @@
+"""Fields with their derivatives, and the population that moves in them."""

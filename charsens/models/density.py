@@ -1,0 +1,140 @@
+"""The density of the initial law, which the Eulerian forms need.
+
+The initial state is a function q₀(z) of standard draws. Draws that also steer the field, the doses or the
+observables are held fixed: the density is conditional on them. With J = ∂q₀/∂z over the other draws, and
+V(c) = Jᵀ(JJᵀ)⁻¹c the change of z that moves q₀ by c, Gaussian integration by parts gives
+
+    ∇ log f₀ = −δ(V(eᵢ)),   ∂ log f₀/∂α = δ(V(∂q₀/∂α)),   where δ(V) = z·V − ∇·V.
+
+One rule so covers normal, lognormal and correlated laws, and parameters anywhere in them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from charsens.errors import InputError, listed
+from charsens.expressions.derive import differentiate, partials
+from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, evaluate, ordered, symbol, symbols_in, total
+from charsens.kernels.linear_algebra import factorise, solve, times, transpose
+from charsens.models.population import Population, draw_symbol
+
+_STRICTLY_MONOTONE = ("neg", "exp", "log", "log10", "tanh", "asinh")
+_PROBES = 16
+
+
+class InitialDensity:
+    def __init__(self, population: Population) -> None:
+        self.population = population
+        steering = [*population.rates, *population.observables.values()]
+        self.held = set(ordered([*steering, *(dose.amount for dose in population.doses)]))
+        draws = [draw_symbol(index) for index in range(population.individual_draws)]
+        self.individual = {*draws, *(v for v in ordered(population.initial) if _is_sampled(v))}
+        used = set(ordered(population.initial))
+        self.draws = [
+            draw
+            for draw, kind in zip(draws, population.draws)
+            if kind == "normal" and draw in used and draw not in self.held and self._acts_smoothly(draw)
+        ]
+        for state, value in zip(population.states, population.initial):
+            if not set(self.draws) & set(ordered([value])):
+                self._refuse(f"initial.{state} {self._defect(value)}")
+        if any(set(symbols_in([dose.amount])) & set(population.states) for dose in population.doses):
+            self._refuse("the amount of a dose depends on a state")
+        self.by_draw = partials(population.initial, self.draws)
+        rows = transpose(self.by_draw)
+        self.factors = factorise([[dot(a, b) for b in rows] for a in rows])
+
+    def score(self) -> list[Value]:
+        size = range(len(self.population.states))
+        return [-self._weight([ONE if i == j else ZERO for j in size]) for i in size]
+
+    def sensitivity(self) -> list[Value]:
+        fitted = [symbol(name) for name in self.population.fitted]
+        return [self._weight(shift) for shift in partials(self.population.initial, fitted)]
+
+    def log_density(self) -> Value:
+        if len(self.draws) != len(self.population.states):
+            raise InputError(
+                "The log-density needs exactly one draw in [initial] for each state. "
+                "Write each initial value with one normal() or lognormal()."
+            )
+        log_volume = total(0.5 * apply("log", row[index]) for index, row in enumerate(self.factors))
+        return log_volume - total(0.5 * (z * z + math.log(2 * math.pi)) for z in self.draws)
+
+    def check_spread(self, values: Mapping[str, float]) -> None:
+        """Refuses a law that lies in a lower-dimensional set at these parameter values."""
+        population = self.population
+        points = np.random.default_rng(0).random((len(population.draws), _PROBES))
+        inputs = {v.payload: 1.0 for v in self.individual} | {**values, **population.draw_values(points)}
+        entries = evaluate([entry for row in self.by_draw for entry in row], inputs)
+        matrices = np.array([np.broadcast_to(entry, _PROBES) for entry in entries]).T
+        matrices = matrices.reshape(_PROBES, len(self.draws), -1)
+        matrices = np.nan_to_num(matrices / (np.linalg.norm(matrices, axis=1, keepdims=True) + 1e-300))
+        if np.linalg.matrix_rank(matrices, tol=1e-7).max() < len(population.states):
+            self._refuse(f"a combination of {listed(population.states)} has no spread in [initial]")
+
+    def _weight(self, shift: Sequence[Value]) -> Value:
+        velocity = times(self.by_draw, solve(self.factors, shift))
+        return total(z * v - differentiate([v], {z: ONE})[0] for z, v in zip(self.draws, velocity))
+
+    def _acts_smoothly(self, draw: Value) -> bool:
+        """Whether every initial value is strictly monotone in the draw, so the law has no fold or edge."""
+        moved, affine, varying, positive = {draw}, {draw}, set(self.individual), set()
+        for value in ordered(self.population.initial):
+            if varying.intersection(value.args):
+                varying.add(value)
+            # A factor that is the same for everyone has one sign, and check_spread rules out zero.
+            one_signed = [arg not in varying or arg in positive for arg in value.args]
+            if value.op == "exp" or (value.op in ("mul", "div", "neg", "pow", "sqrt") and all(one_signed)):
+                positive.add(value)
+            if value.op == "add" and all(_is_surely_positive(arg) for arg in value.args):
+                positive.add(value)
+            inner = [arg for arg in value.args if arg in moved]
+            if not inner:
+                continue
+            moved.add(value)
+            others_fixed = all(arg in moved or arg not in varying for arg in value.args)
+            scales = len(inner) == 1 and (
+                value.op == "mul" or (value.op == "div" and inner[0] is value.args[0])
+            )
+            if affine.issuperset(inner) and (value.op in ("add", "sub", "neg") or (scales and others_fixed)):
+                affine.add(value)
+            elif value in positive and len(set(inner)) == 1 and value.args[0] is value.args[-1]:
+                continue
+            elif len(inner) > 1 or not (
+                value.op in (*_STRICTLY_MONOTONE, "add", "sub")
+                or (scales and all(signed or arg in moved for arg, signed in zip(value.args, one_signed)))
+                or (value.op in ("div", "pow") and all(one_signed))
+            ):
+                return False
+        return True
+
+    def _defect(self, value: Value) -> str:
+        sources = self.individual.intersection(ordered([value]))
+        kinds = {draw_symbol(index): kind for index, kind in enumerate(self.population.draws)}
+        if not sources:
+            return "is a fixed value"
+        if any(map(_is_sampled, sources)):
+            return "is a measured sample"
+        if all(kinds[source] == "uniform" for source in sources):
+            return "is uniform, and the edge of its support moves"
+        if sources <= self.held:
+            return "is fixed by random quantities that the model also uses elsewhere"
+        return "has a fold or an edge"
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise InputError(
+            f"The Eulerian forms and the log-density need a smooth density in every state, but {reason}. "
+            'Give each state a normal or lognormal law, or fit with fit.sensitivity = "pathwise".'
+        )
+
+
+def _is_sampled(value: Value) -> bool:
+    return value.op == "symbol" and value.payload.startswith("sampled ")
+
+
+def _is_surely_positive(value: Value) -> bool:
+    return value.op == "exp" or (value.op == "constant" and value.payload > 0)

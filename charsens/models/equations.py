@@ -1,0 +1,32 @@
+"""A field written as equations in a spec."""
+
+from dataclasses import dataclass
+
+from charsens.expressions.derive import partials
+from charsens.kernels.graph import Value, symbol, symbols_in, total
+from charsens.kernels.linear_algebra import transpose
+from charsens.kernels.systems import Derivatives
+
+
+@dataclass(frozen=True)
+class Equations:
+    states: tuple[str, ...]
+    rates: tuple[Value, ...]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """Every other name that the equations read: parameters, random quantities and conditions."""
+        return tuple(name for name in symbols_in(self.rates) if name not in (*self.states, "t"))
+
+    def derivatives(self) -> Derivatives:
+        states, parameters = list(map(symbol, self.states)), list(map(symbol, self.parameters))
+        jacobian = transpose(partials(self.rates, states))
+        divergence = total(row[index] for index, row in enumerate(jacobian))
+        return Derivatives(
+            self.rates,
+            jacobian,
+            partials(self.rates, parameters),
+            divergence,
+            [row[0] for row in partials([divergence], states)],
+            [row[0] for row in partials([divergence], parameters)],
+        )

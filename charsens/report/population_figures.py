@@ -1,0 +1,170 @@
+"""Figures of the fitted population itself. Each is None if the run lacks its data."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from charsens.arrays import Array, Record
+from charsens.report.style import (
+    DATA,
+    FITTED,
+    START,
+    conditions_label,
+    literal,
+    panels,
+    series,
+    shared_legend,
+    snapshot_labels,
+)
+
+_MOST_SNAPSHOTS = 6
+_ROWS_FOR_HISTOGRAM = 60
+
+
+def _label(summary: Record, name: str) -> str:
+    return literal((summary["data"] or {}).get("columns", {}).get(name, name))
+
+
+def _finite(values: Array) -> Array:
+    return values[np.isfinite(values)].astype(float)
+
+
+def _wants_log(values: Array) -> bool:
+    return bool(
+        len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01)
+    )
+
+
+def _evenly(rows: Array, most: int) -> Array:
+    return rows[np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))]
+
+
+def _span(*samples: Array) -> tuple[float, float]:
+    ends = np.array(
+        [np.quantile(sample, [0.002, 0.998]) for sample in samples if len(sample)] or [[0.0, 1.0]]
+    )
+    margin = 0.08 * np.ptp(ends) or 0.05 * abs(ends.max()) or 1.0
+    return ends.min() - margin, ends.max() + margin
+
+
+def marginals(record: Record, summary: Record) -> Figure | None:
+    if not record.get("pictures"):
+        return None
+    snapshots, samples, labels = (
+        record["snapshots"],
+        record["pictures"]["samples"],
+        snapshot_labels(record["snapshots"]),
+    )
+    columns = min(_MOST_SNAPSHOTS, max(len(rows) for _, rows in series(snapshots)))
+    wanted = [
+        (i, m)
+        for i in range(len(snapshots["observed"]))
+        for _, rows in series(snapshots)
+        for m in _evenly(rows, columns)
+    ]
+    figure, grid = panels(len(wanted), columns if columns > 1 else 4, (2.1, 1.9), most=36)
+    for position, (axes, (index, snapshot)) in enumerate(zip(grid, wanted)):
+        data, start, fitted = (_finite(samples[key][snapshot, index]) for key in ("data", "start", "fitted"))
+        name = _label(summary, snapshots["observed"][index])
+        if _wants_log(_finite(np.append(samples["data"][:, index], samples["fitted"][:, index]))):
+            data, start, fitted = (np.log10(values[values > 0]) for values in (data, start, fitted))
+            name = f"log$_{{10}}$ {name}"
+        edges = np.linspace(*_span(data, fitted), 41)
+        heights = [
+            np.histogram(values, edges)[0] / (max(len(values), 1) * (edges[1] - edges[0]))
+            for values in (data, start, fitted)
+        ]
+        if len(data) >= _ROWS_FOR_HISTOGRAM:
+            axes.stairs(heights[0], edges, fill=True, color="0.8", label="data")
+        elif len(data):
+            axes.plot(data, np.zeros(len(data)), "|", color=DATA, markersize=14, label="data rows")
+        centres = (edges[1:] + edges[:-1]) / 2
+        axes.plot(centres, heights[1], ":", color=START, label="start")
+        axes.plot(centres, heights[2], color=FITTED, label="fitted")
+        top = max(heights[2].max(), heights[0].max() * (len(data) >= _ROWS_FOR_HISTOGRAM)) or 1.0
+        axes.set(title=literal(labels[snapshot]), xlabel=name, ylim=(0, 1.3 * top))
+        axes.set_ylabel("density" if position % columns == 0 else "")
+    shared_legend(figure)
+    return figure
+
+
+def joint(record: Record, summary: Record) -> Figure | None:
+    """The first two observables together, at the last snapshot."""
+    observed = record["snapshots"]["observed"]
+    if not record.get("pictures") or len(observed) < 2:
+        return None
+    clouds = {
+        key: record["pictures"]["samples"][key][-1, :2].astype(float) for key in ("data", "start", "fitted")
+    }
+    clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
+    spans = [_span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
+    bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
+    counts = {
+        key: np.histogram2d(c[0], c[1], bins, spans)[0] / max(c.shape[1], 1) for key, c in clouds.items()
+    }
+    area, top = np.ptp(spans, axis=1).prod() / bins**2, max(counts["data"].max(), counts["fitted"].max())
+    figure, grid = panels(3, size=(3.0, 2.8))
+    for axes, (key, count) in zip(grid, counts.items()):
+        image = axes.imshow(
+            count.T / area,
+            origin="lower",
+            extent=(*spans[0], *spans[1]),
+            aspect="auto",
+            cmap="Blues",
+            vmin=0,
+            vmax=top / area,
+        )
+        title = f"{key}, {snapshot_labels(record['snapshots'])[-1]}"
+        axes.set(
+            title=literal(title), xlabel=_label(summary, observed[0]), ylabel=_label(summary, observed[1])
+        )
+    figure.colorbar(image, ax=grid, label="density")
+    return figure
+
+
+def prediction(record: Record, summary: Record) -> Figure | None:
+    return _bands(record, summary, observed=True)
+
+
+def hidden(record: Record, summary: Record) -> Figure | None:
+    return _bands(record, summary, observed=False)
+
+
+def _bands(record: Record, summary: Record, observed: bool) -> Figure | None:
+    if not record.get("pictures"):
+        return None
+    snapshots, bands = record["snapshots"], record["pictures"]["bands"]
+    names = [name for name in bands["names"] if (name in snapshots["observed"]) == observed]
+    wanted = [(name, run) for run in range(len(bands["known"])) for name in names]
+    if not wanted:
+        return None
+    figure, grid = panels(len(wanted), len(names) if 1 < len(names) <= 4 else 3)
+    for axes, (name, run) in zip(grid, wanted):
+        index, times = bands["names"].index(name), bands["times"]
+        low, lower, _, upper, high = bands["quantiles"][run, :, index].T
+        mean, conditions = (
+            bands["mean"][run, :, index],
+            bands["known"][run, bands["known"].shape[1] - len(snapshots["condition_names"]) :],
+        )
+        axes.fill_between(times, low, high, color=FITTED, alpha=0.13, linewidth=0, label="90% of individuals")
+        axes.fill_between(times, lower, upper, color=FITTED, alpha=0.25, linewidth=0, label="50%")
+        axes.plot(times, mean, color=FITTED, label="mean")
+        if "mean_reach" in bands:
+            for side in (-1, 1):
+                edge = mean + side * bands["mean_reach"][run, :, index]
+                axes.plot(times, edge, "--", color=FITTED, linewidth=0.7, label="95% interval of the mean")
+        for snapshot in (
+            np.flatnonzero((snapshots["conditions"] == conditions).all(axis=1)) if observed else []
+        ):
+            rows = _finite(record["pictures"]["samples"]["data"][snapshot, snapshots["observed"].index(name)])
+            if len(rows) >= _ROWS_FOR_HISTOGRAM:
+                time = snapshots["times"][snapshot]
+                axes.plot([time, time], np.quantile(rows, [0.05, 0.95]), "_-", color=DATA, linewidth=0.9)
+                axes.plot(time, rows.mean(), "o", color=DATA, label="data: mean and 90%")
+            elif len(rows):
+                axes.plot(
+                    np.full(len(rows), snapshots["times"][snapshot]), rows, ".", color=DATA, label="data rows"
+                )
+        title = literal(conditions_label(snapshots["condition_names"], conditions))
+        axes.set(xlabel="time", ylabel=_label(summary, name), title=title)
+    shared_legend(figure)
+    return figure

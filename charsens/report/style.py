@@ -1,0 +1,103 @@
+"""What all figures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from charsens.arrays import Array, Record
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+FITTED, START, DATA = COLOURS[0], COLOURS[1], "#222222"
+SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+}
+
+
+def literal(text: object) -> str:
+    """Users' text, safe from Matplotlib's reading of $...$ as mathematics and of _x as a hidden label."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.1, 2.5), most: int = 24
+) -> tuple[Figure, list[Axes]]:
+    shown = min(count, most)
+    columns = min(2 if shown == 4 and columns == 3 else columns, shown)
+    rows = -(-shown // columns)
+    width, height = (4.4, 3.2) if shown == 1 else size
+    figure = Figure(figsize=(width * columns, height * rows + 0.25), layout="constrained")
+    if shown < count:
+        figure.supxlabel(f"The first {shown} of {count} panels", fontsize=8)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(shown)]
+
+
+def shared_legend(figure: Figure) -> None:
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())
+    }
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside upper center",
+        ncols=min(len(entries), 2 + len(figure.axes)),
+    )
+
+
+def log_axes(axes: Axes, *curves: Array) -> None:
+    """Logarithmic on both axes, unless there is nothing positive to show."""
+    axes.set_xscale("log")
+    if any((np.asarray(curve, float) > 0).any() for curve in curves):
+        axes.set_yscale("log", nonpositive="mask")
+
+
+def guide(axes: Axes, x: Array, y: Array, slope: float, label: str, decades: float = 2.0) -> None:
+    """A line of the given slope, a little above the end of a curve."""
+    usable = (x > 0) & (y > 0)
+    if usable.sum() > 1:
+        x, y = x[usable], y[usable]
+        ends, late = np.array([max(x[0], x[-1] / 10**decades), x[-1]], float), x >= x[-1] / 10
+        axes.plot(
+            ends,
+            2 * np.median(y[late] / x[late].astype(float) ** slope) * ends**slope,
+            "k--",
+            linewidth=0.9,
+            label=label,
+        )
+
+
+def conditions_label(names: Sequence[str], values: Array) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values))
+
+
+def snapshot_labels(snapshots: Record) -> list[str]:
+    names = ["t", *snapshots["condition_names"]]
+    return [
+        conditions_label(names, row) for row in np.column_stack([snapshots["times"], snapshots["conditions"]])
+    ]
+
+
+def series(snapshots: Record) -> list[tuple[str, Array]]:
+    """Each distinct set of conditions, with its snapshots."""
+    rows: dict[str, list[int]] = {}
+    for index, values in enumerate(snapshots["conditions"]):
+        rows.setdefault(conditions_label(snapshots["condition_names"], values), []).append(index)
+    return [(label, np.array(indices)) for label, indices in rows.items()]

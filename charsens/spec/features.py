@@ -1,0 +1,45 @@
+"""A spec's [features] table as test functions."""
+
+from collections.abc import Sequence
+
+from charsens import limits
+from charsens.errors import InputError
+from charsens.expressions.parse import parse
+from charsens.inference.families import DEFAULT_SIZE, build_family
+from charsens.inference.features import Features
+from charsens.kernels.graph import Value, symbols_in
+from charsens.models.population import Population
+from charsens.spec import schema
+
+
+def build_features(table: schema.Features, population: Population, observed: Sequence[str] = ()) -> Features:
+    """`observed` stands in for `features.of` where the spec leaves that out."""
+    if table.expressions:
+        if len(table.expressions) > limits.FEATURES:
+            raise InputError(
+                f"features.expressions has more than {limits.FEATURES:,} entries, which is the limit."
+            )
+        return Features(
+            tuple(table.expressions), tuple(_parsed(table.expressions, "features.expressions", population))
+        )
+    names = table.of or list(observed)
+    if not names:
+        raise InputError('features: say what is observed, such as expressions = ["x", "x^2"] or of = ["x"].')
+    family = table.family or "moments"
+    size = table.order or table.count or DEFAULT_SIZE[family]
+    return build_family(family, names, _parsed(names, "features.of", population), size, table.range)
+
+
+def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Value]:
+    names = [*population.observables, *population.known, "t", *population.fitted, *population.random]
+    values = [parse(text, place, names) for text in texts]
+    for text, value in zip(texts, values):
+        used = symbols_in([value])
+        for name in (name for name in used if name in population.fitted or name in population.random):
+            raise InputError(
+                f"{place} = {text!r}: a feature is computed from the data too, so it cannot hold '{name}'. "
+                "Put that part in [observables]."
+            )
+        if not any(name in population.observables for name in used):
+            raise InputError(f"{place} = {text!r} uses no state or observable. Remove it.")
+    return values

@@ -1,0 +1,94 @@
+"""A spec file as a validated document."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from charsens import limits
+from charsens.arrays import Record
+from charsens.data.encoding import decode
+from charsens.errors import InputError
+from charsens.spec import overrides
+from charsens.spec.schema import Document
+from charsens.spec.validation import validate
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A validated spec. Its paths are absolute."""
+
+    name: str
+    tables: Record
+    document: Document
+
+    def changed(self, changes: Mapping[str, Any] | None = None, data: str | Path | None = None) -> "Spec":
+        """A copy with some dotted keys set, and with `data` as its data file or its folder of data files."""
+        return from_tables(self.tables, self.name, Path.cwd(), changes, data)
+
+
+@contextmanager
+def named_errors(name: str) -> Iterator[None]:
+    """Puts the spec's name before any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(f"{name}: ") else f"{name}: {error}") from None
+
+
+def load(path: str | Path, changes: Mapping[str, Any] | None = None, data: str | Path | None = None) -> Spec:
+    """Reads a spec. `changes` maps dotted keys to values, as --set does, and `data` acts as --data does."""
+    file = Path(path)
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(limits.SPEC_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f"{file}: cannot read the spec ({error.strerror}). Check the path, or write one with `charsens new`."
+        ) from None
+    if len(content) > limits.SPEC_BYTES:
+        raise InputError(
+            f"{file}: over {limits.SPEC_BYTES:,} bytes is too large for a spec. Is it a data file?"
+        )
+    return from_text(decode(content), str(file), file.parent, changes, data)
+
+
+def from_text(
+    text: str,
+    name: str,
+    folder: Path,
+    changes: Mapping[str, Any] | None = None,
+    data: str | Path | None = None,
+) -> Spec:
+    try:
+        tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{name}: not valid TOML: {error}. Put expressions, and names with letters such as β, in straight quotes."
+        ) from None
+    return from_tables(tables, name, folder, changes, data)
+
+
+def from_tables(
+    tables: Record,
+    name: str,
+    folder: Path = Path(),
+    changes: Mapping[str, Any] | None = None,
+    data: str | Path | None = None,
+) -> Spec:
+    tables, data_folder = copy.deepcopy(tables), data is not None and Path(data).is_dir()
+    with named_errors(name):
+        for key, value in (changes or {}).items():
+            overrides.assign(tables, key, copy.deepcopy(value))
+        if data is not None and not data_folder:
+            overrides.use_data_file(tables, os.path.abspath(data))
+        validate(tables)
+        for table, key in overrides.file_keys(tables):
+            path = Path(table[key]).expanduser()
+            moved = data is not None and data_folder and key != "source"
+            table[key] = os.path.abspath(Path(str(data), path.name) if moved else folder / path)
+        return Spec(name, tables, validate(tables))

@@ -1,0 +1,76 @@
+"""The fitted parameters as arrays, with their bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.errors import InputError
+from charsens.inference.experiment import Experiment
+from charsens.kernels.graph import evaluate, symbol, symbols_in
+from charsens.models.neural import Network
+from charsens.models.population import Population
+from charsens.spec.population import Spread
+from charsens.spec.schema import Document, Fitted
+
+
+@dataclass(frozen=True)
+class Parameters:
+    names: list[str]
+    start: Array
+    truth: Array  # NaN where the spec gives none
+    lower: Array
+    upper: Array
+    typical: Array
+
+    @property
+    def best_known(self) -> Array:
+        return np.where(np.isnan(self.truth), self.start, self.truth)
+
+    def sizes(self, values: Array) -> Array:
+        return np.maximum(np.abs(values), self.typical)
+
+
+def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
+    names = list(population.fitted)
+    if isinstance(population.field, Network):
+        start = population.field.initial_weights(document.fit.seed)
+        ones = np.ones_like(start)
+        return Parameters(names, start, np.nan * ones, -np.inf * ones, np.inf * ones, ones)
+    rows = []
+    for name in names:
+        entry = document.parameters[name]
+        assert isinstance(entry, Fitted)
+        # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
+        floor = (
+            0.0 if entry.start >= 0 and any(spread.value is symbol(name) for spread in spreads) else -np.inf
+        )
+        lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
+        if not lower < upper:
+            raise InputError(
+                f"parameters.{name}: min must be below max. To fix the value, write {name} = a number."
+            )
+        if not lower <= entry.start <= upper:
+            raise InputError(
+                f"parameters.{name}.start = {entry.start:g} is outside [{lower:g}, {upper:g}]. Move it in."
+            )
+        truth = np.nan if entry.truth is None else entry.truth
+        rows.append([entry.start, truth, lower, upper, abs(entry.start) or min(1.0, upper - lower)])
+    start, truth, lower_bounds, upper_bounds, typical = np.array(rows).reshape(-1, 5).T.copy()
+    return Parameters(names, start, truth, lower_bounds, upper_bounds, typical)
+
+
+def check_spreads(experiment: Experiment, parameters: Parameters, spreads: Sequence[Spread]) -> None:
+    """Refuses a negative spread at the start or the truth, unless it varies between individuals."""
+    for values in (parameters.start, parameters.best_known):
+        inputs = dict(zip(parameters.names, values)) | dict(
+            zip(experiment.population.known, experiment.known.T)
+        )
+        for spread in spreads:
+            if set(symbols_in([spread.value])) <= set(inputs):
+                least = np.min(evaluate([spread.value], inputs)[0])
+                if not least >= 0:
+                    raise InputError(
+                        f"{spread.place}: the {spread.description} is {least:g}. Make it 0 or more."
+                    )

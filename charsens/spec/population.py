@@ -1,0 +1,219 @@
+"""Resolves a spec's names and expressions into a population."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+from charsens import limits
+from charsens.errors import InputError, listed, suggest
+from charsens.expressions.parse import NAME, RESERVED, parse
+from charsens.kernels.graph import Value, apply, lift, substitute, symbol, symbols_in
+from charsens.models.catalogue import BUILT_IN
+from charsens.models.equations import Equations
+from charsens.models.field import BuiltIn
+from charsens.models.neural import Network
+from charsens.models.population import Dose, Population, draw_symbol, sampled_symbol
+from charsens.spec.schema import Document, Fitted
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A quantity that a distribution needs not to be negative."""
+
+    place: str
+    description: str
+    value: Value
+
+
+def condition_names(document: Document) -> list[str]:
+    data = document.data
+    return list(dict.fromkeys([*data.conditions, *(name for s in data.snapshots for name in s.conditions)]))
+
+
+def known_parameters(document: Document) -> dict[str, float]:
+    return {name: value for name, value in document.parameters.items() if not isinstance(value, Fitted)}
+
+
+def state_names(document: Document) -> tuple[str, ...]:
+    model = document.model
+    if model.equations or model.builtin == "neural":
+        return tuple(model.equations or model.states or ())
+    if model.builtin not in BUILT_IN:
+        advice = suggest(str(model.builtin), [*BUILT_IN, "neural"])
+        raise InputError(f"model.builtin = {model.builtin!r} is not a built-in model. {advice}")
+    return BUILT_IN[model.builtin].states
+
+
+def build_population(document: Document, sampled: Sequence[str] = ()) -> tuple[Population, list[Spread]]:
+    """`sampled` names the states that start from the initial sample."""
+    builder = _Builder(document)
+    return builder.population(tuple(sampled)), builder.spreads
+
+
+class _Builder:
+    def __init__(self, document: Document) -> None:
+        self.document, self.states = document, state_names(document)
+        self.known = (*known_parameters(document), *condition_names(document))
+        self.fitted = tuple(name for name in document.parameters if name not in self.known)
+        self.draws: list[str] = []
+        self.spreads: list[Spread] = []
+        self.names = self._declared()
+        self.definitions: dict[Value, Value] = {}
+        texts = document.model.definitions
+        parsed = {name: parse(text, f"model.definitions.{name}", self.names) for name, text in texts.items()}
+        self.definitions = _resolved(parsed, "model.definitions")
+
+    def population(self, sampled: tuple[str, ...]) -> Population:
+        document = self.document
+        drawn = {
+            name: self._read(text, f"random.{name}", draws=True) for name, text in document.random.items()
+        }
+        for name, value in drawn.items():
+            self._forbid(value, f"random.{name}", [*self.states, "t"], "is fixed for each individual")
+        random = _resolved(drawn, "random")
+        initial = substitute(self._initial(sampled), random)
+        doses = tuple(self._dose(number, random) for number in range(len(document.doses)))
+        individual_draws = len(self.draws)
+        observables = {name: symbol(name) for name in self.states} | self._observables(random)
+        spreads = substitute([spread.value for spread in self.spreads], random)
+        self.spreads[:] = [Spread(s.place, s.description, value) for s, value in zip(self.spreads, spreads)]
+        field = self._field()
+        return Population(
+            field,
+            tuple(field.weight_names()) if isinstance(field, Network) else self.fitted,
+            self.known,
+            tuple(self.draws),
+            individual_draws,
+            sampled,
+            {name: random[symbol(name)] for name in drawn},
+            tuple(initial),
+            observables,
+            doses,
+        )
+
+    def _declared(self) -> dict[str, str]:
+        document, names = self.document, {"t": "the time"}
+        groups = {
+            "a state": self.states,
+            "a parameter": document.parameters,
+            "a condition": condition_names(document),
+            "a random quantity": document.random,
+            "a definition": document.model.definitions,
+            "an observable": [name for name in document.observables if name not in self.states],
+        }
+        for role, group in groups.items():
+            for name in group:
+                if not re.fullmatch(NAME, name) or name in RESERVED:
+                    raise InputError(
+                        f"{name!r} cannot be the name of {role}. Use letters, digits and _, not starting with "
+                        f"a digit, and none of {listed(RESERVED)}."
+                    )
+                if names.setdefault(name, role) != role or list(group).count(name) > 1:
+                    raise InputError(
+                        f"'{name}' is declared as {names[name]} and again as {role}. Rename one."
+                    )
+        for what, count, limit in (
+            ("states", len(self.states), limits.STATES),
+            ("fitted parameters", len(self.fitted), limits.FITTED_PARAMETERS),
+        ):
+            if count > limit:
+                raise InputError(f"The model has {count:,} {what} and the limit is {limit}. Use fewer.")
+        return {name: role for name, role in names.items() if role != "an observable"}
+
+    def _read(self, text: str, place: str, draws: bool = False, more: Collection[str] = ()) -> Value:
+        def draw(kind: str, first: Value, second: Value) -> Value:
+            if len(self.draws) == limits.DRAWS:
+                raise InputError(f"{place}: a spec may make at most {limits.DRAWS} draws. Use fewer.")
+            standard = draw_symbol(len(self.draws))
+            self.draws.append("uniform" if kind == "uniform" else "normal")
+            width = second - first if kind == "uniform" else second
+            description = "high - low of uniform()" if kind == "uniform" else f"spread of {kind}()"
+            self.spreads.append(Spread(place, description, substitute([width], self.definitions)[0]))
+            value = first + width * standard
+            return apply("exp", value) if kind == "lognormal" else value
+
+        names = [*self.names, *more] if more else self.names
+        return substitute([parse(text, place, names, draw if draws else None)], self.definitions)[0]
+
+    def _forbid(self, value: Value, place: str, names: Collection[str], reason: str) -> None:
+        for name in (name for name in symbols_in([value]) if name in names):
+            raise InputError(f"{place} {reason}, so it cannot depend on '{name}'. Remove that from it.")
+
+    def _initial(self, sampled: Sequence[str]) -> list[Value]:
+        texts = self.document.initial
+        for name in (name for name in texts if name not in self.states):
+            raise InputError(f"initial.{name} is not a state. {suggest(name, self.states)}")
+        values = {name: sampled_symbol(name) for name in sampled}
+        for name in self.states:
+            if name in sampled and name in texts:
+                raise InputError(f"{name} starts from both [initial] and [initial_sample]. Keep one.")
+            if name not in sampled and name not in texts:
+                raise InputError(
+                    f'initial.{name} is missing. Every state needs a law, such as {name} = "normal(0, 1)", a '
+                    "number, or a column in [initial_sample]."
+                )
+            if name in texts:
+                values[name] = self._read(texts[name], f"initial.{name}", draws=True)
+        resolved = _resolved(values, "initial")
+        start = {symbol("t"): lift(self.document.model.start_time)}
+        return substitute([resolved[symbol(name)] for name in self.states], start)
+
+    def _dose(self, index: int, random: Mapping[Value, Value]) -> Dose:
+        dose, place = self.document.doses[index], f"doses[{index + 1}]"
+        if dose.state not in self.states:
+            raise InputError(
+                f"{place}.state = {dose.state!r} is not a state. {suggest(dose.state, self.states)}"
+            )
+        time = self._read(dose.time, f"{place}.time")
+        self._forbid(time, f"{place}.time", set(self.names) - set(self.known), "must be known before the fit")
+        amount = self._read(dose.amount, f"{place}.amount", draws=True)
+        return Dose(time, self.states.index(dose.state), substitute([amount], random)[0])
+
+    def _observables(self, random: Mapping[Value, Value]) -> dict[str, Value]:
+        """An observable may build on another; a state's name always means the state."""
+        texts = self.document.observables
+        values = {name: self._read(text, f"observables.{name}", True, texts) for name, text in texts.items()}
+        others = _resolved(
+            {name: value for name, value in values.items() if name not in self.states}, "observables"
+        )
+        return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
+
+    def _field(self) -> BuiltIn | Equations | Network:
+        model = self.document.model
+        if model.equations:
+            rates = (self._read(text, f"model.equations.{name}") for name, text in model.equations.items())
+            return Equations(self.states, tuple(rates))
+        if model.builtin == "neural":
+            network = Network(self.states, (32, 32) if model.hidden is None else tuple(model.hidden))
+            if sum(rows * columns for rows, columns in network.shapes) > limits.NETWORK_WEIGHTS:
+                raise InputError(
+                    f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit."
+                )
+            return network
+        field = BUILT_IN[str(model.builtin)]
+        declared = [*self.document.parameters, *self.document.random, *self.known]
+        for name in (name for name in field.parameters if name not in declared):
+            spare = listed(other for other in self.document.parameters if other not in field.parameters)
+            raise InputError(
+                f"parameters.{name} is missing: the {model.builtin} model needs {listed(field.parameters)}. Give "
+                f"a number, or {{ start = ... }} to fit it.{f' The spec also has {spare}.' if spare else ''}"
+            )
+        return field
+
+
+def _resolved(values: Mapping[str, Value], table: str) -> dict[Value, Value]:
+    """The values with their references to each other written out, keyed by their symbols."""
+    uses = {
+        name: [other for other in symbols_in([value]) if other in values] for name, value in values.items()
+    }
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        raise InputError(f"{table}: {' -> '.join(error.args[1])} is a circle. Break it.") from None
+    done: dict[Value, Value] = {}
+    for name in order:
+        done[symbol(name)] = substitute(
+            [values[name]], {symbol(other): done[symbol(other)] for other in uses[name]}
+        )[0]
+    return done

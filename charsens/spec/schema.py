@@ -1,0 +1,129 @@
+"""The keys of a spec, their types and their ranges."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from charsens import limits
+
+
+def _as_expression(value: Any) -> Any:
+    return repr(value) if type(value) in (int, float) else value
+
+
+def _as_whole(value: Any) -> Any:
+    """TOML reads 1e6 as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if type(value) in (str, int, float) else value
+
+
+Expression = Annotated[str, BeforeValidator(_as_expression)]
+Expressions = Annotated[list[Expression], BeforeValidator(_as_list), Field(min_length=1)]
+Whole = Annotated[int, BeforeValidator(_as_whole)]
+Count = Annotated[Whole, Field(ge=1, le=10**12)]
+Positive = Annotated[float, Field(gt=0)]
+Bound = Annotated[float, Field(allow_inf_nan=True)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Model(Section):
+    builtin: str | None = None
+    equations: dict[str, Expression] | None = None
+    definitions: dict[str, Expression] = {}
+    states: list[str] | None = None
+    hidden: Annotated[list[Count], Field(max_length=16)] | None = None
+    start_time: float = 0.0
+
+
+class Fitted(Section):
+    start: float
+    truth: float | None = None
+    min: Bound | None = None
+    max: Bound | None = None
+
+
+class Features(Section):
+    expressions: Expressions | None = None
+    family: Literal["moments", "cdf", "histogram", "fourier", "hermite"] | None = None
+    of: Expressions | None = None
+    order: Annotated[Count, Field(le=32)] | None = None
+    count: Annotated[Count, Field(le=limits.FEATURES)] | None = None
+    range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+
+
+class Source(Section):
+    """How to read a table of rows."""
+
+    file: str | None = None
+    columns: dict[str, str] | list[str] | None = None
+    where: str | None = None
+    sheet: str | int | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class Snapshot(Section):
+    time: float
+    file: str | None = None
+    conditions: dict[str, float] = {}
+    sheet: str | int | None = None
+
+
+class Data(Source):
+    time: str = "time"
+    conditions: Annotated[list[str], BeforeValidator(_as_list)] = []
+    group: str | None = None
+    snapshots: list[Snapshot] = []
+    moments: str | None = None
+    times: Annotated[list[float], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    source: str | None = None
+
+
+class Dose(Section):
+    time: Expression
+    state: str
+    amount: Expression
+
+
+class Solver(Section):
+    method: Literal["rk4", "stiff"] = "rk4"
+    dt: Positive | None = None
+    tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
+
+
+class Fit(Section):
+    method: Literal["gauss-newton", "shampoo", "adam"] = "gauss-newton"
+    sensitivity: Literal["pathwise", "eulerian", "eulerian-forward"] = "pathwise"
+    baseline: bool | None = None
+    estimator: Literal["crossed", "split", "naive"] = "crossed"
+    sampling: Literal["sobol", "random"] | None = None
+    particles: Annotated[Whole, Field(ge=2, le=limits.PARTICLES)] | None = None
+    iterations: Count | None = None
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    weights: Literal["identity", "diagonal", "optimal"] | None = None
+    starts: Annotated[Count, Field(le=10_000)] = 1
+    bootstrap: Annotated[Whole, Field(ge=0, le=100_000)] = 0
+    step: Positive = 0.01
+    tau: Positive = 50.0
+    beta: Annotated[float, Field(gt=0, lt=1)] | None = None
+    epsilon: Positive | None = None
+    average: Annotated[Count, Field(le=1_000_000)] = 1
+
+
+class Document(Section):
+    model: Model
+    parameters: dict[str, float | Fitted] = {}
+    random: dict[str, Expression] = {}
+    initial: dict[str, Expression] = {}
+    initial_sample: Source | None = None
+    observables: dict[str, Expression] = {}
+    doses: list[Dose] = []
+    features: Features = Features()
+    data: Data = Data()
+    solver: Solver = Solver()
+    fit: Fit = Fit()

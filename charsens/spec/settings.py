@@ -1,0 +1,39 @@
+"""The defaults of [fit], which depend on the method, the model and the data."""
+
+from charsens.arrays import Record
+from charsens.errors import InputError
+from charsens.inference.experiment import Experiment
+from charsens.inference.search import Settings
+from charsens.models.neural import Network
+from charsens.spec.schema import Fit
+
+_STOCHASTIC_KEYS = ("estimator", "step", "tau", "beta", "epsilon", "average")
+
+
+def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings:
+    newton, adam = fit.method == "gauss-newton", fit.method == "adam"
+    neural = isinstance(experiment.population.field, Network)
+    defaults = {
+        "baseline": newton,
+        "sampling": "sobol" if newton else "random",
+        "particles": 16_384 if newton and not neural else 256,
+        "iterations": 200 if newton else 10_000,
+        "weights": "diagonal" if measured else "identity",
+        "beta": 0.999 if adam else 0.99,
+        "epsilon": 1e-8 if adam else 1e-3,
+    }
+    values = fit.model_dump() | {key: value for key, value in defaults.items() if getattr(fit, key) is None}
+    if newton or values["sampling"] == "sobol":
+        values["particles"] = max(2, experiment.ensemble_size(values["particles"]))
+    if fit.bootstrap and not measured:
+        raise InputError("fit.bootstrap resamples measured data, and these targets are synthetic. Remove it.")
+    return Settings(**values)
+
+
+def resolved_table(settings: Settings) -> Record:
+    """The keys that the method reads."""
+    return {
+        key: value
+        for key, value in vars(settings).items()
+        if settings.stochastic or key not in _STOCHASTIC_KEYS
+    }

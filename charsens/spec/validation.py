@@ -1,0 +1,144 @@
+"""Checks a spec's tables against the schema, and words what is wrong."""
+
+import re
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from charsens.arrays import Record
+from charsens.errors import InputError, suggest
+from charsens.spec import schema
+
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "": schema.Document,
+    "model": schema.Model,
+    "parameters": schema.Fitted,
+    "initial_sample": schema.Source,
+    "doses": schema.Dose,
+    "features": schema.Features,
+    "data": schema.Data,
+    "data.snapshots": schema.Snapshot,
+    "solver": schema.Solver,
+    "fit": schema.Fit,
+}
+_TABLE_TYPES = ("model_type", "dict_type")
+
+
+def validate(tables: Record) -> schema.Document:
+    try:
+        document = schema.Document.model_validate(tables)
+    except ValidationError as error:
+        # A misspelt key also makes the real one missing, and the misspelling is the better clue.
+        first = min(error.errors(), key=lambda e: (e["type"] != "extra_forbidden", _wrong_branch(e)))
+        raise InputError(_worded(first)) from None
+    _check_model(document.model)
+    _check_features(document.features)
+    _check_data(document.data)
+    _check_methods(document)
+    return document
+
+
+def _wrong_branch(error: Any) -> bool:
+    """Whether the error comes from the alternative of a union that the value plainly did not mean."""
+    return error["type"].endswith("_type") and isinstance(error["input"], dict | list)
+
+
+def _worded(error: Any) -> str:
+    # In a union, Pydantic puts the name of the alternative third in the path.
+    in_union = error["loc"][0] == "parameters" or error["loc"][1:2] in (("columns",), ("sheet",))
+    path = [part for index, part in enumerate(error["loc"]) if not (in_union and index == 2)]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+    if error["type"] == "extra_forbidden":
+        section = (
+            "parameters" if path[0] == "parameters" else ".".join(p for p in path[:-1] if isinstance(p, str))
+        )
+        homes = [name for name, model in _SECTIONS.items() if name and path[-1] in model.model_fields]
+        advice = suggest(str(path[-1]), _SECTIONS[section].model_fields)
+        if homes and not advice.startswith("Did"):
+            advice = f"It belongs in [{homes[0]}]."
+        return f"{key} is not a known key. {advice}"
+    if error["type"] == "missing":
+        return f"{key} is missing. Add it; `charsens new` writes a complete example."
+    shown = f"{key} = {error['input']!r:.60}"
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+        return f"{shown} is not one of the choices. {suggest(str(error['input']), choices)}"
+    if path[0] == "parameters" and len(path) == 2:
+        return (
+            f"{shown} should be a number, or a table such as {{ start = 1.0 }}. Distributions go in [random]."
+        )
+    if error["type"] in _TABLE_TYPES:
+        return f"{shown} should be a table."
+    demand = error["msg"].partition(" ")[2].replace("valid integer", "whole number").replace("valid ", "")
+    return f"{shown} {demand.partition(' after validation')[0]}."
+
+
+def _check_model(model: schema.Model) -> None:
+    if (model.builtin is None) == (not model.equations):
+        raise InputError("model: give either model.builtin (see `charsens models`) or [model.equations].")
+    if model.builtin == "neural" and not model.states:
+        raise InputError('model.states is missing. Name the network\'s states, such as ["w", "z"].')
+    if model.builtin != "neural" and (model.states or model.hidden):
+        raise InputError('model.states and model.hidden belong to builtin = "neural". Remove them.')
+
+
+def _check_features(features: schema.Features) -> None:
+    given = features.model_fields_set
+    if features.expressions and len(given) > 1:
+        other = sorted(given - {"expressions"})[0]
+        raise InputError(f"features: give either expressions or a family, not expressions and {other}.")
+    if features.order and features.count:
+        raise InputError("features: give either order or count, not both.")
+    if features.range and features.range[0] >= features.range[1]:
+        raise InputError(f"features.range = {features.range} should be [low, high].")
+
+
+def _check_data(data: schema.Data) -> None:
+    kinds = [key for key in ("file", "snapshots", "moments", "times") if getattr(data, key)]
+    if len(kinds) > 1:
+        raise InputError(f"data: {kinds[0]} and {kinds[1]} each say where the snapshots come from. Keep one.")
+    with_file = [snapshot.file is not None for snapshot in data.snapshots]
+    if any(with_file) and not all(with_file):
+        raise InputError(
+            f"data.snapshots[{with_file.index(False) + 1}].file is missing. Give every snapshot a file."
+        )
+    if data.source and (data.file or data.moments or any(with_file)):
+        raise InputError("data.source makes synthetic data, so it cannot go with a file. Keep one.")
+    if data.times and data.conditions:
+        raise InputError(
+            "data.times gives no values for data.conditions. Use [[data.snapshots]] without files."
+        )
+    names = {*data.conditions, *(name for snapshot in data.snapshots for name in snapshot.conditions)}
+    for number, snapshot in enumerate(data.snapshots, 1):
+        if missing := sorted(
+            names - set(snapshot.conditions) - set(data.conditions if snapshot.file else ())
+        ):
+            raise InputError(f"data.snapshots[{number}].conditions has no value for {missing[0]}. Add one.")
+
+
+def _check_methods(document: schema.Document) -> None:
+    fit, solver = document.fit, document.solver
+    if solver.tolerance and solver.method != "stiff":
+        raise InputError('solver.tolerance belongs to solver.method = "stiff". For RK4, set solver.dt.')
+    if fit.sensitivity != "pathwise" and (solver.method == "stiff" or document.model.builtin == "neural"):
+        raise InputError(
+            f'fit.sensitivity = "{fit.sensitivity}" is not available with the stiff solver, whose problems '
+            'cannot be run backwards, or with the neural model. Use "pathwise".'
+        )
+    if fit.weights == "optimal" and fit.method != "gauss-newton":
+        raise InputError(
+            'fit.weights = "optimal" needs fit.method = "gauss-newton". Use that, or "diagonal".'
+        )
+    if 0 < fit.bootstrap < 10:
+        raise InputError(
+            f"fit.bootstrap = {fit.bootstrap} is too few resamples for an interval. Use 10 or more."
+        )
+    if document.model.builtin == "neural":
+        fitted = any(isinstance(value, schema.Fitted) for value in document.parameters.values())
+        conditions = document.data.conditions or any(s.conditions for s in document.data.snapshots)
+        extras = {"other fitted parameters": fitted, "doses": document.doses, "conditions": conditions}
+        extras |= {"the stiff solver": solver.method == "stiff", "a bootstrap": fit.bootstrap}
+        for name in (name for name, present in extras.items() if present):
+            raise InputError(
+                f"The neural model does not take {name}. Remove that, or write [model.equations]."
+            )

@@ -1,0 +1,186 @@
+"""A run's folder: one writer at a time, any number of readers."""
+
+import json
+import os
+import re
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from charsens.arrays import Record
+from charsens.errors import ComputationError, InputError
+from charsens.store import hdf5
+from charsens.store.atomic import remove_leftovers, replacing
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.h5"
+_OWN_FILES = (RUN_FILE, "spec.toml", "table.csv")
+_LOCK_FILE = ".lock"
+# However large a run grows, saving it takes at most one part in this many of the time.
+_SAVE_SHARE = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished or unfinished study. docs/runs.md describes the record."""
+
+    folder: Path | None
+    record: Record
+
+    def summary(self) -> Record:
+        """The object that --json prints."""
+        summary: Record = json.loads(self.record["summary"])
+        if summary["status"] == "running" and self.folder and not _has_writer(self.folder):
+            summary["status"] = "interrupted"
+        return {"run": self.folder and str(self.folder), **summary}
+
+
+def locate(name: str | Path) -> Path:
+    """The folder of a run that is given by its folder, its run.h5, or its id under runs/."""
+    path = Path(name)
+    for folder in (path.parent if path.name == RUN_FILE else path, Path("runs") / path):
+        if (folder / RUN_FILE).is_file():
+            return folder
+    raise InputError(f"{name}: there is no run here (no {RUN_FILE}). `charsens runs` lists the runs.")
+
+
+def is_run(name: str | Path) -> bool:
+    path = Path(name)
+    return (
+        path.name == RUN_FILE
+        or path.is_dir()
+        or (not path.exists() and (Path("runs") / path / RUN_FILE).is_file())
+    )
+
+
+def open_run(name: str | Path, only: tuple[str, ...] | None = None) -> Run:
+    """Reads a stored run, or `only` some top-level parts of it."""
+    folder = locate(name)
+    path = folder / RUN_FILE
+    try:
+        with path.open("rb") as stream:
+            version = hdf5.decode(stream, ())["format_version"]
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this charsens reads up to {FORMAT_VERSION}. "
+                    "Upgrade charsens to open it."
+                )
+            record = hdf5.decode(stream, only)
+            json.loads(record["summary"])
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it. Ask its owner for access.") from None
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError):
+        raise InputError(
+            f"{path} is damaged or is not a charsens run. Copy it again from its source, or repeat the run "
+            f"from {folder / 'spec.toml'}."
+        ) from None
+    return Run(folder, record)
+
+
+def _has_writer(folder: Path) -> bool:
+    if not (folder / _LOCK_FILE).exists():
+        return False
+    try:
+        with FileLock(folder / _LOCK_FILE, timeout=0):
+            return False
+    except (OSError, NotImplementedError):
+        # Held, or impossible to tell: the stored status stands.
+        return True
+
+
+class Writer:
+    """Saves a run into its folder. With no folder the run is kept in memory only."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder, self._spec = folder, ""
+        self._interval = float(os.environ.get("CHARSENS_CHECKPOINT_SECONDS") or 3)
+        self._due = time.monotonic() + self._interval
+
+    def save(self, record: Record) -> Run:
+        began, record = time.monotonic(), {**record, "format_version": FORMAT_VERSION}
+        self.write_file(RUN_FILE, lambda: hdf5.encode(record))
+        if record["spec"] != self._spec:
+            self.write_file("spec.toml", lambda: record["spec"].encode(errors="backslashreplace"))
+            self._spec = record["spec"]
+        now = time.monotonic()
+        self._due = now + (self._interval and max(self._interval, _SAVE_SHARE * (now - began)))
+        return Run(self.folder, record)
+
+    def checkpoint(self, record: Callable[[], Record]) -> None:
+        if self.folder and time.monotonic() >= self._due:
+            self.save(record())
+
+    def write_file(self, name: str, content: Callable[[], bytes]) -> None:
+        if not self.folder:
+            return
+        try:
+            with replacing(self.folder / name) as stream:
+                stream.write(content())
+        except OSError as error:
+            kept = (self.folder / RUN_FILE).exists()
+            advice = f" The last checkpoint is whole: then run `charsens resume {self.folder}`." * kept
+            raise StorageError(
+                f"Cannot write {self.folder / name} ({error.strerror}). Free some space or check the disk.{advice}"
+            ) from None
+
+
+class StorageError(ComputationError):
+    """The run could not be saved."""
+
+
+@contextmanager
+def new_run(name: str, out: str | Path | None, store: bool = True) -> Iterator[Writer]:
+    """A writer for `out`, or for a fresh folder under runs/."""
+    if not store:
+        yield Writer(None)
+        return
+    folder = Path(out) if out is not None else Path("runs") / _fresh_id(name)
+    try:
+        folder.mkdir(parents=True, exist_ok=out is not None)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder} ({error.strerror}). Choose another with --out."
+        ) from None
+    with writing(folder) as writer:
+        for taken in (file for file in _OWN_FILES if (folder / file).exists()):
+            raise InputError(
+                f"{folder} already holds {taken}, and nothing is overwritten. Choose another --out, or continue "
+                f"a run there with `charsens resume {folder}`."
+            )
+        yield writer
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[Writer]:
+    """The operating system drops the lock when its process dies, so a killed run can always be resumed."""
+    # The short wait outlasts a reader's glance at the lock.
+    lock = FileLock(folder / _LOCK_FILE, timeout=0.3)
+    try:
+        # Some cluster file systems have no locks. Saves are still atomic there.
+        with suppress(NotImplementedError):
+            lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{folder} is being written by another process. Wait for it, or stop it first."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder} ({error.strerror}). Use a folder that can be written."
+        ) from None
+    try:
+        for name in _OWN_FILES:
+            remove_leftovers(folder / name)
+        yield Writer(folder)
+    finally:
+        lock.release()
+
+
+def _fresh_id(name: str) -> str:
+    stem = re.sub(r"[^\w-]+", "_", Path(name).stem)[:40]
+    return f"{datetime.now():%Y%m%d-%H%M%S}-{stem}-{secrets.token_hex(3)}"

@@ -1,0 +1,1 @@
+"""Whole jobs: fit, validate, simulate, identify and sweep."""

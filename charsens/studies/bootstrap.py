@@ -1,0 +1,100 @@
+"""Refits to resampled rows, or groups of rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.errors import ComputationError, notice
+from charsens.inference.experiment import Stream
+from charsens.inference.measurements import scatter
+from charsens.inference.optimisers import run_to_end
+from charsens.inference.search import Search, Task
+from charsens.inference.solvers import ensemble_for
+from charsens.inference.targets import Targets
+from charsens.studies.problem import Problem
+
+
+def refit_task(problem: Problem, sensitivity: str) -> Task:
+    """Refits use Gauss–Newton whatever the fit's own method, since they start at its answer."""
+    settings = problem.settings
+    if settings.stochastic:
+        particles = problem.experiment.ensemble_size(16_384)
+        settings = replace(settings, method="gauss-newton", sampling="sobol", particles=particles)
+    task = problem.task(ensemble_for(problem.experiment, sensitivity, baseline=True))
+    return replace(task, settings=replace(settings, iterations=200))
+
+
+def resample(problem: Problem, search: Search, sensitivity: str, index: int) -> tuple[Task, Array, Targets]:
+    """A job for `refit`. Its data, initial sample and particles all depend on the seed and index alone."""
+    generator = np.random.default_rng([problem.settings.seed, index])
+    experiment = problem.experiment
+    if len(experiment.sample):
+        experiment = replace(experiment, sample=generator.choice(experiment.sample, len(experiment.sample)))
+    task = refit_task(replace(problem, experiment=experiment), sensitivity)
+    return (
+        replace(task, stream=Stream.BOOTSTRAP + index),
+        search.estimate,
+        _targets(problem, search.targets, generator),
+    )
+
+
+def _targets(problem: Problem, targets: Targets, generator: np.random.Generator) -> Targets:
+    assert problem.data
+    snapshots, groups = problem.data.snapshots, problem.data.report.get("groups")
+    if not snapshots:
+        return replace(
+            targets, values=targets.values + targets.errors * generator.standard_normal(targets.errors.shape)
+        )
+    copies = np.bincount(generator.integers(groups, size=groups), minlength=groups) if groups else None
+    rows = []
+    for snapshot in snapshots:
+        count = snapshot.values.shape[1]
+        if copies is None:
+            rows.append(snapshot.values[:, generator.integers(count, size=count)])
+        else:
+            rows.append(np.repeat(snapshot.values, copies[snapshot.groups], axis=1))
+    means = scatter(problem.experiment, rows, problem.experiment.features.values, targets.frame).mean
+    # Drawing groups changes how many rows a snapshot has, and so what it is worth.
+    worth = np.sqrt([new.shape[1] / old.values.shape[1] for new, old in zip(rows, snapshots)])
+    return replace(targets, values=means, whitening=targets.whitening * worth[:, None, None])
+
+
+def refit(task: Task, start: Array, targets: Targets) -> Record:
+    try:
+        search = run_to_end(task, Search.begin(task, start, targets))
+        estimate = search.parameters if search.status == "converged" else None
+    except ComputationError:
+        estimate = None
+    return {"estimate": estimate, "solves": task.ensemble.solves}
+
+
+def with_bootstrap(summary: Record, resamples: list[Record]) -> Record:
+    """The summary with percentile intervals in place of the sandwich's, which move to `sandwich`."""
+    good = np.array([resample["estimate"] for resample in resamples if resample["estimate"] is not None])
+    failed, warnings = len(resamples) - len(good), list(summary["warnings"])
+    usable = len(good) >= max(5, 0.8 * len(resamples))
+    if failed:
+        consequence = (
+            "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
+        )
+        warnings.append(
+            notice(
+                "resamples-failed",
+                f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.",
+            )
+        )
+    parameters = dict(summary["parameters"])
+    for (name, entry), values in zip(parameters.items(), good.T if usable else []):
+        parameters[name] = entry | {"sandwich": {"se": entry["se"], "interval": entry["interval"]}}
+        # Refits never move along a free direction, so their scatter says nothing about it.
+        if entry["se"] is not None:
+            parameters[name] |= {
+                "se": values.std(ddof=1),
+                "interval": np.quantile(values, [0.025, 0.975], method="weibull"),
+            }
+    return summary | {
+        "parameters": parameters,
+        "warnings": warnings,
+        "bootstrap": {"resamples": len(resamples), "failed": failed},
+    }

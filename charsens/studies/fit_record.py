@@ -1,0 +1,182 @@
+"""A fit's state as the record that is stored, and back. docs/runs.md describes the layout."""
+
+import json
+import platform
+from dataclasses import fields
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from charsens.arrays import Record
+from charsens.errors import InputError, notice
+from charsens.inference.experiment import Resolution
+from charsens.inference.search import History, Search
+from charsens.inference.targets import Targets
+from charsens.spec.loading import Spec, from_text
+from charsens.store.hdf5 import as_json
+from charsens.store.runs import Run
+from charsens.studies.bootstrap import with_bootstrap
+from charsens.studies.fit_state import FitState
+from charsens.studies.problem import InitialSample, Problem, assemble
+from charsens.studies.starts import describe_starts
+from charsens.version import __version__
+
+_LATE_FIELDS = (
+    "correlation", "fit_test", "singular_values", "gramian_eigenvalues", "condition_number", "free_directions",
+    "error_bound", "step_condition", "solver", "diagnostic_solves", "bootstrap", "optima", "failed_starts",
+)  # fmt: skip
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "h5py")}
+    return {"charsens": __version__, "python": platform.python_version(), **libraries}
+
+
+def base_record(kind: str, spec_text: str, summary: Record) -> Record:
+    """What every kind of run holds."""
+    return {
+        "kind": kind,
+        "spec": spec_text,
+        "versions": versions(),
+        "summary": as_json({"kind": kind, **summary}),
+    }
+
+
+def data_report(problem: Problem) -> tuple[Record | None, list[Record]]:
+    """What was read, and a warning for each file in which something was skipped."""
+    report = dict(problem.data.report) if problem.data else {}
+    if problem.sample.report:
+        report["initial_sample"] = problem.sample.report
+    warnings = []
+    for file in [*report.get("files", []), *filter(None, [problem.sample.report])]:
+        parts = [f"{file['skipped']:,} of {file['rows']:,} rows were skipped for empty cells"] * bool(
+            file["skipped"]
+        )
+        parts += [f"{file['missing']:,} empty cells were left out of the features that need them"] * bool(
+            file["missing"]
+        )
+        if parts:
+            warnings.append(notice("rows-skipped", f"{file['file']}: {', and '.join(parts)}."))
+    return report or None, warnings
+
+
+def summarise(problem: Problem, state: FitState, status: str, message: str | None = None) -> Record:
+    search, findings, parameters = state.search, state.findings or {}, problem.parameters
+    estimate = search.estimate if search else parameters.start
+    entries = {
+        name: {"estimate": value, "se": None, "interval": None, "sampling_error": None, "truth": truth}
+        | findings.get("parameters", {}).get(name, {})
+        for name, value, truth in zip(parameters.names, estimate, parameters.truth)
+    }
+    data, skipped = data_report(problem)
+    summary: Record = {
+        "status": status,
+        "message": message,
+        "name": problem.spec.name,
+        "method": problem.settings.method,
+        "sensitivity": problem.settings.sensitivity,
+        "particles": problem.settings.particles,
+        "loss": search.history.loss[-1] if search and len(search.history.loss) else None,
+        "iterations": search.iteration if search else 0,
+        "particle_solves": (search.solves if search else 0)
+        + sum(job["solves"] for job in state.starts + state.resamples),
+        "parameter_error": np.linalg.norm(estimate - parameters.truth),
+        "wasserstein": {},
+        "data": data,
+        "targets": state.targets and {"method": state.target_method, "error": state.targets.own_error},
+    }
+    summary |= dict.fromkeys(_LATE_FIELDS) | findings
+    summary |= {"parameters": entries, "warnings": skipped + findings.get("warnings", [])}
+    if state.starts:
+        summary |= describe_starts(problem, state.starts)
+    finished = state.resamples and len(state.resamples) >= problem.settings.bootstrap
+    return with_bootstrap(summary, state.resamples) if finished else summary
+
+
+def _as_record(instance: Any) -> Record | None:
+    return instance and {item.name: getattr(instance, item.name) for item in fields(instance)}
+
+
+def to_record(
+    problem: Problem, state: FitState, status: str, fingerprint: str, message: str | None = None
+) -> Record:
+    experiment, search, conditions = problem.experiment, state.search, problem.conditions
+    checkpoint = {
+        "fingerprint": fingerprint,
+        "first_targets": _as_record(state.targets),
+        "jobs": as_json(
+            {
+                "target_method": state.target_method,
+                "starts": state.starts,
+                "findings": state.findings,
+                "resamples": state.resamples,
+            }
+        ),
+    }
+    if search:
+        checkpoint["search"] = {
+            name: getattr(search, name) for name in ("parameters", "status", "iteration", "solves", "memory")
+        }
+        checkpoint["resolution"] = _as_record(search.resolution)
+    return base_record("fit", problem.resolved_spec(), summarise(problem, state, status, message)) | {
+        "parameters": _as_record(problem.parameters),
+        "snapshots": {
+            "times": experiment.times,
+            "conditions": experiment.known[:, experiment.known.shape[1] - len(conditions) :],
+            "condition_names": conditions,
+            "features": list(experiment.features.names),
+            "observed": experiment.observed,
+        },
+        "initial_sample": {"states": list(problem.sample.states), "rows": problem.sample.rows},
+        "targets": _as_record(search.targets if search else state.targets),
+        "history": _as_record(search and search.history),
+        "diagnostics": state.diagnostics,
+        "pictures": state.pictures,
+        "checkpoint": checkpoint,
+    }
+
+
+def to_state(record: Record) -> FitState:
+    checkpoint, search = record["checkpoint"], None
+    if checkpoint.get("search"):
+        search = Search(
+            targets=Targets(**record["targets"]),
+            resolution=Resolution(**checkpoint["resolution"]),
+            history=History(**record["history"]),
+            **checkpoint["search"],
+        )
+    first = checkpoint.get("first_targets")
+    return FitState(
+        targets=Targets(**first) if first else None,
+        search=search,
+        diagnostics=record["diagnostics"],
+        pictures=record.get("pictures"),
+        **json.loads(checkpoint["jobs"]),
+    )
+
+
+def stored_spec(run: Run) -> Spec:
+    return from_text(run.record["spec"], json.loads(run.record["summary"])["name"], Path())
+
+
+def stored_fit(run: Run) -> tuple[Problem, FitState, Search]:
+    """A fit's problem, without its rows of data, from the run alone."""
+    if run.record["kind"] != "fit":
+        raise InputError(
+            f"{run.folder} is a {run.record['kind']}, not a fit. Name a fit's folder, or a spec."
+        )
+    snapshots, state = run.record["snapshots"], to_state(run.record)
+    if state.search is None:
+        raise InputError(
+            f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`."
+        )
+    keys = np.column_stack([snapshots["times"], snapshots["conditions"]])
+    return (
+        assemble(stored_spec(run), InitialSample(**run.record["initial_sample"]), keys),
+        state,
+        state.search,
+    )

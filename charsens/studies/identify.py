@@ -1,0 +1,97 @@
+"""Moments, their Jacobian, and what they can determine."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from charsens.arrays import Array, Record
+from charsens.inference.step_size import resolution_for
+from charsens.inference.targets import Targets
+from charsens.spec.loading import Spec, named_errors
+from charsens.store.hdf5 import strict
+from charsens.store.runs import Run
+from charsens.studies.assessment import review_step
+from charsens.studies.fit import Progress, fit
+from charsens.studies.fit_record import data_report, stored_fit
+from charsens.studies.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.studies.problem import Problem, build_problem
+from charsens.studies.profile import add_profiles
+from charsens.studies.targets import first_targets, reporting_frame, synthetic_frame
+from charsens.studies.workers import session
+
+_PARTICLES = 2**18
+_COSTLY_PARTICLES = 2**11
+
+
+def identify(
+    source: Spec | Run,
+    *,
+    profile: bool = False,
+    out: str | Path | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Record:
+    """For a spec, at `truth` where it is given and else at `start`. For a fit, at its estimate.
+
+    With `profile`, a spec is fitted first, into `out`, and the profiles are added to the fit's run.
+    """
+    if profile:
+        run = source if isinstance(source, Run) else fit(source, out=out, threads=threads, progress=progress)
+        run = add_profiles(run, threads, progress)
+        return identify(run, threads=threads) | {key: run.summary()[key] for key in ("run", "profiles")}
+    with session(threads):
+        if isinstance(source, Run):
+            problem, _, search = stored_fit(source)
+            return _describe(problem, search.estimate, search.targets, measured=True)
+        problem = build_problem(source)
+        with named_errors(source.name):
+            if problem.data:
+                return _describe(
+                    problem, problem.parameters.best_known, first_targets(problem)[0], measured=True
+                )
+            stand_in = replace(
+                problem, parameters=replace(problem.parameters, truth=problem.parameters.best_known)
+            )
+            blank = problem.experiment.blank_targets(synthetic_frame(stand_in))
+            return _describe(problem, problem.parameters.best_known, blank, measured=False)
+
+
+def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) -> Record:
+    """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
+    experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
+    raw = experiment.blank_targets(reporting_frame(problem, targets))
+    particles = _COSTLY_PARTICLES if problem.neural else _PARTICLES // 16 if experiment.stiff else _PARTICLES
+    particles = max(particles, problem.settings.particles)
+    resolution = resolution_for(ensemble, point, problem.settings.seed, raw, particles)
+    view = plain = view_at(problem, ensemble, point, particles, resolution, raw)
+    if measured:
+        view = view_at(problem, ensemble, point, particles, resolution, targets)
+    jacobian = plain.jacobian
+    loss = targets.loss(view.replicates.mean) if measured else None
+    summary = describe_spectrum(problem, view, jacobian, loss)
+    unit_bound = summary["condition_number"] and not summary["free_directions"]
+    data, skipped = data_report(problem)
+    solver, coarse = review_step(problem, ensemble, point, resolution, raw, particles / 16)
+    tails = tail_warnings(problem, problem.ensemble(), point, resolution, targets)
+    snapshots = range(len(experiment.times))
+    return dict(
+        strict(
+            summary
+            | {
+                "name": problem.spec.name,
+                "parameters": dict(zip(problem.parameters.names, point)),
+                "rows": [
+                    f"{name} at {problem.snapshot_label(m)}"
+                    for m in snapshots
+                    for name in experiment.features.names
+                ],
+                "moments": plain.replicates.mean.ravel(),
+                "moment_errors": plain.replicates.error.ravel(),
+                "jacobian": jacobian,
+                "loss": loss,
+                "error_per_residual": 1 / summary["singular_values"][-1] if unit_bound else None,
+                "solver": solver,
+                "data": data,
+                "warnings": skipped + summary["warnings"] + tails + coarse,
+            }
+        )
+    )

@@ -1,0 +1,107 @@
+"""The model's moments and Jacobian at one point, and what they say can be determined there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.errors import InputError, notice
+from charsens.inference import identifiability
+from charsens.inference.ensemble import Ensemble
+from charsens.inference.experiment import Batch, Resolution, Stream
+from charsens.inference.identifiability import Directions
+from charsens.inference.reference import Replicates, replicate
+from charsens.inference.solvers import ensemble_for
+from charsens.inference.targets import Targets
+from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.studies.problem import Problem
+from charsens.studies.targets import sample_size
+
+# The heaviest hundredth of the particles may carry this share of the sensitivities' sum of squares.
+_HEAVY_SHARE = 0.8
+
+
+def sharpest_ensemble(problem: Problem) -> Ensemble:
+    """Pathwise wherever that is possible, since it has the least noise."""
+    ensemble, own = ensemble_for(problem.experiment), problem.settings.sensitivity
+    try:
+        ensemble.compile()
+    except InputError:
+        if own == "pathwise":
+            raise
+        return ensemble_for(problem.experiment, own, baseline=True)
+    return ensemble
+
+
+@dataclass(frozen=True)
+class LocalView:
+    point: Array
+    replicates: Replicates
+    jacobian: Array  # weighted
+    directions: Directions | None  # None for a network, whose weights mean nothing one by one
+
+
+def view_at(
+    problem: Problem,
+    ensemble: Ensemble,
+    point: Array,
+    particles: int,
+    resolution: Resolution,
+    targets: Targets,
+) -> LocalView:
+    replicates = replicate(
+        ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
+    )
+    named = len(point) and not problem.neural
+    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
+    return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
+
+
+def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: float | None) -> Record:
+    """The summary's fields on identifiability, with its warnings."""
+    singular, condition = identifiability.spectrum(jacobian) if jacobian.size else (np.zeros(0), None)
+    free, warnings = [], []
+    if view.directions:
+        free = identifiability.describe_free(view.directions, problem.parameters.names, view.point)
+    elif problem.neural and condition is None:
+        free = [
+            f"{len(view.point):,} weights meet {len(jacobian)} moments, so judge the marginals, not the weights"
+        ]
+    if free:
+        advice = "" if problem.neural else " Fix a parameter, or add features, times or conditions."
+        warnings.append(
+            notice("unidentifiable", f"Not every parameter is determined: {'; '.join(free)}.{advice}")
+        )
+    bounded = loss is not None and len(singular) and not free
+    return {
+        "singular_values": singular,
+        "gramian_eigenvalues": singular**2,
+        "condition_number": condition,
+        "free_directions": free,
+        "error_bound": identifiability.error_bound(loss or 0.0, identifiability.spectrum(view.jacobian)[0])
+        if bounded
+        else None,
+        "warnings": warnings,
+    }
+
+
+def tail_warnings(
+    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets
+) -> list[Record]:
+    """Whether a few particles carry the estimate of the Jacobian."""
+    if not isinstance(ensemble, VectorEnsemble) or not len(point):
+        return []
+    batch = Batch(sample_size(problem, 8192), problem.settings.seed, Stream.PICTURES)
+    records = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)
+    squares = np.nan_to_num(records[:, len(problem.experiment.population.states)], nan=0.0, posinf=1e290)
+    sizes = np.sort(targets.weights.mean(axis=1) @ squares)
+    share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)
+    if share < _HEAVY_SHARE:
+        return []
+    advice = 'Set fit.sensitivity = "pathwise".'
+    if ensemble.sensitivity == "pathwise":
+        advice = "Use more particles, or tamer features (logarithms, or the cdf family)."
+    cause = (
+        f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
+    )
+    return [notice("heavy-tails", f"{cause}, so the gradient and the estimate are unreliable. {advice}")]

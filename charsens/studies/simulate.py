@@ -1,0 +1,165 @@
+"""Samples from a spec's model, or from a fit's for prediction."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from charsens import limits
+from charsens.arrays import Array, Record
+from charsens.errors import InputError, suggest
+from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
+from charsens.inference.solvers import ensemble_for
+from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.models.population import draw_symbol
+from charsens.spec.loading import Spec, named_errors
+from charsens.spec.population import condition_names, state_names
+from charsens.store.runs import Run
+from charsens.studies.assessment import review_step
+from charsens.studies.fit_record import stored_fit
+from charsens.studies.problem import (
+    Problem,
+    assemble,
+    build_problem,
+    check_density,
+    read_sample,
+    sorted_keys,
+    state_features,
+    synthetic_keys,
+)
+from charsens.studies.targets import sampler
+from charsens.studies.workers import session
+
+
+@dataclass(frozen=True)
+class Simulation:
+    columns: dict[str, Array]  # named as the spec's [data] reads them
+    warnings: list[Record]
+
+
+def simulate(
+    source: Spec | Run,
+    samples: int = 1000,
+    *,
+    times: Sequence[float] | None = None,
+    conditions: Mapping[str, Sequence[float]] | None = None,
+    hidden: bool = False,
+    follow: bool = False,
+    log_density: bool = False,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Simulation:
+    """`samples` individuals for each snapshot: new ones every time, or the same ones if `follow` is true."""
+    with session(threads):
+        problem, point = _located(source, times, conditions or {})
+        if not 1 <= samples * len(problem.experiment.times) <= limits.ROWS:
+            raise InputError(f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows.")
+        experiment, follow = problem.experiment, follow or log_density
+        names = list(experiment.population.observables) if hidden or log_density else experiment.observed
+        batch = Batch(
+            samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False
+        )
+        if log_density:
+            with named_errors(problem.spec.name):
+                if problem.neural or experiment.stiff:
+                    raise InputError(
+                        "--log-density is not available for the neural model or the stiff solver."
+                    )
+                check_density(experiment, point)
+        ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
+        blank = ensemble.experiment.blank_targets()
+        warnings = review_step(problem, ensemble, point, resolution, blank, 1e3, derivatives=False)[1]
+        shown, data, tables = (
+            [*names, *(experiment.population.random if hidden else [])],
+            problem.spec.document.data,
+            [],
+        )
+        for snapshot in range(len(experiment.times)):
+            inputs = experiment.snapshot_inputs(snapshot)
+            table = {data.time: np.full(samples, inputs["t"])}
+            table |= {name: np.full(samples, inputs[name]) for name in problem.conditions}
+            if follow or data.group:
+                table[data.group or "id"] = np.arange(samples) + (0 if follow else snapshot * samples)
+            own = batch._replace(stream=batch.stream + 1 + snapshot)
+            people = batch if follow else own
+            tables.append(
+                table
+                | _measure(ensemble.experiment, snapshot, point, people, own, resolution, shown, log_density)
+            )
+    renamed = data.columns if isinstance(data.columns, dict) else {}
+    columns = {
+        renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]
+    }
+    return Simulation(columns, warnings)
+
+
+def _measure(
+    experiment: Experiment, snapshot: int, point: Array, people: Batch, noise: Batch, resolution: Resolution,
+    names: list[str], log_density: bool,
+) -> dict[str, Array]:  # fmt: skip
+    """One snapshot's columns, for the individuals of one batch and the measurement noise of another."""
+    population = experiment.population
+    ensemble = ensemble_for(
+        replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]])
+    )
+    # Alone, the snapshot is one long segment, whose steps may be longer than any that was checked.
+    resolution = resolution if experiment.fixed_resolution else resolution.finer()
+    if log_density and isinstance(ensemble, VectorEnsemble):
+        (records,) = ensemble.records(point, people, resolution.finer(), "log-density")
+    else:
+        (records,) = ensemble.states(point, people, resolution)
+    inputs, fresh = ensemble.individuals(point, people), ensemble.individuals(point, noise)
+    for index in range(population.individual_draws, len(population.draws)):
+        inputs[draw_symbol(index).payload] = fresh[draw_symbol(index).payload]
+    table = ensemble.read_out(names, inputs, 0, records[: len(population.states)])
+    if not (np.isfinite(table).all() and np.isfinite(records).all()):
+        blank = ensemble.experiment.blank_targets()
+        moments = ensemble.moments(point, people, resolution, blank, derivatives=False)
+        raise ensemble.failure(moments, blank, "Check the equations and the tails of the initial law.")
+    return dict(zip(names, table)) | ({"log_density": records[-1]} if log_density else {})
+
+
+def _located(
+    source: Spec | Run, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]
+) -> tuple[Problem, Array]:
+    """The problem at the wanted times and conditions, and the parameters to simulate it with."""
+    if isinstance(source, Run):
+        problem, _, search = stored_fit(source)
+        point = search.estimate
+    else:
+        problem = _spec_problem(source, times, conditions)
+        point = problem.parameters.best_known
+    names, experiment = problem.conditions, problem.experiment
+    for name in (name for name in conditions if name not in names):
+        raise InputError(f"--condition {name}: the spec has no such condition. {suggest(name, names)}")
+    if not np.isfinite(
+        [*(times or []), *(value for values in conditions.values() for value in values)]
+    ).all():
+        raise InputError("--times and --condition take finite numbers.")
+    rows = []
+    for inputs in map(experiment.snapshot_inputs, range(len(experiment.times))):
+        rows += product(times or [inputs["t"]], *(conditions.get(name, [inputs[name]]) for name in names))
+    with named_errors(problem.spec.name):
+        return assemble(
+            problem.spec, problem.sample, sorted_keys(rows), features=state_features(experiment.observed)
+        ), point
+
+
+def _spec_problem(
+    spec: Spec, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]
+) -> Problem:
+    """Reads the data only if the times or conditions must come from them."""
+    document, names = spec.document, condition_names(spec.document)
+    listed_in_spec = document.data.times or (document.data.snapshots and not document.data.conditions)
+    if not listed_in_spec and not (times and set(names) <= set(conditions)):
+        return build_problem(spec)
+    with named_errors(spec.name):
+        keys = (
+            synthetic_keys(spec)
+            if listed_in_spec
+            else sorted_keys([[(times or [0])[0], *(conditions[n][0] for n in names)]])
+        )
+        named = document.features.expressions or document.features.of
+        features = None if named else state_features(list(document.observables or state_names(document)))
+        return assemble(spec, read_sample(spec), keys, features=features)
