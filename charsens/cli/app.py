@@ -1,5 +1,6 @@
 """The `charsens` command."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -42,6 +43,9 @@ def options(
 
 
 def main() -> None:
+    # Importing makes many objects and little garbage, and BLAS threads would only spin beside the kernels'.
+    gc.set_threshold(200_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app()
     except SystemExit as stop:

@@ -9,12 +9,12 @@ from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
-from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, total
+from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, substitute, total
 
 # The derivative of step(). A kernel in which this survives would be silently wrong, and is refused.
 JUMP = node("jump")
 # Stands in for an argument of exactly 0 where the slope is infinite, so that a zero tangent stays zero.
-_NEARLY_ZERO = 1e-150
+_NEARLY_ZERO = 1e-100
 
 
 def differentiate(
@@ -54,9 +54,14 @@ def _partial(value: Value, index: int) -> Value:
         # At a tie the first argument takes the whole slope.
         first_wins = apply("step", args[0] - args[1] if value.op == "max" else args[1] - args[0])
         return 1 - first_wins if index else first_wins
-    if value.op in ("sqrt", "pow"):
-        args[0] = select(equal(args[0], 0.0), _NEARLY_ZERO, args[0])
-    return _recorded(_rule(value.op, index), args)
+    if value.op == "pow":
+        args[0] = _off_zero(args[0])
+    slope = _recorded(_rule(value.op, index), args)
+    return substitute([slope], {value: _off_zero(value)})[0] if value.op == "sqrt" else slope
+
+
+def _off_zero(value: Value) -> Value:
+    return select(equal(value, 0.0), _NEARLY_ZERO, value)
 
 
 @cache

@@ -154,9 +154,10 @@ def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, row
     main = ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)
     misfit = ensemble.prepare(batch, search.resolution, targets, "none") if estimator == SPLIT else main
     chunk = chunk_size(batch.particles)
+    scratch = max(main.scratch, misfit.scratch, key=np.size)
     with threads.team(-(-batch.particles // chunk)) as size:
         done = _descend(
-            main.plan, misfit.plan, main.scratch[:size], batch.particles, chunk, batch.seed, estimator,
+            main.plan, misfit.plan, scratch[:size], batch.particles, chunk, batch.seed, estimator,
             targets.values, targets.weights, _rule(task), search.iteration, parameters, memory, rows,
         )  # fmt: skip
     ensemble.solves += done * batch.particles * len(main.plan.known) * (2 if estimator == SPLIT else 1)

@@ -22,6 +22,7 @@ from charsens.inference.trust_region import bounded_step
 
 _COARSE_SIZES = (256, 4096)
 _COARSE_ITERATIONS = 50
+_COARSE_SLACK = 10
 _FIRST_RADIUS = 0.5
 _MOST_REPEATS = 4
 
@@ -46,8 +47,8 @@ def advance(task: Task, search: Search) -> Search:
     step = bounded_step(jacobian, residual, low, high, memory["radius"])
     change, loss = jacobian @ step, 0.5 * float(residual @ residual)
     promised = -float(change @ (residual + 0.5 * change))
-    negligible = max(0.5 * memory["tolerance"] ** 2, 1e-11 * loss)
     last_level = memory["level"] >= len(levels(task)) - 1
+    negligible = max(0.5 * (memory["tolerance"] * (1 if last_level else _COARSE_SLACK)) ** 2, 1e-11 * loss)
     spent = not last_level and search.iteration - memory["entered"] >= _COARSE_ITERATIONS
     if (promised <= negligible and not memory["growing"]) or promised <= 0 or memory["idle"] >= 3 or spent:
         return _finish(task, search) if last_level else _enter(task, search, memory["level"] + 1)

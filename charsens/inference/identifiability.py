@@ -45,7 +45,9 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Direction
     determined = singular > np.maximum(_NEGLIGIBLE * singular[0], _STANDARD_ERRORS * noise)
     basis = (right[determined] * sizes).T
     reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
-    return Directions(sizes, right[~determined], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
+    return Directions(
+        sizes, right[~determined], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable
+    )
 
 
 def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:

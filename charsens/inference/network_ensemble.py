@@ -1,5 +1,6 @@
 """Ensembles of the neural model, whose derivatives come from a reverse pass."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.errors import InputError
+from charsens.errors import ComputationError, InputError
 from charsens.expressions.derive import has_jump, partials
 from charsens.inference.ensemble import Ensemble, Moments
 from charsens.inference.estimators import CROSSED, SPLIT
@@ -15,7 +16,7 @@ from charsens.inference.experiment import Batch, Experiment, Resolution
 from charsens.inference.features import tabulate
 from charsens.inference.schedule import with_steps
 from charsens.inference.targets import Targets
-from charsens.kernels import network, threads
+from charsens.kernels import network
 from charsens.kernels.graph import Value, evaluate, symbol
 from charsens.kernels.network import BLOCK
 from charsens.kernels.steppers import Segment
@@ -23,18 +24,23 @@ from charsens.models.neural import Network
 from charsens.models.program import DIVERGED
 
 
+_TAPE_BYTES = 2**26
+_PIECE = 4096
+
+
 class _Piece(NamedTuple):
-    """Consecutive particles of a batch, solved forward."""
+    """Consecutive particles of a batch, solved forward. The tapes last until the next piece is solved."""
 
     individuals: dict[str, Any]
-    starts: Array  # blocks × states × lanes
     states: Array  # snapshots × states × particles
+    tapes: Array
 
 
 class NetworkEnsemble(Ensemble):
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         super().__init__(experiment, sensitivity, baseline)
-        self._nets: dict[tuple[Resolution, int], tuple[network.Net, Array]] = {}
+        self._nets: dict[Resolution, network.Net] = {}
+        self._tapes = {True: np.ones((0, 0, 0, 0)), False: np.ones((0, 0, 0, 0))}
 
     def moments(
         self,
@@ -47,7 +53,7 @@ class NetworkEnsemble(Ensemble):
         shape = targets.values.shape
         diverged, sums, squares = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
         jacobian = np.zeros((*shape, len(parameters) * derivatives))
-        for piece in self._pieces(parameters, batch, resolution, 256 if derivatives else 4096):
+        for piece in self._pieces(parameters, batch, resolution, derivatives, 256 if derivatives else _PIECE):
             diverged += (~(np.abs(piece.states).sum(axis=1) < DIVERGED)).sum(axis=1)
             values = self._table(self.features_of_state, piece, targets)
             sums, squares = sums + values.sum(axis=2), squares + (values * values).sum(axis=2)
@@ -61,31 +67,28 @@ class NetworkEnsemble(Ensemble):
     def gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
-        count, pieces = batch.particles, list(self._pieces(parameters, batch, resolution, 4096))
-        if estimator == SPLIT:
-            other = batch._replace(stream=batch.stream + 1)
-            mean = self.moments(parameters, other, resolution, targets, derivatives=False).mean
-        else:
-            values = [self._table(self.features_of_state, piece, targets) for piece in pieces]
-            mean = sum(table.sum(axis=2) for table in values) / count
-        gradient = np.zeros(len(parameters))
-        for index, piece in enumerate(pieces):
+        count, gradient, mean = batch.particles, np.zeros(len(parameters)), None
+        for piece in self._pieces(parameters, batch, resolution, taped=True):
+            values = self._table(self.features_of_state, piece, targets)
+            if mean is None and estimator != SPLIT and values.shape[2] == count:
+                mean = values.mean(axis=2)
+            elif mean is None:
+                source = batch._replace(stream=batch.stream + (estimator == SPLIT))
+                mean = self.moments(parameters, source, resolution, targets, derivatives=False).mean
             # Crossing gives each particle the misfit of all the others.
             others = (
-                (count * mean[..., None] - values[index]) / (count - 1)
-                if estimator == CROSSED
-                else mean[..., None]
+                (count * mean[..., None] - values) / (count - 1) if estimator == CROSSED else mean[..., None]
             )
             pull = (targets.weights[..., None] * (others - targets.values[..., None]))[:, :, None] / count
             cotangent = np.where(targets.present[..., None, None], pull * self._slopes(piece, targets), 0.0)
             gradient += self._pull_back(
                 parameters, resolution, piece, cotangent.sum(axis=1, keepdims=True), 1
             )[0]
-        return (targets.loss(mean) if np.isfinite(gradient.sum()) else np.nan), gradient
+        return (targets.loss(mean) if mean is not None and np.isfinite(gradient.sum()) else np.nan), gradient
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
         return np.concatenate(
-            [piece.states for piece in self._pieces(parameters, batch, resolution, 4096)], axis=2
+            [piece.states for piece in self._pieces(parameters, batch, resolution, False)], axis=2
         )
 
     def compile(self) -> None:
@@ -116,49 +119,50 @@ class NetworkEnsemble(Ensemble):
             table[:, index] = result
         return table
 
-    def _pieces(self, parameters: Array, batch: Batch, resolution: Resolution, size: int) -> Iterator[_Piece]:
-        experiment = self.experiment
+    def _pieces(
+        self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool, most: int = _PIECE
+    ) -> Iterator[_Piece]:
+        experiment, net = self.experiment, self._net(resolution)
+        stages, *rest = network.tape_shape(net)
+        shape = (stages if taped else 1, *rest)
+        if 8 * math.prod(shape) > 16 * _TAPE_BYTES:
+            raise ComputationError(
+                f"The reverse pass through {len(net.steps):,} steps of this network needs too much memory. "
+                "Raise solver.dt, lower fit.step so that the field stays gentle, or use a smaller network."
+            )
+        size = min(most, BLOCK * max(2, _TAPE_BYTES // (8 * math.prod(shape))))
         for first in range(0, batch.particles, size):
             count = min(size, batch.particles - first)
             # No expression can name a weight, so none is handed over.
             individuals = self.individuals(parameters[:0], batch._replace(particles=count), first)
-            inputs = individuals | experiment.snapshot_inputs(0)
-            starts = _in_blocks(tabulate(experiment.population.initial, inputs, count))
-            nothing = np.empty((len(starts), 0, 0, 0, BLOCK))
-            states = self._solve(parameters, resolution, starts, nothing, 0)[0]
+            starts = _in_blocks(
+                tabulate(experiment.population.initial, individuals | experiment.snapshot_inputs(0), count)
+            )
+            if self._tapes[taped].shape[1:] != shape or len(self._tapes[taped]) < len(starts):
+                self._tapes[taped] = np.ones((len(starts), *shape))
+            tapes = self._tapes[taped][: len(starts)]
+            states = network.solve(net, parameters, starts, tapes)
             self.solves += count
-            flat = np.moveaxis(states, 0, 2).reshape(*states.shape[1:3], -1)
-            yield _Piece(individuals, starts, flat[..., :count])
+            yield _Piece(
+                individuals, np.moveaxis(states, 0, 2).reshape(*states.shape[1:3], -1)[..., :count], tapes
+            )
 
     def _pull_back(
         self, parameters: Array, resolution: Resolution, piece: _Piece, slopes: Array, rows: int
     ) -> Array:
-        cotangents = _in_blocks(slopes.transpose(1, 0, 2, 3))
-        return self._solve(parameters, resolution, piece.starts, cotangents, rows)[1].sum(axis=0)
+        return network.pull_back(
+            self._net(resolution), parameters, piece.tapes, _in_blocks(slopes.swapaxes(0, 1)), rows
+        )
 
-    def _solve(
-        self, parameters: Array, resolution: Resolution, starts: Array, cotangents: Array, rows: int
-    ) -> tuple[Array, Array]:
-        threads.check_stop()
-        net, tapes = self._net(resolution)
-        states = np.empty((len(starts), len(net.arrivals), *starts.shape[1:]))
-        gradients = np.zeros((len(starts), rows, len(parameters)))
-        with threads.team(len(starts)) as size:
-            network.solve_on_team(net, parameters, starts, tapes[:size], states, cotangents, gradients)
-        return states, gradients
-
-    def _net(self, resolution: Resolution) -> tuple[network.Net, Array]:
-        key = (resolution, threads.available())
-        if key not in self._nets:
+    def _net(self, resolution: Resolution) -> network.Net:
+        if resolution not in self._nets:
             field = self.experiment.population.field
             assert isinstance(field, Network)
             segments = with_steps(self.timeline, resolution)
             counts = segments[:, Segment.STEPS].astype(np.int64)
-            net = network.describe(
-                field.sizes, np.repeat(segments[:, Segment.STEP], counts), np.cumsum(counts)
-            )
-            self._nets = {key: (net, network.allocate_tapes(net, key[1]))}
-        return self._nets[key]
+            steps = np.repeat(segments[:, Segment.STEP], counts)
+            self._nets[resolution] = network.describe(field.sizes, steps, np.cumsum(counts))
+        return self._nets[resolution]
 
 
 def _in_blocks(table: Array) -> Array:

@@ -15,10 +15,11 @@ from charsens.inference.targets import Targets
 from charsens.kernels import driver, threads
 from charsens.kernels.driver import Plan, Stage
 from charsens.kernels.jit import Compiled
-from charsens.models.program import Options, compile_program
+from charsens.models.program import Options, compile_program, routine_name
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
+_WIDE_FROM = 32
 _PARTIAL_SUMS = 2**19
 _REMOTE_PARTICLES = 2**16
 
@@ -93,18 +94,21 @@ class VectorEnsemble(Ensemble):
     def prepare(
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
-        key = (batch.sobol, resolution, targets, sensitivity, crossed, threads.available())
+        narrow = batch.particles < _WIDE_FROM
+        key = (narrow, batch.sobol, resolution, targets, sensitivity, crossed, threads.available())
         if key not in self._prepared:
             if len(self._prepared) > 8:
                 self._prepared.clear()
             experiment, line, program = self.experiment, self.timeline, self._program(sensitivity, crossed)
             baselines = np.where(targets.present & self.baseline, targets.values, 0.0)
+            width = program.layout.widths[0 if narrow else -1]
             plan = Plan(
-                np.array([program.addresses.get(stage.name, 0) for stage in Stage], np.int64),
-                program.layout.width,
+                np.array([program.addresses.get(routine_name(stage, width), 0) for stage in Stage], np.int64),
+                width,
                 len(experiment.population.draws),
                 program.layout.work_slots,
                 program.layout.sum_slots,
+                program.layout.step_slots,
                 with_steps(line, resolution),
                 line.bounds,
                 line.known,

@@ -11,7 +11,7 @@ import numpy as np
 from numba import prange
 
 from charsens.arrays import Array
-from charsens.kernels.jit import call, helper, kernel
+from charsens.kernels.jit import call, helper, kernel, take_ticket
 from charsens.kernels.sampling import TABLE_SIZE, fill_uniform, sample_row, stream_key
 from charsens.kernels.steppers import Segment
 
@@ -19,13 +19,14 @@ from charsens.kernels.steppers import Segment
 class Stage(IntEnum):
     """The routines of a model. Only the backward scan has the last three."""
 
-    START = 0
-    ADVANCE = 1
-    DOSE = 2
-    OBSERVE = 3
-    TURN = 4
-    UNDOSE = 5
-    RETREAT = 6
+    PREPARE = 0
+    START = 1
+    ADVANCE = 2
+    DOSE = 3
+    OBSERVE = 4
+    TURN = 5
+    UNDOSE = 6
+    RETREAT = 7
 
 
 class Plan(NamedTuple):
@@ -40,6 +41,7 @@ class Plan(NamedTuple):
     draws: int
     work_slots: int
     sum_slots: int  # for each snapshot
+    step_slots: int  # what PREPARE works out for each segment, for the steppers to read
     segments: Array  # rows of Segment columns, experiment after experiment
     bounds: Array  # where each experiment's segments begin, and the last one's end
     known: Array  # experiments × known values
@@ -50,7 +52,7 @@ class Plan(NamedTuple):
 
 NO_RECORDS = np.zeros((0, 0, 0))
 _STEPS, _DOSE_COLUMN, _SNAPSHOT = int(Segment.STEPS), int(Segment.DOSE), int(Segment.SNAPSHOT)
-_START, _ADVANCE, _DOSE, _OBSERVE, _TURN, _UNDOSE, _RETREAT = map(int, Stage)
+_PREPARE, _START, _ADVANCE, _DOSE, _OBSERVE, _TURN, _UNDOSE, _RETREAT = map(int, Stage)
 
 
 def chunk_size(particles: int) -> int:
@@ -58,8 +60,8 @@ def chunk_size(particles: int) -> int:
 
 
 def allocate_scratch(plan: Plan, threads: int) -> Array:
-    """A work area and running sums for each thread, on cache lines of their own."""
-    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
+    """A work area, running sums and prepared segments for each thread, on pages of their own."""
+    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(plan.segments) * plan.step_slots
     stride = -(-size // 512) * 512 + 512
     memory = np.zeros(threads * stride + 8)
     skip = -memory.ctypes.data % 64 // 8
@@ -69,6 +71,11 @@ def allocate_scratch(plan: Plan, threads: int) -> Array:
 @helper
 def _row(table: Array, index: int) -> int:
     return np.int64(table.ctypes.data) + index * table.strides[0]  # type: ignore[return-value]
+
+
+@helper
+def _prepared(plan: Plan, work: Array, segment: int) -> int:
+    return _row(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
 
 
 @helper
@@ -99,7 +106,7 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
         call(routines[_START], area, values, known, _row(segments, begin), 0)
         for index in range(begin, plan.bounds[experiment + 1]):
             if segments[index, _STEPS] > 0:
-                call(routines[_ADVANCE], area, values, known, _row(segments, index), 0)
+                call(routines[_ADVANCE], area, values, known, _prepared(plan, work, index), 0)
             if segments[index, _DOSE_COLUMN] >= 0:
                 call(routines[_DOSE], area, values, known, _row(segments, index), 0)
             snapshot = int(segments[index, _SNAPSHOT])
@@ -111,7 +118,7 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
                     if segments[past, _DOSE_COLUMN] >= 0:
                         call(routines[_UNDOSE], area, values, known, _row(segments, past), 0)
                     if segments[past, _STEPS] > 0:
-                        call(routines[_RETREAT], area, values, known, _row(segments, past), 0)
+                        call(routines[_RETREAT], area, values, known, _prepared(plan, work, past), 0)
             sums = _row(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
             call(routines[_OBSERVE], area, values, known, _row(plan.frames, snapshot), sums)
             for item in range(records.shape[1]):
@@ -144,10 +151,17 @@ def _solve_share(
     plan: Plan, fitted: Array, key: np.uint64, first: int, last: int, chunk: int, scratch: Array,
     partial: Array, records: Array, thread: int,
 ) -> None:  # fmt: skip
-    for index in range(thread, partial.shape[0], scratch.shape[0]):
+    work = scratch[thread]
+    for experiment in range(plan.known.shape[0]):
+        for index in range(plan.bounds[experiment], plan.bounds[experiment + 1]):
+            known, segment = _row(plan.known, experiment), _row(plan.segments, index)
+            call(plan.routines[_PREPARE], 0, _row(fitted, 0), known, segment, _prepared(plan, work, index))
+    index = thread
+    while index < partial.shape[0]:
         start = first + index * chunk
-        end = min(start + chunk, last)
-        _solve_chunk(plan, fitted, key, start, end, scratch[thread], partial[index], records, first)
+        _solve_chunk(plan, fitted, key, start, min(start + chunk, last), work, partial[index], records, first)
+        # Whichever thread is free takes the next chunk, so a slow core holds nobody up.
+        index = scratch.shape[0] + take_ticket(_row(scratch[0], scratch.shape[1] - 1))
 
 
 @kernel(parallel=True)
@@ -169,6 +183,7 @@ def solve_chunks(
     Fills `partial` (chunks × sums), and `records` (snapshots × values × particles) unless it is empty.
     """
     key = stream_key(seed, stream)
+    scratch[0, -1] = 0.0  # the ticket counter
     if scratch.shape[0] > 1:
         _solve_shares(plan, fitted, key, first, last, chunk, scratch, partial, records)
     else:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
-from charsens.kernels.graph import ONE, Value, node, ordered
+from charsens.kernels.graph import ONE, Value, node, ordered, substitute
 from charsens.kernels.vector_math import expand
 
 
@@ -23,6 +23,10 @@ def slot(buffer: Buffer, index: int) -> Value:
     return node("slot", payload=(int(buffer), index))
 
 
+def is_per_lane(value: Value) -> bool:
+    return value.op == "slot" and value.payload[0] in (Buffer.WORK, Buffer.SUMS)
+
+
 # How many times the body of a repeated routine has run before.
 PASSES = node("passes")
 
@@ -33,6 +37,16 @@ class Routine:
 
     assignments: Mapping[Value, Value]
     repeat_while: Value | None = None
+    width: int = 1
+
+    @property
+    def values(self) -> list[Value]:
+        return [*self.assignments.values(), *filter(None, [self.repeat_while])]
+
+    def substituted(self, replacements: Mapping[Value, Value]) -> "Routine":
+        values = substitute(self.values, replacements)
+        targets = [replacements.get(target, target) for target in self.assignments]
+        return Routine(dict(zip(targets, values)), self.repeat_while and values[-1], self.width)
 
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -41,9 +55,11 @@ _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs"}
 _CONDITIONS = {*_COMPARISONS, "odd", "positive_normal"}
 
 
-def emit_module(routines: Mapping[str, Routine], width: int) -> str:
+def emit_module(routines: Mapping[str, Routine]) -> str:
     declarations: dict[str, None] = {}
-    functions = [_Function(width, declarations).emit(name, routine) for name, routine in routines.items()]
+    functions = [
+        _Function(routine.width, declarations).emit(name, routine) for name, routine in routines.items()
+    ]
     return "\n".join(
         [
             *functions,
@@ -123,10 +139,7 @@ class _Function:
     def _define(self, value: Value) -> None:
         if value in self.names:
             return
-        if value.op == "slot":
-            wide = value.payload[0] in (Buffer.WORK, Buffer.SUMS)
-        else:
-            wide = any(arg in self.varying for arg in value.args)
+        wide = is_per_lane(value) or any(arg in self.varying for arg in value.args)
         if wide:
             self.varying.add(value)
         self.names[value] = self._instruction(value, wide)
@@ -183,7 +196,7 @@ class _Function:
 
     def _out_of_line(self, function: str, operands: list[str], wide: bool) -> str:
         """One shared copy of the lane-by-lane library calls keeps routines small and quick to compile."""
-        real, name = self._type(wide), f"@lanes_{function}_{int(wide)}"
+        real, name = self._type(wide), f"@lanes_{function}_{self.width if wide else 1}"
         helper = _Function(self.width, self.declarations)
         parameters = [f"%x{index}" for index in range(len(operands))]
         result = helper._call(function, parameters, wide)

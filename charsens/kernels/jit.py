@@ -101,6 +101,17 @@ def call(context: Any, address: Any, work: Any, fitted: Any, known: Any, event: 
     return types.void(*[types.int64] * (1 + len(Buffer))), generate
 
 
+@intrinsic
+def take_ticket(context: Any, address: Any) -> Any:
+    """Atomically adds 1 to the whole number at `address`, and returns what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = ir.IntType(64)
+        return builder.atomic_rmw("add", builder.inttoptr(args[0], whole.as_pointer()), whole(1), "monotonic")
+
+    return types.int64(types.int64), generate
+
+
 @dataclass(frozen=True)
 class Compiled:
     """Routines in memory, with whatever their builder wanted kept beside them."""
@@ -113,10 +124,8 @@ class Compiled:
 _loaded: dict[str, Compiled] = {}
 
 
-def compile_routines(
-    identity: object, build: Callable[[], tuple[Mapping[str, Routine], int, Any]]
-) -> Compiled:
-    """The routines that `identity` stands for. `build` gives them, their width and a layout, if need be."""
+def compile_routines(identity: object, build: Callable[[], tuple[Mapping[str, Routine], Any]]) -> Compiled:
+    """The routines that `identity` stands for. `build` gives them and a layout, if need be."""
     key = _key(identity)
     if key not in _loaded:
         with global_compiler_lock:
@@ -125,9 +134,9 @@ def compile_routines(
     return _loaded[key]
 
 
-def _compile(key: str, routines: Mapping[str, Routine], width: int, layout: Any) -> bytes:
+def _compile(key: str, routines: Mapping[str, Routine], layout: Any) -> bytes:
     _announce_compiling()
-    module = binding.parse_assembly(emit_module({f"{name}_{key}": r for name, r in routines.items()}, width))
+    module = binding.parse_assembly(emit_module({f"{name}_{key}": r for name, r in routines.items()}))
     machine = _code_generator()._tm
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     # The graph has already shared and hoisted what it can, so LLVM's optimiser would only add time.

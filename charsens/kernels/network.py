@@ -4,15 +4,16 @@ Arrays are units × particles, so each layer is one small matrix product. A laye
 last row of ones, which meets the biases.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
 
 from charsens.arrays import Array
+from charsens.kernels import threads
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import apply
-from charsens.kernels.jit import call, compile_routines, kernel
+from charsens.kernels.jit import call, compile_routines, helper, kernel
 from charsens.kernels.steppers import RK4_STAGES
 
 BLOCK = 32
@@ -30,15 +31,17 @@ class Net(NamedTuple):
 
 def describe(sizes: tuple[int, ...], steps: Array, arrivals: Array) -> Net:
     row = slot(Buffer.WORK, 0)
-    routine = compile_routines("tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)})}, BLOCK, None))
+    routine = compile_routines(
+        "tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=BLOCK)}, None)
+    )
     units = np.array(sizes)
     rows, offsets = (np.cumsum([0, *counts]) for counts in (units[:-1] + 1, (units[:-1] + 1) * units[1:]))
     return Net(units, rows, offsets, steps, arrivals, routine.addresses["tanh"])
 
 
-def allocate_tapes(net: Net, threads: int) -> Array:
-    """Every stage's activations for one block on each thread."""
-    return np.ones((threads, max(1, 4 * len(net.steps)), net.rows[-1], BLOCK))
+def tape_shape(net: Net) -> tuple[int, int, int]:
+    """Of every stage's activations for one block."""
+    return max(1, 4 * len(net.steps)), int(net.rows[-1]), BLOCK
 
 
 @kernel
@@ -47,7 +50,7 @@ def _layer(net: Net, vector: Array, index: int) -> Array:
     return flat.reshape(net.sizes[index] + 1, net.sizes[index + 1])
 
 
-@kernel
+@helper
 def _add_scaled(target: Array, base: Array, factor: float, change: Array) -> None:
     for row in range(change.shape[0]):
         for lane in range(BLOCK):
@@ -75,11 +78,21 @@ def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: A
         delta, earlier = deltas[index + 1, : net.sizes[index + 1]], deltas[index, : net.sizes[index]]
         np.dot(inputs, delta.T, _layer(net, term, index))
         np.dot(_layer(net, weights, index)[:-1], delta, earlier)
-        for row in range(earlier.shape[0] if index else 0):
-            for lane in range(BLOCK):
-                earlier[row, lane] *= 1 - inputs[row, lane] * inputs[row, lane]
-    for place in range(gradient.size):
-        gradient[place] += term[place]
+        if index:
+            _through_tanh(earlier.reshape(-1), inputs.reshape(-1))
+    _accumulate(gradient, term)
+
+
+@helper
+def _through_tanh(delta: Array, activations: Array) -> None:
+    for place in range(delta.size):
+        delta[place] *= 1 - activations[place] * activations[place]
+
+
+@helper
+def _accumulate(total: Array, term: Array) -> None:
+    for place in range(total.size):
+        total[place] += term[place]
 
 
 @kernel
@@ -126,37 +139,56 @@ def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: in
 
 
 @kernel
-def _solve_share(
-    net: Net, weights: Array, starts: Array, tapes: Array, states: Array, cotangents: Array, gradients: Array,
-    thread: int,
-) -> None:  # fmt: skip
-    features = cotangents.shape[1]
-    for block in range(thread, len(starts), len(tapes)):
-        # With no reverse pass to come, one stage's tape is reused and stays in the cache.
-        _forward(net, weights, starts[block], tapes[thread] if features else tapes[thread, :1], states[block])
-        rows = gradients.shape[1]
-        for row in range(rows):
-            only = row // features if rows > 1 else -1
-            _reverse(
-                net, weights, tapes[thread], cotangents[block, row % features], only, gradients[block, row]
-            )
+def _pull_back_block(net: Net, weights: Array, tapes: Array, cotangents: Array, gradients: Array) -> None:
+    features, rows = len(cotangents), len(gradients)
+    for row in range(rows):
+        _reverse(
+            net,
+            weights,
+            tapes,
+            cotangents[row % features],
+            row // features if rows > 1 else -1,
+            gradients[row],
+        )
 
 
 @kernel(parallel=True)
-def solve_blocks(
-    net: Net, weights: Array, starts: Array, tapes: Array, states: Array, cotangents: Array, gradients: Array
-) -> None:
-    """Solves `starts` (blocks × d × lanes) into `states` (blocks × snapshots × d × lanes), and pulls back.
+def _solve_blocks(net: Net, weights: Array, starts: Array, tapes: Array, states: Array) -> None:
+    """Solves `starts` (blocks × d × lanes) into `states` (blocks × snapshots × d × lanes).
 
-    `cotangents` is blocks × features × snapshots × d × lanes. `gradients` is blocks × rows × weights, with
-    no row, one row summed over snapshots, or a row for each snapshot and feature.
+    `tapes` starts as ones. It has a `tape_shape` for each block, or just one stage if no reverse pass follows.
     """
-    for thread in prange(len(tapes)):
-        _solve_share(net, weights, starts, tapes, states, cotangents, gradients, np.int64(thread))
+    for block in prange(len(starts)):
+        _forward(net, weights, starts[block], tapes[block], states[block])
 
 
-def solve_on_team(net: Net, weights: Array, starts: Array, tapes: Array, *outputs: Array) -> None:
-    if len(tapes) > 1:
-        solve_blocks(net, weights, starts, tapes, *outputs)
-    else:
-        _solve_share(net, weights, starts, tapes, *outputs, 0)
+@kernel(parallel=True)
+def _pull_back_blocks(net: Net, weights: Array, tapes: Array, cotangents: Array, gradients: Array) -> None:
+    """`cotangents` is blocks × features × snapshots × d × lanes, and `gradients` blocks × rows × weights.
+
+    There is either one row, summed over the snapshots, or a row for each snapshot and feature.
+    """
+    for block in prange(len(tapes)):
+        _pull_back_block(net, weights, tapes[block], cotangents[block], gradients[block])
+
+
+def solve(net: Net, weights: Array, starts: Array, tapes: Array) -> Array:
+    states = np.empty((len(starts), len(net.arrivals), *starts.shape[1:]))
+    _each_block(_solve_blocks, _forward, net, weights, starts, tapes, states)
+    return states
+
+
+def pull_back(net: Net, weights: Array, tapes: Array, cotangents: Array, rows: int) -> Array:
+    gradients = np.zeros((len(tapes), rows, len(weights)))
+    _each_block(_pull_back_blocks, _pull_back_block, net, weights, tapes, cotangents, gradients)
+    return np.asarray(gradients.sum(axis=0))
+
+
+def _each_block(together: Any, alone: Any, net: Net, weights: Array, *arrays: Array) -> None:
+    threads.check_stop()
+    with threads.team(len(arrays[0])) as size:
+        if size > 1:
+            together(net, weights, *arrays)
+        else:
+            for block in zip(*arrays):
+                alone(net, weights, *block)

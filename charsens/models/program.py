@@ -1,7 +1,7 @@
 """Assembles a population and its features into the routines that kernels/driver.py runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from charsens import limits
@@ -10,6 +10,7 @@ from charsens.expressions.derive import differentiate, has_jump
 from charsens.kernels import steppers
 from charsens.kernels.driver import Stage
 from charsens.kernels.emit import Buffer, Routine, slot
+from charsens.kernels.folding import fold, hoist
 from charsens.kernels.graph import (
     ZERO,
     Value,
@@ -47,9 +48,10 @@ class Layout:
     The records are: the state, the sum of squares of ∂φ, and the sensitivity's extras.
     """
 
-    width: int
+    widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
     work_slots: int
     sum_slots: int
+    step_slots: int
     records: int
 
 
@@ -58,12 +60,12 @@ def compile_program(
 ) -> Compiled:
     """`features` are functions of the state; a row of frames holds t, the `constants` and the baselines."""
     identity = (population.identity, digest([*features, *constants]), len(features), options)
-    return compile_routines(identity, partial(_build, population, features, constants, options))
+    return compile_routines(identity, partial(build_routines, population, features, constants, options))
 
 
-def _build(
+def build_routines(
     population: Population, features: Sequence[Value], constants: Sequence[Value], options: Options
-) -> tuple[dict[str, Routine], int, Layout]:
+) -> tuple[dict[str, Routine], Layout]:
     tracks = tracks_for(population, options.sensitivity)
     states = [symbol(name) for name in population.states]
     baselines = [symbol(f"baseline {index}") for index in range(len(features))]
@@ -94,7 +96,10 @@ def _build(
     start = dict(zip(tracks.forward.initial, substitute(list(tracks.forward.initial.values()), drawn)))
     start |= drawn | {clock[0]: segment(Segment.START), clock[1]: ZERO}
     routines = _moving_routines(population, tracks, zeros, clock, options) | {Stage.START: Routine(start)}
-    routines = {stage: _placed(r, places | {TIME: segment(Segment.END)}) for stage, r in routines.items()}
+    routines = {stage: r.substituted(places | {TIME: segment(Segment.END)}) for stage, r in routines.items()}
+    steps = {stage: r if options.stiff else fold(r) for stage, r in routines.items() if r.repeat_while}
+    preparation, hoisted = hoist(list(steps.values()), len(Segment))
+    routines.update(zip(steps, hoisted))
 
     terms = [
         select(less(total(map(abs, states)), DIVERGED), 0.0, 1.0),
@@ -106,12 +111,19 @@ def _build(
         terms += [features[index // len(population.fitted)] * slope for index, slope in enumerate(slopes)]
     sums = {slot(Buffer.SUMS, i): slot(Buffer.SUMS, i) + weight * term for i, term in enumerate(terms)}
     frame = {name: slot(Buffer.EVENT, index) for index, name in enumerate([TIME, *constants, *baselines])}
-    routines[Stage.OBSERVE] = _placed(Routine(sums | dict(zip(records, recorded))), places | frame)
+    routines[Stage.OBSERVE] = Routine(sums | dict(zip(records, recorded))).substituted(places | frame)
 
     _check_size([value for routine in routines.values() for value in routine.assignments.values()], stages=1)
-    width = options.width or _best_width(routines[Stage.RETREAT if scan else Stage.ADVANCE])
-    layout = Layout(width, len(work), len(terms), len(records))
-    return {stage.name: routine for stage, routine in routines.items()}, width, layout
+    widths = (
+        (options.width,) if options.width else _widths(routines[Stage.RETREAT if scan else Stage.ADVANCE])
+    )
+    named = {routine_name(stage, w): replace(r, width=w) for stage, r in routines.items() for w in widths}
+    named |= {routine_name(Stage.PREPARE, width): preparation for width in widths}
+    return named, Layout(widths, len(work), len(terms), len(preparation.assignments), len(records))
+
+
+def routine_name(stage: Stage, width: int) -> str:
+    return f"{stage.name}{width}"
 
 
 def _moving_routines(
@@ -146,13 +158,6 @@ def _moving_routines(
         routines[Stage.UNDOSE] = Routine(tracks.backward.dosed)
         routines[Stage.RETREAT] = steppers.rk4(rates_of(tracks.backward), backward=True)
     return routines
-
-
-def _placed(routine: Routine, places: Mapping[Value, Value]) -> Routine:
-    condition = [routine.repeat_while] if routine.repeat_while else []
-    values = substitute([*routine.assignments.values(), *condition], places)
-    targets = [places.get(target, target) for target in routine.assignments]
-    return Routine(dict(zip(targets, values)), values[-1] if condition else None)
 
 
 def _drop_idle(tracks: Tracks, outputs: Sequence[Value], keep_unread: bool) -> dict[Value, Value]:
@@ -207,6 +212,13 @@ def _check_size(values: Sequence[Value], stages: int) -> None:
         )
 
 
-def _best_width(routine: Routine) -> int:
-    """Two registers per value hide the latency of long chains; many unknowns would only spill."""
-    return register_doubles() * (2 if len(routine.assignments) <= 40 else 1)
+def _widths(routine: Routine) -> tuple[int, ...]:
+    """Several registers for each value hide the latency of long chains, but many unknowns would only spill.
+
+    The smallest ensembles cannot fill the widest vectors, so those come with a narrower twin.
+    """
+    unknowns = sum(value is not target for target, value in routine.assignments.items())
+    return tuple(
+        register_doubles() * factor
+        for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
+    )

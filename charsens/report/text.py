@@ -91,13 +91,13 @@ def _data(report: Record | None) -> Lines:
         yield f"Using {report['rows']:,} rows in {report['snapshots']:,} snapshot{'s' * (report['snapshots'] > 1)}{groups}{columns}."
 
 
-def _spectrum(summary: Record) -> Lines:
+def _spectrum(summary: Record, kind: str = "") -> Lines:
     if singular := summary["singular_values"]:
         shown = ", ".join(map(cell, singular if len(singular) <= 8 else [*singular[:4], "...", singular[-1]]))
         condition = (
             f" (condition number {summary['condition_number']:.3g})" if summary["condition_number"] else ""
         )
-        yield f"Singular values of the Jacobian: {shown}{condition}. The Gramian's eigenvalues are their squares."
+        yield f"Singular values of the {kind}Jacobian: {shown}{condition}. The Gramian's eigenvalues are their squares."
         yield (
             f"Left free: {'; '.join(summary['free_directions'])}."
             if summary["free_directions"]
@@ -151,7 +151,7 @@ def _fit(summary: Record) -> Lines:
                 else f"{min(known):.3g} to {max(known):.3g}"
             )
             yield f"Wasserstein distance of {name} from the data, by snapshot: {shown}."
-    yield from _spectrum(summary)
+    yield from _spectrum(summary, "weighted " * bool(summary["correlation"]))
     if summary["step_condition"] is not None:
         yield f"Step-size condition: {summary['step_condition']:.2g} (the best rate needs more than 0.5)."
     if solver := summary["solver"]:

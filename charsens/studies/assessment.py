@@ -54,7 +54,9 @@ def assess(problem: Problem, search: Search) -> Assessment:
     summary = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
     summary |= {"loss": 0.5 * residual @ residual, "sensitivity_of_checks": sharp.sensitivity}
     diagnostics = {"moments": moments, "jacobian": view.replicates.jacobian, "residual_scale": targets.errors}
-    warnings = summary["warnings"] + tail_warnings(problem, own, point, search.resolution, targets)
+    warnings = summary["warnings"] + tail_warnings(
+        problem, own, point, search.resolution, targets, view.replicates.jacobian
+    )
     if view.directions:
         found = assess_uncertainty(problem, sharp, search, view, residual)
         summary |= found.summary

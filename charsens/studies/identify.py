@@ -71,7 +71,9 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     unit_bound = summary["condition_number"] and not summary["free_directions"]
     data, skipped = data_report(problem)
     solver, coarse = review_step(problem, ensemble, point, resolution, raw, particles / 16)
-    tails = tail_warnings(problem, problem.ensemble(), point, resolution, targets)
+    tails = tail_warnings(
+        problem, problem.ensemble(), point, resolution, targets if measured else raw, view.replicates.jacobian
+    )
     snapshots = range(len(experiment.times))
     return dict(
         strict(

@@ -17,8 +17,10 @@ from charsens.inference.vector_ensemble import VectorEnsemble
 from charsens.studies.problem import Problem
 from charsens.studies.targets import sample_size
 
-# The heaviest hundredth of the particles may carry this share of the sensitivities' sum of squares.
-_HEAVY_SHARE = 0.8
+# Tails are heavy if a hundredth of the particles carry this share of the sensitivities' sum of squares,
+# and matter if the Jacobian of one ensemble then has this relative error.
+_HEAVY_SHARE = 0.6
+_NOISY = 0.1
 
 
 def sharpest_ensemble(problem: Problem) -> Ensemble:
@@ -53,7 +55,9 @@ def view_at(
         ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
     )
     named = len(point) and not problem.neural
-    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
+    directions = (
+        identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
+    )
     return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
 
 
@@ -86,17 +90,26 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
 
 
 def tail_warnings(
-    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets
+    problem: Problem,
+    ensemble: Ensemble,
+    point: Array,
+    resolution: Resolution,
+    targets: Targets,
+    jacobian: Array,
 ) -> list[Record]:
-    """Whether a few particles carry the estimate of the Jacobian."""
-    if not isinstance(ensemble, VectorEnsemble) or not len(point):
+    """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
+    population, settings = problem.experiment.population, problem.settings
+    if not isinstance(ensemble, VectorEnsemble) or not len(point) or not population.draws:
         return []
-    batch = Batch(sample_size(problem, 8192), problem.settings.seed, Stream.PICTURES)
-    records = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)
-    squares = np.nan_to_num(records[:, len(problem.experiment.population.states)], nan=0.0, posinf=1e290)
-    sizes = np.sort(targets.weights.mean(axis=1) @ squares)
+    batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
+    squares = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)[
+        :, len(population.states)
+    ]
+    weights = targets.weights.mean(axis=1)
+    sizes = np.sort(weights @ np.nan_to_num(squares, nan=0.0, posinf=1e200))
     share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)
-    if share < _HEAVY_SHARE:
+    signal = weights @ np.nansum(jacobian**2, axis=(1, 2))
+    if share < _HEAVY_SHARE or sizes.mean() / settings.particles < _NOISY**2 * signal:
         return []
     advice = 'Set fit.sensitivity = "pathwise".'
     if ensemble.sensitivity == "pathwise":

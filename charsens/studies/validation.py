@@ -153,7 +153,7 @@ def _measure(
         "std": np.linalg.norm(found.std, axis=1),
     }
     summary |= {"bias_z": found.bias_z.max(axis=1), "jacobian_error": found.jacobian_error}
-    summary["warnings"] = tail_warnings(problem, ensemble, point, resolution, targets)
+    summary["warnings"] = tail_warnings(problem, ensemble, point, resolution, targets, reference.jacobian)
     summary["horizon_noise"] = [
         _horizon_noise(problem, point, horizon, trials) for horizon in plan["horizons"]
     ]

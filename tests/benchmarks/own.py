@@ -1,0 +1,81 @@
+"""charsens's side of the benchmarks, always through the objects that a fit uses."""
+
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.optimisers import run_to_end
+from charsens.inference.schedule import with_steps
+from charsens.inference.search import Search
+from charsens.inference.solvers import ensemble_for
+from charsens.kernels import threads, vector_math
+from charsens.kernels.driver import Stage
+from charsens.kernels.emit import PASSES, Buffer, Routine, slot
+from charsens.kernels.graph import less, ordered
+from charsens.kernels.jit import compile_routines, register_doubles
+from charsens.kernels.steppers import Segment
+from charsens.models.program import Options, build_routines, routine_name
+from charsens.studies.targets import first_targets
+from tests.helpers import example_problem
+
+DT = 0.05
+
+
+class Case:
+    def __init__(self, name, changes=None):
+        self.problem = example_problem(name, {"solver.dt": DT, **(changes or {})})
+        self.experiment, self.point = self.problem.experiment, self.problem.parameters.best_known
+        self.targets = first_targets(self.problem)[0]
+        self.ensemble = ensemble_for(self.experiment)
+        self.segments = [
+            (int(row[Segment.STEPS]), float(row[Segment.STEP])) for row in with_steps(self.ensemble.timeline, Resolution(DT))
+        ]
+
+    def batch(self, particles):
+        return Batch(particles, 0, sobol=False)
+
+    def draws(self, particles):
+        """The standard normal draws behind `batch`, so that a peer can solve the same particles."""
+        individuals = self.ensemble.individuals(self.point[:0], self.batch(particles))
+        return np.array(list(individuals.values()))
+
+    def moments(self, particles, dt=DT, sensitivity="pathwise", width=None, cores=None):
+        ensemble = ensemble_for(self.experiment, sensitivity)
+        ensemble.width = width
+
+        def job():
+            with threads.limited(cores):
+                found = ensemble.moments(self.point, self.batch(particles), Resolution(dt), self.targets)
+            return found.mean, found.jacobian
+
+        return job
+
+    def search(self, **settings):
+        """A job that runs the optimiser from the start, and returns where it ends."""
+        task = self.problem.task()
+        task = replace(task, settings=replace(task.settings, **settings))
+        return lambda: run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
+
+    def operations_per_path(self):
+        """Floating-point operations in the RK4 steps that depend on the particle."""
+        routines, layout = build_routines(self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise"))
+        assignments = routines[routine_name(Stage.ADVANCE, layout.widths[0])].assignments
+        varying, count = {target for target, value in assignments.items() if value is not target}, 0
+        for value in ordered(vector_math.expand(list(assignments.values()))):
+            if varying.intersection(value.args):
+                varying.add(value)
+                count += value.op in ("add", "sub", "mul", "div", "sqrt")
+        return count * sum(steps for steps, _ in self.segments)
+
+
+def peak_job(passes=10**7):
+    """Independent chains of fused multiply-adds on every core. Returns the job and its operation count."""
+    chains, width, cores = [slot(Buffer.WORK, index) for index in range(12)], register_doubles(), threads.available()
+    routine = Routine({chain: chain * 0.5 + 1.0 for chain in chains}, less(PASSES, passes - 1), width)
+    address = compile_routines(("peak", passes), lambda: ({"peak": routine}, None)).addresses["peak"]
+    function, pool = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), ThreadPoolExecutor(cores)
+    areas = [np.ones(len(chains) * width) for _ in range(cores)]
+    return lambda: list(pool.map(lambda area: function(area.ctypes.data), areas)), 2 * len(chains) * width * passes * cores

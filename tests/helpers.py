@@ -1,0 +1,64 @@
+"""What tests and benchmarks share: the paper's models written independently, and short ways to a problem."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+import charsens
+from charsens.spec.loading import from_tables, from_text
+from charsens.studies.problem import build_problem
+
+ROOT = Path(__file__).parents[1]
+PROBLEMS = ROOT / "problems"
+MODELS = ("linear", "gompertz", "bistable", "drag")
+EQUATIONS = {
+    "linear": {
+        "equations": {
+            "x": "-gamma*x + omega1*y1",
+            "y1": "-omega1*x - gamma*y1 + omega2*y2",
+            "y2": "-omega2*y1 - gamma*y2",
+        }
+    },
+    "gompertz": {"equations": {"w": "w*(a*(u_star - log(w)) + c*theta)", "theta": "-b*theta"}},
+    "bistable": {"equations": {"w": "w*(a - w^2) + c*theta", "theta": "-lambda*theta"}},
+    "drag": {
+        "definitions": {
+            "r1": "sin(2*pi*x1)*cos(2*pi*x2) - u1",
+            "r2": "-cos(2*pi*x1)*sin(2*pi*x2) - u2",
+            "pull": "chi*(a + b*sqrt(r1^2 + r2^2))",
+        },
+        "equations": {"x1": "u1", "x2": "u2", "u1": "pull*r1", "u2": "pull*r2", "chi": "0"},
+    },
+}
+
+
+def example(name, changes=None, data=None):
+    return charsens.load(PROBLEMS / f"{name}.toml", changes, data)
+
+
+def example_problem(name, changes=None):
+    return build_problem(example(name, changes))
+
+
+def spec_from(text, changes=None, folder=Path()):
+    return from_text(text, "test.toml", folder, changes)
+
+
+def chain_spec(states=20):
+    """A chain with two fitted rates for each state."""
+    equations = {f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)}
+    tables = tomllib.loads("data.times = [0.5, 1, 2, 4]\nfeatures.family = 'moments'")
+    tables["features"]["of"] = list(equations)
+    tables["model"] = {"equations": equations}
+    tables["parameters"] = {f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)}
+    tables["initial"] = dict.fromkeys(equations, "lognormal(0, 0.2)")
+    return from_tables(tables, "chain.toml")
+
+
+def estimates(summary):
+    return np.array([entry["estimate"] for entry in summary["parameters"].values()])
+
+
+def codes(summary):
+    return [warning["code"] for warning in summary["warnings"]]
