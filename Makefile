@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent starter epidemic drug gene_expression
+SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
 .PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage bench bench-scaling

@@ -47,11 +47,15 @@ def spec_from(text, changes=None, folder=Path()):
 
 def chain_spec(states=20):
     """A chain with two fitted rates for each state."""
-    equations = {f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)}
+    equations = {
+        f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)
+    }
     tables = tomllib.loads("data.times = [0.5, 1, 2, 4]\nfeatures.family = 'moments'")
     tables["features"]["of"] = list(equations)
     tables["model"] = {"equations": equations}
-    tables["parameters"] = {f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)}
+    tables["parameters"] = {
+        f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)
+    }
     tables["initial"] = dict.fromkeys(equations, "lognormal(0, 0.2)")
     return from_tables(tables, "chain.toml")
 

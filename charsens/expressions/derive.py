@@ -9,7 +9,19 @@ from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
-from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, substitute, total
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    apply,
+    equal,
+    lift,
+    node,
+    ordered,
+    select,
+    substitute,
+    total,
+)
 
 # The derivative of step(). A kernel in which this survives would be silently wrong, and is refused.
 JUMP = node("jump")

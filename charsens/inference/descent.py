@@ -74,15 +74,16 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     )
 
 
-def _layer_shapes(task: Task) -> list[tuple[int, int]]:
-    field = task.ensemble.experiment.population.field
-    return field.shapes if isinstance(field, Network) and task.settings.method == "shampoo" else []
+def _sketched(task: Task) -> bool:
+    return (
+        isinstance(task.ensemble.experiment.population.field, Network) and task.settings.method == "shampoo"
+    )
 
 
 def _begin(task: Task, search: Search) -> Search:
     settings, start = task.settings, search.parameters[None]
-    if shapes := _layer_shapes(task):
-        memory = shampoo.initial_factors(shapes, settings.epsilon)[None]
+    if _sketched(task):
+        memory = shampoo.initial_sketch(start.size, settings.epsilon)
     elif settings.method == "shampoo":
         memory = shampoo.initial_memory(start.size, settings.epsilon)
     else:
@@ -124,7 +125,7 @@ def _recover(task: Task, search: Search) -> Search:
 
 def _rule(task: Task) -> _Rule:
     settings = task.settings
-    method = _GIVEN if _layer_shapes(task) else _SHAMPOO if settings.method == "shampoo" else _ADAM
+    method = _GIVEN if _sketched(task) else _SHAMPOO if settings.method == "shampoo" else _ADAM
     return _Rule(method, settings.step, settings.tau, settings.beta, settings.epsilon, task.lower, task.upper)
 
 
@@ -139,9 +140,7 @@ def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, 
         if not np.isfinite(rows.loss[row]):
             return row
         if rule.method == _GIVEN:
-            direction = shampoo.factored_direction(
-                memory[0], rows.gradient[row], rule.beta, _layer_shapes(task)
-            )
+            direction = shampoo.sketched_direction(memory, rows.gradient[row], rule.beta)
         _update(rule, memory, rows.gradient[row], iteration, direction, parameters)
         rows.parameters[row] = parameters
     return len(rows.loss)

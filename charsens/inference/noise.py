@@ -14,7 +14,7 @@ from charsens.inference.measurements import Snapshot, tables
 from charsens.inference.reference import Replicates, deviations
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.targets import Targets, diagonal_blocks
-from charsens.inference.weights import ROWS_FOR_ERRORS, spreads
+from charsens.inference.weights import ROWS_FOR_ERRORS, ROWS_FOR_WEIGHTS, spreads
 
 _SAMPLE_ROWS_USED = 4096
 _PARTICLES_PER_ROW = 4
@@ -50,10 +50,11 @@ def data_noise(
     experiment: Experiment, snapshots: Sequence[Snapshot], targets: Targets, model: Array, model_means: Array
 ) -> Noise:
     both = spreads(experiment, [snapshot.values for snapshot in snapshots], model, targets.frame)
-    independent = both.of_means(both.row_covariance(ROWS_FOR_ERRORS))
+    # The test supposes the model right, so it can lean on the model's scatter as far as the weights do.
+    independent = both.of_means(both.row_covariance(ROWS_FOR_WEIGHTS))
     if snapshots[0].groups is None:
-        covariance = _from_blocks(targets, independent)
-        return Noise(covariance, covariance)
+        robust = both.of_means(both.row_covariance(ROWS_FOR_ERRORS))
+        return Noise(_from_blocks(targets, robust), _from_blocks(targets, independent))
     about_model, about_mean, lone = [], [], []
     groups = 1 + max(int(snapshot.groups.max()) for snapshot in snapshots if snapshot.groups is not None)
     for index, snapshot in enumerate(snapshots):

@@ -1,7 +1,5 @@
 """Shampoo: H ← β H + (1 − β) g gᵀ from H = ε I, and a step along H^(−1/2) g."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from charsens.arrays import Array
@@ -9,6 +7,7 @@ from charsens.kernels.jit import helper
 
 # H's ε fades away, so a direction with no gradient at all needs a floor.
 _FLOOR = 1e-14
+_RANK = 48
 
 
 def initial_memory(count: int, epsilon: float) -> Array:
@@ -86,28 +85,27 @@ def preconditioner(memory: Array) -> Array:
     )
 
 
-def initial_factors(shapes: Sequence[tuple[int, int]], epsilon: float) -> Array:
-    return np.concatenate([epsilon * np.eye(side).ravel() for shape in shapes for side in shape])
+def initial_sketch(count: int, epsilon: float) -> Array:
+    """Rows A, and a last row that starts with e, for H = AᵀA + e I."""
+    memory = np.zeros((min(count, _RANK) + 1, count))
+    memory[-1, 0] = epsilon
+    return memory
 
 
-def factored_direction(
-    memory: Array, gradient: Array, beta: float, shapes: Sequence[tuple[int, int]]
-) -> Array:
-    """For a network: L^(−1/4) G R^(−1/4) for each layer's matrix G (Gupta, Koren and Singer 2018).
+def sketched_direction(memory: Array, gradient: Array, beta: float) -> Array:
+    """The same step for a network, whose H is too large to decompose whole at every iteration.
 
-    One matrix over a thousand weights would cost far more to decompose than the gradient costs to compute.
+    Its gradients lie close to a space with one dimension for each moment. So H keeps its strongest
+    directions exactly, and whatever falls off the end is added to its multiple of the identity.
     """
-    pieces, used, read = [], 0, 0
-    for rows, columns in shapes:
-        layer = gradient[read : read + rows * columns].reshape(rows, columns)
-        read, roots = read + layer.size, []
-        for outer in (layer @ layer.T, layer.T @ layer):
-            factor = memory[used : used + outer.size].reshape(outer.shape)
-            used += outer.size
-            factor[:] = beta * factor + (1 - beta) * outer
-            eigenvalues, vectors = np.linalg.eigh(factor)
-            roots.append(
-                vectors * (np.abs(eigenvalues) + 1e-6 * eigenvalues[-1] + 1e-290) ** -0.25 @ vectors.T
-            )
-        pieces.append((roots[0] @ layer @ roots[1]).ravel())
-    return np.concatenate(pieces)
+    rank = len(memory) - 1
+    rows = np.vstack([np.sqrt(beta) * memory[:rank], np.sqrt(1 - beta) * gradient])
+    eigenvalues, mixing = np.linalg.eigh(rows @ rows.T)
+    memory[:rank] = mixing[:, 1:].T @ rows
+    rest = memory[-1, 0] = max(
+        beta * memory[-1, 0] + max(eigenvalues[0], 0.0), _FLOOR * eigenvalues[-1], 1e-280
+    )
+    # 1/√(λ + e) − 1/√e, over λ, in a form that is safe at λ = 0.
+    roots = np.sqrt(np.maximum(eigenvalues[1:], 0.0) + rest)
+    shrinking = 1 / (roots * np.sqrt(rest) * (roots + np.sqrt(rest)))
+    return gradient / np.sqrt(rest) - (shrinking * (memory[:rank] @ gradient)) @ memory[:rank]

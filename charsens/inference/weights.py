@@ -14,9 +14,9 @@ from charsens.inference.experiment import Experiment
 from charsens.inference.measurements import Scatter, scatter
 from charsens.inference.targets import Targets, diagonal_blocks
 
-# The model's scatter counts as this many rows of data: in the weights, and in the standard errors.
-ROWS_FOR_WEIGHTS = 200
-ROWS_FOR_ERRORS = 10
+# The model's scatter counts as up to this many rows of data: in the weights, and in the standard errors.
+ROWS_FOR_WEIGHTS = 1000
+ROWS_FOR_ERRORS = 50
 _ENOUGH_ROWS = 5
 _RIDGE = 1e-4
 # A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
@@ -42,11 +42,17 @@ class Spreads:
         ratio = (self.data.squares * usable).sum(axis=0) / np.where(expected > 0, expected, 1.0)
         factor = np.sqrt((total * ratio + _ENOUGH_ROWS) / (total + _ENOUGH_ROWS)) * usable
         prior = prior * factor[:, :, None] * factor[:, None, :] + diagonal_blocks(plain * ~usable)
-        return (self.data.products + model_rows * prior) / (np.maximum(self.data.pairs - 1, 0) + model_rows)
+        worth = _worth(model_rows, self.data.pairs)
+        return (self.data.products + worth * prior) / (np.maximum(self.data.pairs - 1, 0) + worth)
 
     def of_means(self, row_covariance: Array) -> Array:
         counts = np.maximum(self.data.counts, 1)
         return row_covariance * self.data.pairs / (counts[:, :, None] * counts[:, None, :])
+
+
+def _worth(model_rows: int, rows: Array) -> Array:
+    """How many rows the model counts as. It fades once a snapshot is large enough to speak for itself."""
+    return model_rows**2 / np.maximum(rows, model_rows)
 
 
 def _own_or_pooled_variance(data: Scatter) -> Array:
@@ -80,7 +86,8 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
     centre = both.data.mean
     if both.model is not None:
         # Centring a few rows on their own mean would make them look narrower than they are.
-        blend = centre + (both.model.mean - centre) * ROWS_FOR_WEIGHTS / (both.data.counts + ROWS_FOR_WEIGHTS)
+        worth = _worth(ROWS_FOR_WEIGHTS, both.data.counts)
+        blend = centre + (both.model.mean - centre) * worth / (both.data.counts + worth)
         centre = np.where(np.isfinite(blend), blend, centre)
     variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
     return np.hstack([np.nan_to_num(centre), np.sqrt(variance)])

@@ -61,7 +61,9 @@ def chunk_size(particles: int) -> int:
 
 def allocate_scratch(plan: Plan, threads: int) -> Array:
     """A work area, running sums and prepared segments for each thread, on pages of their own."""
-    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(plan.segments) * plan.step_slots
+    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(
+        plan.segments
+    ) * plan.step_slots
     stride = -(-size // 512) * 512 + 512
     memory = np.zeros(threads * stride + 8)
     skip = -memory.ctypes.data % 64 // 8
@@ -75,7 +77,9 @@ def _row(table: Array, index: int) -> int:
 
 @helper
 def _prepared(plan: Plan, work: Array, segment: int) -> int:
-    return _row(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
+    return _row(
+        work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots
+    )
 
 
 @helper

@@ -123,7 +123,8 @@ def _residual_scale(search: Search, total: noise.Noise) -> Array:
     whitening = search.targets.whitening
     lengths = np.linalg.norm(whitening, axis=1) + ~search.targets.present
     inverse = np.linalg.pinv(whitening / lengths[:, None, :]) / lengths[:, :, None]
-    return np.sqrt(np.maximum(np.einsum("ikl,ikl->ik", inverse @ blocks, inverse), 0))
+    # Two or three groups can agree by chance, which must not make their snapshot look precise.
+    return np.sqrt(np.maximum(np.einsum("ikl,ikl->ik", inverse @ blocks, inverse), search.targets.errors**2))
 
 
 def _test_of_fit(

@@ -31,7 +31,8 @@ class Case:
         self.targets = first_targets(self.problem)[0]
         self.ensemble = ensemble_for(self.experiment)
         self.segments = [
-            (int(row[Segment.STEPS]), float(row[Segment.STEP])) for row in with_steps(self.ensemble.timeline, Resolution(DT))
+            (int(row[Segment.STEPS]), float(row[Segment.STEP]))
+            for row in with_steps(self.ensemble.timeline, Resolution(DT))
         ]
 
     def batch(self, particles):
@@ -57,11 +58,15 @@ class Case:
         """A job that runs the optimiser from the start, and returns where it ends."""
         task = self.problem.task()
         task = replace(task, settings=replace(task.settings, **settings))
-        return lambda: run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
+        return lambda: (
+            run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
+        )
 
     def operations_per_path(self):
         """Floating-point operations in the RK4 steps that depend on the particle."""
-        routines, layout = build_routines(self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise"))
+        routines, layout = build_routines(
+            self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise")
+        )
         assignments = routines[routine_name(Stage.ADVANCE, layout.widths[0])].assignments
         varying, count = {target for target, value in assignments.items() if value is not target}, 0
         for value in ordered(vector_math.expand(list(assignments.values()))):
@@ -73,9 +78,15 @@ class Case:
 
 def peak_job(passes=10**7):
     """Independent chains of fused multiply-adds on every core. Returns the job and its operation count."""
-    chains, width, cores = [slot(Buffer.WORK, index) for index in range(12)], register_doubles(), threads.available()
+    chains, width, cores = (
+        [slot(Buffer.WORK, index) for index in range(12)],
+        register_doubles(),
+        threads.available(),
+    )
     routine = Routine({chain: chain * 0.5 + 1.0 for chain in chains}, less(PASSES, passes - 1), width)
     address = compile_routines(("peak", passes), lambda: ({"peak": routine}, None)).addresses["peak"]
     function, pool = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), ThreadPoolExecutor(cores)
     areas = [np.ones(len(chains) * width) for _ in range(cores)]
-    return lambda: list(pool.map(lambda area: function(area.ctypes.data), areas)), 2 * len(chains) * width * passes * cores
+    return lambda: list(pool.map(lambda area: function(area.ctypes.data), areas)), 2 * len(
+        chains
+    ) * width * passes * cores

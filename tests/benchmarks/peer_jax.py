@@ -32,7 +32,9 @@ def rk4(field, state, steps, h):
 
 def snapshots(field, state, segments):
     """The state at each snapshot, with the snapshots along the first axis."""
-    return jax.tree.map(lambda *each: jnp.stack(each), *[state := rk4(field, state, *segment) for segment in segments])
+    return jax.tree.map(
+        lambda *each: jnp.stack(each), *[state := rk4(field, state, *segment) for segment in segments]
+    )
 
 
 class ClassicalRK4(diffrax.AbstractERK):
@@ -117,12 +119,18 @@ def crossed_gradient(model, segments, targets, eulerian):
         if eulerian:
             path = forward(parameters, z)
             values = jnp.stack(model.features(jnp, path), axis=1)
-            scores = jax.jacfwd(lambda p: jnp.stack([log_density(p, path, m) for m in range(len(segments))]))(parameters)
+            scores = jax.jacfwd(lambda p: jnp.stack([log_density(p, path, m) for m in range(len(segments))]))(
+                parameters
+            )
             slopes = values[..., None] * scores[:, None]
         else:
-            values, slopes = with_jacobian(lambda p: jnp.stack(model.features(jnp, forward(p, z)), axis=1), parameters)
+            values, slopes = with_jacobian(
+                lambda p: jnp.stack(model.features(jnp, forward(p, z)), axis=1), parameters
+            )
         misses, count = values - targets[..., None], z.shape[1]
-        pairs = jnp.einsum("mk,mkp->p", misses.sum(axis=2), slopes.sum(axis=2)) - jnp.einsum("mkn,mknp->p", misses, slopes)
+        pairs = jnp.einsum("mk,mkp->p", misses.sum(axis=2), slopes.sum(axis=2)) - jnp.einsum(
+            "mkn,mknp->p", misses, slopes
+        )
         return pairs / (count * (count - 1))
 
     return gradient
@@ -134,7 +142,10 @@ def shampoo_loop(gradient, start, dimensions, particles, iterations):
         g = gradient(parameters, jax.random.normal(key, (dimensions, particles)))
         second_moment = 0.99 * second_moment + 0.01 * jnp.outer(g, g)
         eigenvalues, vectors = jnp.linalg.eigh(second_moment)
-        return (parameters - 0.3 / (index + 50) * vectors @ (g @ vectors / jnp.sqrt(eigenvalues)), second_moment), None
+        return (
+            parameters - 0.3 / (index + 50) * vectors @ (g @ vectors / jnp.sqrt(eigenvalues)),
+            second_moment,
+        ), None
 
     @jax.jit
     def run(key, parameters):

@@ -19,7 +19,9 @@ class PeerModel(NamedTuple):
 
     def log_density(self, m, q):
         u = (m.log(q[0]), *q[1:]) if self.first_in_logs else q
-        gaussian = sum(-0.5 * ((x - mean) / spread) ** 2 for x, mean, spread in zip(u, self.mean, self.spread))
+        gaussian = sum(
+            -0.5 * ((x - mean) / spread) ** 2 for x, mean, spread in zip(u, self.mean, self.spread)
+        )
         return gaussian - u[0] * self.first_in_logs
 
 
@@ -42,7 +44,11 @@ def drag_features(m, q):
 
 PEER_MODELS = {
     "linear": PeerModel(
-        lambda m, q, p: (p[1] * q[1] - p[0] * q[0], p[2] * q[2] - p[1] * q[0] - p[0] * q[1], -p[2] * q[1] - p[0] * q[2]),
+        lambda m, q, p: (
+            p[1] * q[1] - p[0] * q[0],
+            p[2] * q[2] - p[1] * q[0] - p[0] * q[1],
+            -p[2] * q[1] - p[0] * q[2],
+        ),
         lambda m, q, p: -3 * p[0] + 0 * q[0],
         lambda m, q: (q[0], q[0] * q[0]),
         (1, 0.5, 0.3),

@@ -20,7 +20,11 @@ from tests.helpers import EQUATIONS, MODELS, PROBLEMS, example_problem
 PARTICLES = 16_384
 CHECKED = 1024
 PAPER_ITERATIONS = {"linear": 40_000, "gompertz": 60_000, "bistable": 20_000, "drag": 1000}
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2", "OPENBLAS_CORETYPE": "Haswell"}
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
 
 
 def distance(first, second):
@@ -52,7 +56,9 @@ def against_peers(name):
         jobs[f"{peer}, `jit(vmap(jacfwd))`"] = ways[peer, "vmap", 1]
         jobs[f"{peer}, best of four ways"], rows[f"Compile: {peer} (s)"] = fastest(ways)
     generator = np.random.default_rng(0)
-    plain = peer_others.numpy_moments(model, case.experiment.population, case.experiment.snapshot_inputs(0), case.point, case.segments)
+    plain = peer_others.numpy_moments(
+        model, case.experiment.population, case.experiment.snapshot_inputs(0), case.point, case.segments
+    )
     assert distance(plain(draws), expected) < 1e-10
     jobs["NumPy"] = lambda: plain(generator.standard_normal((size, PARTICLES)))
     jobs["peak"], peak_operations = peak_job()
@@ -60,7 +66,12 @@ def against_peers(name):
     share = case.operations_per_path() * PARTICLES / times["own"] / (peak_operations / times.pop("peak"))
     own = times.pop("own")
     ratios = {f"Gradient: {peer} / charsens": time / own for peer, time in times.items()}
-    return {"Gradient: charsens (ms)": 1e3 * own, **ratios, "Share of peak floating-point rate (%)": 100 * share, **rows}
+    return {
+        "Gradient: charsens (ms)": 1e3 * own,
+        **ratios,
+        "Share of peak floating-point rate (%)": 100 * share,
+        **rows,
+    }
 
 
 def against_heyoka(name):
@@ -69,18 +80,24 @@ def against_heyoka(name):
 
     case, model, cores = Case(name), PEER_MODELS[name], threads.available()
     draws, exact = case.draws(CHECKED), case.moments(CHECKED, dt=0.001)()
-    dt = next(dt for dt in 0.25 * 0.9 ** np.arange(60) if distance(case.moments(CHECKED, dt)(), exact) <= 1e-6)
+    dt = next(
+        dt for dt in 0.25 * 0.9 ** np.arange(60) if distance(case.moments(CHECKED, dt)(), exact) <= 1e-6
+    )
 
     def taylor(tolerance, width):
         return peer_others.heyoka_moments(model, case.point, case.experiment.times, tolerance, width, cores)
 
     # heyoka's order, and with it its step, changes only at these tolerances.
-    tolerance = next(t for t in 1.01 * np.exp(-2.0 * np.arange(2, 16)) if distance(taylor(t, 16)(draws), exact) <= 1e-6)
+    tolerance = next(
+        t for t in 1.01 * np.exp(-2.0 * np.arange(2, 16)) if distance(taylor(t, 16)(draws), exact) <= 1e-6
+    )
     generator, ways = np.random.default_rng(0), {}
     for width in (16, 32, 64):
         moments = taylor(tolerance, width)
         assert distance(moments(draws), exact) <= 1e-6
-        ways[f"heyoka, batches of {width}"] = lambda m=moments: m(generator.standard_normal((len(model.mean), PARTICLES)))
+        ways[f"heyoka, batches of {width}"] = lambda m=moments: m(
+            generator.standard_normal((len(model.mean), PARTICLES))
+        )
     times = interleaved({"own": case.moments(PARTICLES, dt), "peer": fastest(ways)[0]})
     return {
         "Gradient at error 1e-6: heyoka / charsens": times["peer"] / times["own"],
@@ -94,10 +111,14 @@ def iteration(name):
     case, model, count = Case(name), PEER_MODELS[name], 512
     eulerian = case.problem.settings.sensitivity == "eulerian"
     gradient = peer_jax.crossed_gradient(model, case.segments, case.targets.values, eulerian)
-    own = case.problem.ensemble().gradient(case.point, case.batch(256), Resolution(DT), case.targets, CROSSED)[1]
+    own = case.problem.ensemble().gradient(
+        case.point, case.batch(256), Resolution(DT), case.targets, CROSSED
+    )[1]
     np.testing.assert_allclose(peer_jax.jax.jit(gradient)(case.point, case.draws(256)), own, rtol=2e-3)
     jobs = {n: case.search(particles=n, iterations=count * max(1, 256 // n)) for n in (16, 256, 1024)}
-    jobs["JAX"] = peer_jax.shampoo_loop(gradient, case.problem.parameters.start, len(model.mean), 256, count // 4)
+    jobs["JAX"] = peer_jax.shampoo_loop(
+        gradient, case.problem.parameters.start, len(model.mean), 256, count // 4
+    )
     times = interleaved(jobs, rounds=5)
     return {
         "Algorithm 1 iteration, N = 256: charsens (µs)": 1e6 * times[256] / count,
@@ -108,7 +129,10 @@ def iteration(name):
 
 def against_itself(name):
     case, written = Case(name), Case(name, {"model": EQUATIONS[name]})
-    jobs = {form: case.moments(PARTICLES, sensitivity=form) for form in ("pathwise", "eulerian", "eulerian-forward")}
+    jobs = {
+        form: case.moments(PARTICLES, sensitivity=form)
+        for form in ("pathwise", "eulerian", "eulerian-forward")
+    }
     jobs |= {"scalar": case.moments(PARTICLES, width=1), "equations": written.moments(PARTICLES)}
     for other in ("scalar", "equations"):
         assert distance(jobs[other](), jobs["pathwise"]()) < 1e-10
@@ -129,7 +153,9 @@ def time_to_accuracy(name):
     default.problem = example_problem(name, {"fit": {}})
 
     def error(case, **settings):
-        return np.sqrt(np.mean([((case.search(seed=seed, **settings)() - case.point) ** 2).sum() for seed in range(5)]))
+        return np.sqrt(
+            np.mean([((case.search(seed=seed, **settings)() - case.point) ** 2).sum() for seed in range(5)])
+        )
 
     goal = error(paper)
     particles = next(2**power for power in range(8, 20) if error(default, particles=2**power) <= goal)
@@ -153,11 +179,16 @@ def network():
     def own():
         return case.ensemble.gradient(case.point, case.batch(256), Resolution(DT), case.targets, NAIVE)[1]
 
-    theirs = np.concatenate([np.ravel(layer) for layer in peer_jax.jax.jit(gradient)(layers, case.draws(256))])
+    theirs = np.concatenate(
+        [np.ravel(layer) for layer in peer_jax.jax.jit(gradient)(layers, case.draws(256))]
+    )
     assert distance([theirs], [own()]) < 1e-10
     ways = {f"JAX network on {n}": peer_jax.sampled(gradient, layers, 2, 256, n) for n in {1, peer_jax.CORES}}
     times = interleaved({"own": own, "JAX": fastest(ways)[0]}, rounds=15)
-    return {"Neural gradient: charsens (ms)": 1e3 * times["own"], "Neural gradient: JAX / charsens": times["JAX"] / times["own"]}
+    return {
+        "Neural gradient: charsens (ms)": 1e3 * times["own"],
+        "Neural gradient: JAX / charsens": times["JAX"] / times["own"],
+    }
 
 
 def processes():
@@ -171,7 +202,9 @@ def processes():
         }
         cache = {"CHARSENS_CACHE": str(Path(folder) / "cache")}
         cold = process(fit, cache, folder)[0]
-        times = interleaved({name: lambda a=arguments: process(a, cache, folder) for name, arguments in commands.items()})
+        times = interleaved(
+            {name: lambda a=arguments: process(a, cache, folder) for name, arguments in commands.items()}
+        )
     return {
         "`charsens --help` / importing Typer and Rich": times["help"] / times["light imports"],
         "Warm default fit / importing Numba, SciPy's stats and h5py": times["fit"] / times["heavy imports"],
@@ -199,7 +232,9 @@ def measure(only):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="the parts to run, by function name; all if none")
-    parser.add_argument("--no-avx2", action="store_true", help="skip the second pass, with Numba limited to AVX2")
+    parser.add_argument(
+        "--no-avx2", action="store_true", help="skip the second pass, with Numba limited to AVX2"
+    )
     parser.add_argument("--json", action="store_true", help="print one pass's raw results")
     options = parser.parse_args()
     passes = {"As the machine allows": measure(options.only)}
@@ -208,11 +243,17 @@ def main():
     if not options.no_avx2:
         output = process(["-m", "tests.benchmarks.speed", "--json", *options.only], AVX2)[2]
         passes["charsens limited to AVX2"] = json.loads(output.splitlines()[-1])
-    print(f"{hardware()}; " + ", ".join(f"{name} {version(name)}" for name in ("numba", "jax", "diffrax", "heyoka", "numpy")))
+    print(
+        f"{hardware()}; "
+        + ", ".join(f"{name} {version(name)}" for name in ("numba", "jax", "diffrax", "heyoka", "numpy"))
+    )
     for title, (by_model, _) in passes.items():
         print("\n" + markdown([title, *MODELS], ([label, *values] for label, values in by_model.items())))
     overall = [results for _, results in passes.values()]
-    return print("\n" + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0])))
+    return print(
+        "\n"
+        + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0]))
+    )
 
 
 if __name__ == "__main__":

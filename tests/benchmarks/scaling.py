@@ -1,0 +1,117 @@
+"""`make bench-scaling`: accuracy, time and memory of whole `charsens fit` processes as the problem grows."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from tests.benchmarks.coverage import DECAY, decay_rows
+from tests.benchmarks.own import Case
+from tests.benchmarks.timing import hardware, interleaved, markdown, process
+from tests.helpers import MODELS, PROBLEMS, chain_spec
+
+
+def fit(folder, spec, *settings, environment=None):
+    changes = [word for setting in settings for word in ("--set", setting)]
+    time, memory, output = process(["-m", "charsens", "fit", spec, "--json", *changes], environment, folder)
+    return (
+        time,
+        memory,
+        json.loads(next(line for line in output.splitlines() if line.startswith("{"))),
+        output,
+    )
+
+
+def accuracy(folder):
+    rows = []
+    for name in MODELS:
+        runs = [
+            fit(folder, PROBLEMS / f"{name}.toml", f"fit={{particles=65536, seed={seed}}}")[2]
+            for seed in range(5)
+        ]
+        errors = [run["parameter_error"] for run in runs]
+        solves = [max(run[key] for run in runs) for key in ("particle_solves", "diagnostic_solves")]
+        rows.append(
+            [name, f"{np.median(errors):.1e}", f"{max(errors):.1e}", *(f"{count:,}" for count in solves)]
+        )
+    return markdown(
+        [
+            "65,536 particles, five seeds",
+            "Median error",
+            "Largest error",
+            "Solves to fit",
+            "Solves for checks and figures",
+        ],
+        rows,
+    )
+
+
+def particles(folder):
+    sizes, rows = (10**5, 10**6, 4 * 10**6, 10**7), []
+    for name in MODELS:
+        case = Case(name)
+        times = interleaved({size: case.moments(size) for size in sizes}, rounds=3)
+        memory = [fit(folder, PROBLEMS / f"{name}.toml", f"fit={{particles={size}}}")[1] for size in sizes]
+        rows.append(
+            [
+                name,
+                *(
+                    f"{times[size] / size / (times[sizes[0]] / sizes[0]):.2f}, {peak:.0f} MB"
+                    for size, peak in zip(sizes, memory)
+                ),
+            ]
+        )
+    return markdown(
+        ["Time per particle (relative), a fit's peak memory", *(f"N = {size:,}" for size in sizes)], rows
+    )
+
+
+def data_rows(folder):
+    spec, rows = folder / "decay.toml", []
+    spec.write_text('data.file = "rows.csv"' + DECAY)
+    for size in (1000, 10**6, 3 * 10**6, 10**7):
+        table = pd.DataFrame(decay_rows(np.random.default_rng(0), sizes=[size // 5] * 5))
+        table.sample(frac=1, random_state=0).to_csv(folder / "rows.csv", index=False, float_format="%.6g")
+        del table
+        time, memory = np.median([fit(folder, spec)[:2] for _ in range(3)], axis=0)
+        rows.append(
+            [
+                f"{size:,}",
+                time,
+                memory,
+                *(
+                    ("", "")
+                    if not rows
+                    else ((time - rows[0][1]) * 1e6 / size, (memory - rows[0][2]) * 1e6 / size)
+                ),
+            ]
+        )
+    return markdown(
+        ["Rows of CSV", "Seconds", "Peak MB", "Extra seconds per million rows", "Extra MB per million rows"],
+        rows,
+    )
+
+
+def large_model(folder):
+    spec, cache = folder / "chain.toml", {"CHARSENS_CACHE": str(folder / "cache")}
+    spec.write_text(tomli_w.dumps(chain_spec().tables))
+    runs = [fit(folder, spec, environment=cache) for _ in range(2)]
+    rows = [
+        [label, run[0], "yes" if "Compiling" in run[3] else "no"]
+        for label, run in zip(("First fit", "Second fit"), runs)
+    ]
+    return markdown(["20 states, 40 parameters, 230 features", "Seconds", "Compiles"], rows)
+
+
+def main():
+    print(hardware())
+    with tempfile.TemporaryDirectory() as folder:
+        for part in (accuracy, particles, data_rows, large_model):
+            print("\n" + part(Path(folder)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
