@@ -1,11 +1,15 @@
 """What tests and benchmarks share: the paper's models written independently, and short ways to a problem."""
 
+import sys
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import charsens
+from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.solvers import ensemble_for
 from charsens.spec.loading import from_tables, from_text
 from charsens.studies.problem import build_problem
 
@@ -47,15 +51,11 @@ def spec_from(text, changes=None, folder=Path()):
 
 def chain_spec(states=20):
     """A chain with two fitted rates for each state."""
-    equations = {
-        f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)
-    }
+    equations = {f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)}
     tables = tomllib.loads("data.times = [0.5, 1, 2, 4]\nfeatures.family = 'moments'")
     tables["features"]["of"] = list(equations)
     tables["model"] = {"equations": equations}
-    tables["parameters"] = {
-        f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)
-    }
+    tables["parameters"] = {f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)}
     tables["initial"] = dict.fromkeys(equations, "lognormal(0, 0.2)")
     return from_tables(tables, "chain.toml")
 
@@ -66,3 +66,28 @@ def estimates(summary):
 
 def codes(summary):
     return [warning["code"] for warning in summary["warnings"]]
+
+
+def fit_summary(spec, data=None):
+    return charsens.fit(spec, data, store=False).summary()
+
+
+def solve(spec, particles=64, dt=0.05, sensitivity="pathwise", point=None, tolerance=0.0, baseline=False):
+    """Raw moments and their Jacobian, by default at the truth where it is given and else at the start."""
+    problem = build_problem(spec)
+    ensemble = ensemble_for(problem.experiment, sensitivity, baseline)
+    point = problem.parameters.best_known if point is None else np.array(point, float)
+    targets, where = problem.experiment.blank_targets(), (Batch(particles, 0), Resolution(dt, tolerance))
+    if baseline:
+        targets = replace(targets, values=ensemble.moments(point, *where, targets, derivatives=False).mean)
+    return ensemble.moments(point, *where, targets)
+
+
+def differences(function, point, step=1e-5):
+    """Central differences, with the parameters along the last axis."""
+    steps = step * np.eye(len(point))
+    return np.stack([(function(point + shift) - function(point - shift)) / (2 * step) for shift in steps], axis=-1)
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "charsens", *map(str, arguments)]

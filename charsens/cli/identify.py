@@ -10,8 +10,7 @@ from charsens.errors import InputError
 def identify(
     source: SpecOrRun,
     profile: Annotated[
-        bool,
-        typer.Option("--profile", help="Also profile the loss in each parameter. A spec is fitted first."),
+        bool, typer.Option("--profile", help="Also profile the loss in each parameter. A spec is fitted first.")
     ] = False,
     changes: Set = None,
     data: Data = None,

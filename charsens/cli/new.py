@@ -11,9 +11,7 @@ from charsens.errors import InputError
 
 def new(
     name: Annotated[str, typer.Argument(help="The spec is written to NAME.toml.")],
-    example: Annotated[
-        str, typer.Option("--from", help="An example that `charsens models` lists.")
-    ] = "starter",
+    example: Annotated[str, typer.Option("--from", help="An example that `charsens models` lists.")] = "starter",
     as_json: Json = False,
 ) -> None:
     """Write a commented spec that runs as it stands.

@@ -56,9 +56,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             if not (isinstance(error, KeyboardInterrupt) or stop_requested.is_set()):
                 raise
             folder = getattr(error, "folder", None)
-            _fail(
-                "Interrupted." + (f" Continue with: charsens resume {folder}" if folder else ""), INTERRUPTED
-            )
+            _fail("Interrupted." + (f" Continue with: charsens resume {folder}" if folder else ""), INTERRUPTED)
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)

@@ -8,9 +8,7 @@ from charsens.cli.options import Json
 from charsens.errors import InputError
 
 
-def runs(
-    folder: Annotated[Path, typer.Argument(help="Where to look.")] = Path("runs"), as_json: Json = False
-) -> None:
+def runs(folder: Annotated[Path, typer.Argument(help="Where to look.")] = Path("runs"), as_json: Json = False) -> None:
     """List the runs in a folder.
 
     Example: charsens runs
@@ -23,7 +21,5 @@ def runs(
             summary = open_run(file, only=("summary",)).summary()
         except InputError as error:
             summary = {"run": str(file.parent), "status": "unreadable", "message": str(error)}
-        rows.append(
-            {key: summary.get(key) for key in ("run", "kind", "status", "iterations", "loss", "message")}
-        )
+        rows.append({key: summary.get(key) for key in ("run", "kind", "status", "iterations", "loss", "message")})
     output.report({"folder": str(folder), "runs": rows}, as_json, "runs")

@@ -14,19 +14,14 @@ def simulate(
     samples: Annotated[int, typer.Option(metavar="N", help="Individuals in each snapshot.")] = 1000,
     times: Annotated[str | None, typer.Option(metavar="T1,T2", help="Other times than the spec's.")] = None,
     conditions: Annotated[
-        list[str] | None,
-        typer.Option("--condition", metavar="NAME=V1,V2", help="Other values of a condition."),
+        list[str] | None, typer.Option("--condition", metavar="NAME=V1,V2", help="Other values of a condition.")
     ] = None,
-    hidden: Annotated[
-        bool, typer.Option("--hidden", help="Add hidden states and random quantities.")
-    ] = False,
+    hidden: Annotated[bool, typer.Option("--hidden", help="Add hidden states and random quantities.")] = False,
     follow: Annotated[bool, typer.Option("--follow", help="The same individuals at every time.")] = False,
     log_density: Annotated[
         bool, typer.Option("--log-density", help="Follow them, with all states and their joint log-density.")
     ] = False,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Instead of fit.seed.")
-    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Instead of fit.seed.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
     changes: Set = None,
     data: Data = None,

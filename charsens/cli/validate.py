@@ -8,9 +8,7 @@ from charsens.cli.options import Data, Json, Out, Scheduler, Set, Threads, load_
 
 
 def validate(
-    spec: Annotated[
-        Path | None, typer.Argument(help="A TOML spec; the paper's first experiment if none.")
-    ] = None,
+    spec: Annotated[Path | None, typer.Argument(help="A TOML spec; the paper's first experiment if none.")] = None,
     particles: Annotated[
         str | None, typer.Option(metavar="N1,N2", help="Ensemble sizes; 16 to 16384 by default.")
     ] = None,
@@ -36,7 +34,5 @@ def validate(
     from charsens.studies.validation import validate
 
     with output.progress() as progress:
-        run = validate(
-            loaded, sizes, trials, times, out=out, threads=threads, scheduler=scheduler, progress=progress
-        )
+        run = validate(loaded, sizes, trials, times, out=out, threads=threads, scheduler=scheduler, progress=progress)
     output.conclude(run.summary(), as_json)

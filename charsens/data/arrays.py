@@ -15,9 +15,7 @@ def read_npy(path: Path, request: Request) -> Table:
     try:
         array = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, SyntaxError) as error:
-        raise InputError(
-            f"{path}: not a readable array of numbers ({error}). Save it again with numpy.save."
-        ) from None
+        raise InputError(f"{path}: not a readable array of numbers ({error}). Save it again with numpy.save.") from None
     return from_memory(array, request, str(path))
 
 

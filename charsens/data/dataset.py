@@ -25,9 +25,7 @@ class Dataset:
     @property
     def arrays(self) -> list[Array]:
         parts = [self.times, self.conditions, self.values, self.errors]
-        return [
-            a for a in (*parts, *(a for s in self.snapshots for a in (s.values, s.groups))) if a is not None
-        ]
+        return [a for a in (*parts, *(a for s in self.snapshots for a in (s.values, s.groups))) if a is not None]
 
 
 def fingerprint(arrays: list[Array]) -> str:

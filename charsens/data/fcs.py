@@ -19,9 +19,5 @@ def read_fcs(path: Path, request: Request) -> Table:
     except Exception as error:  # FlowIO passes on whatever a damaged file makes its parser raise
         raise InputError(f"{path}: not a readable FCS file ({error}). Export it again.") from None
     if len(events) != content.event_count:
-        raise InputError(
-            f"{path}: it holds {len(events):,} of its {content.event_count:,} events. Copy it again."
-        )
-    return Table(
-        str(path), content.pnn_labels, pd.DataFrame(events), unit="event", aliases=content.pns_labels
-    )
+        raise InputError(f"{path}: it holds {len(events):,} of its {content.event_count:,} events. Copy it again.")
+    return Table(str(path), content.pnn_labels, pd.DataFrame(events), unit="event", aliases=content.pns_labels)

@@ -20,13 +20,7 @@ from charsens.expressions.parse import parse_filter
 from charsens.kernels.graph import evaluate, symbols_in
 from charsens.spec.schema import Source
 
-_READERS = {
-    ".xlsx": read_workbook,
-    ".xlsm": read_workbook,
-    ".fcs": read_fcs,
-    ".lmd": read_fcs,
-    ".npy": read_npy,
-}
+_READERS = {".xlsx": read_workbook, ".xlsm": read_workbook, ".fcs": read_fcs, ".lmd": read_fcs, ".npy": read_npy}
 _UNREAD = (".xls", ".ods", ".gz", ".zip", ".parquet", ".mat", ".h5", ".npz")
 
 
@@ -46,9 +40,7 @@ def read_table(path: Path, request: Request) -> Table:
             "--data names another file or folder."
         ) from None
     except csv.Error as error:
-        raise InputError(
-            f"{path}: not a readable table ({error}). Look for an unclosed quotation mark."
-        ) from None
+        raise InputError(f"{path}: not a readable table ({error}). Look for an unclosed quotation mark.") from None
     check_rows(str(path), len(table))
     return table
 
@@ -70,9 +62,7 @@ class Rows:
         request = Request([renamed.get(name, name) for name in wanted], names, source.sheet, source.decimal)
         table = read_table(content, request) if isinstance(content, Path) else from_memory(content, request)
         if not len(table):
-            raise InputError(
-                f"{table.source}: there are no rows of data. Check that the file was saved whole."
-            )
+            raise InputError(f"{table.source}: there are no rows of data. Check that the file was saved whole.")
         for name in (name for name in renamed if name not in wanted):
             raise InputError(
                 f"{key}.columns.{name} is not something that the model has. Use one of: {', '.join(wanted)}."
@@ -98,9 +88,7 @@ class Rows:
         test, inputs = parse_filter(text, f"{self.key}.where"), {}
         for name in symbols_in([test]):
             column, compared, label = name.partition("\0")
-            index = self.column(
-                column, f"Correct {self.key}.where; put a name with spaces or signs in `backticks`."
-            )
+            index = self.column(column, f"Correct {self.key}.where; put a name with spaces or signs in `backticks`.")
             if compared:
                 codes, labels = self.table.labels(index)
                 inputs[name] = np.array([*(other == label.strip() for other in labels), np.nan])[codes]

@@ -17,33 +17,24 @@ from charsens.spec.schema import Data, Source
 
 
 def read_snapshots(
-    data: Data,
-    conditions: Sequence[str],
-    observables: Sequence[str],
-    needed: Sequence[str],
-    content: Any = None,
+    data: Data, conditions: Sequence[str], observables: Sequence[str], needed: Sequence[str], content: Any = None
 ) -> Dataset:
     """Reads the `needed` observables, or all that the files have if none is named."""
     keys = ["time", *conditions]
     special = [data.time, *conditions, *([data.group] if data.group else [])]
     sources: list[tuple[Source, Any, Record]] = [
-        (
-            data.model_copy(update={"sheet": s.sheet or data.sheet}),
-            Path(str(s.file)),
-            {"time": s.time, **s.conditions},
-        )
+        (data.model_copy(update={"sheet": s.sheet or data.sheet}), Path(str(s.file)), {"time": s.time, **s.conditions})
         for s in data.snapshots
     ] or [(data, Path(str(data.file)) if content is None else content, {})]
-    parts, reports, labels, groups = [], [], {}, {}  # type: ignore[var-annotated]
+    parts, reports = [], []
+    labels: dict[str, str] = {}
+    groups: dict[str, int] = {}
     for source, origin, fixed in sources:
         rows = Rows.read(source, "data", [*special, *observables], origin)
         places = {key: _key_column(rows, data, key) for key in keys if key not in fixed}
         group = rows.column(data.group, "Correct data.group.") if data.group else None
         # A column that plays another part is not matched to an observable by a mere likeness of names.
-        taken = [
-            *observables,
-            *(rows.table.header[i].strip() for i in (*places.values(), group) if i is not None),
-        ]
+        taken = [*observables, *(rows.table.header[i].strip() for i in (*places.values(), group) if i is not None)]
         found = {name: rows.find(name, taken) for name in needed or observables}
         columns = {name: index for name, index in found.items() if index is not None}
         if not columns or (needed and not data.snapshots and len(columns) < len(needed)):
@@ -60,22 +51,16 @@ def read_snapshots(
         usable &= np.all([~np.isnan(part[f"key {key}"]) for key in keys], axis=0)
         if group is not None:
             codes, names = rows.table.labels(group)
-            part["row group"] = np.array([*(groups.setdefault(name, len(groups)) for name in names), -1])[
-                codes
-            ]
+            part["row group"] = np.array([*(groups.setdefault(name, len(groups)) for name in names), -1])[codes]
             usable &= codes >= 0
         if not usable.any():
             raise InputError(f"{rows.table.source}: no row has a time and a measurement. Check its columns.")
         rows.keep(usable, "skipped")
         parts.append(part if usable.all() else {name: column[usable] for name, column in part.items()})
-        reports.append(
-            rows.report | {"missing": sum(int(np.isnan(parts[-1][name]).sum()) for name in columns)}
-        )
+        reports.append(rows.report | {"missing": sum(int(np.isnan(parts[-1][name]).sum()) for name in columns)})
     for name in (name for name in needed if name not in labels):
         rows.table.lacks(f"neither this file nor another has a column for {name}", "Name it in data.columns.")
-    return _sorted(
-        parts, keys, [name for name in observables if name in labels], {"files": reports, "columns": labels}
-    )
+    return _sorted(parts, keys, [name for name in observables if name in labels], {"files": reports, "columns": labels})
 
 
 def _key_column(rows: Rows, data: Data, key: str) -> int:
@@ -100,16 +85,12 @@ def sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
                 f"data: the times and conditions make over {limits.MOMENTS:,} snapshots, which is the limit. "
                 "Check data.time and data.conditions, or round those columns into bins."
             )
-        table = np.column_stack(
-            [table[pairs // len(distinct)], merged_levels(distinct)[pairs % len(distinct)]]
-        )
+        table = np.column_stack([table[pairs // len(distinct)], merged_levels(distinct)[pairs % len(distinct)]])
     table, position = np.unique(table, axis=0, return_inverse=True)
     return position.ravel().astype(np.int16)[codes], table
 
 
-def _sorted(
-    parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: list[str], report: Record
-) -> Dataset:
+def _sorted(parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: list[str], report: Record) -> Dataset:
     columns = [_joined(parts, name) for name in observed]
     groups = pd.factorize(_joined(parts, "row group"))[0] if "row group" in parts[0] else None
     if groups is not None and groups.max() < 1:
@@ -125,9 +106,7 @@ def _sorted(
     return Dataset(table[:, 0].copy(), table[:, 1:], report, observed, snapshots)
 
 
-def read_initial_sample(
-    source: Source, states: Sequence[str], given: Sequence[str]
-) -> tuple[list[str], Array, Record]:
+def read_initial_sample(source: Source, states: Sequence[str], given: Sequence[str]) -> tuple[list[str], Array, Record]:
     """The sampled states, their rows in a fixed shuffled order, and a report. `given` states have a law."""
     if source.file is None:
         raise InputError("initial_sample.file is missing. Name the file of measured individuals.")

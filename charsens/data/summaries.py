@@ -15,9 +15,7 @@ _ADVICE = "A table of moments has the columns time, feature, value and, if known
 
 
 def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
-    rows = Rows.read(
-        data, "data", [data.time, "feature", "value", "se", *conditions], Path(str(data.moments))
-    )
+    rows = Rows.read(data, "data", [data.time, "feature", "value", "se", *conditions], Path(str(data.moments)))
     numeric = [rows.column(name, _ADVICE) for name in ("value", data.time, *conditions)]
     feature = rows.column("feature", _ADVICE)
     complete = np.all([~np.isnan(rows.table.numbers(index)) for index in numeric], axis=0)
@@ -31,22 +29,13 @@ def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
     first = np.unique(cells, return_index=True)[1]
     if len(first) < len(cells):
         row = int(np.setdiff1d(np.arange(len(cells)), first)[0])
-        raise InputError(
-            f"{table.place(row)} repeats {features[codes[row]]} at one time. Keep one row for each."
-        )
+        raise InputError(f"{table.place(row)} repeats {features[codes[row]]} at one time. Keep one row for each.")
     values, errors = np.full((2, len(keys), len(features)), np.nan)
     values.flat[cells] = table.numbers(numeric[0])
     column = rows.find("se")
     stated = np.full(len(table), np.nan) if column is None else table.numbers(column)
     if not np.isnan(stated).all() and (wrong := ~(stated > 0)).any():
-        raise InputError(
-            f"{table.place(int(wrong.argmax()))}: se must be above 0. Give it in every row or in none."
-        )
+        raise InputError(f"{table.place(int(wrong.argmax()))}: se must be above 0. Give it in every row or in none.")
     errors.flat[cells] = stated
-    report = {
-        "files": [rows.report | {"missing": 0}],
-        "columns": {},
-        "rows": len(table),
-        "snapshots": len(keys),
-    }
+    report = {"files": [rows.report | {"missing": 0}], "columns": {}, "rows": len(table), "snapshots": len(keys)}
     return Dataset(keys[:, 0].copy(), keys[:, 1:], report, features=features, values=values, errors=errors)

@@ -75,9 +75,7 @@ class Table:
                     index
                     for index, label in enumerate(names)
                     if (
-                        plain(label) == plain(name) and label.strip() not in taken
-                        if loosely
-                        else label.strip() == name
+                        plain(label) == plain(name) and label.strip() not in taken if loosely else label.strip() == name
                     )
                 ]
                 if len(found) > 1:
@@ -95,9 +93,7 @@ class Table:
 
     def lacks(self, cause: str, advice: str) -> NoReturn:
         aliases = self.aliases or [""] * len(self.header)
-        names = (
-            f"{name!r:.40}" + (f" ({alias})" if alias else "") for name, alias in zip(self.header, aliases)
-        )
+        names = (f"{name!r:.40}" + (f" ({alias})" if alias else "") for name, alias in zip(self.header, aliases))
         raise InputError(f"{self.source}: {cause}. The columns are {listed(names, 60)}. {advice}")
 
     def numbers(self, index: int) -> Array:
@@ -133,9 +129,7 @@ class Table:
     def _refuse_cell(self, index: int, row: int) -> NoReturn:
         cell = str(self.cells[index].iloc[row]).strip()
         advice = "Correct it, leave the cell empty, or drop such rows with data.where."
-        if re.fullmatch(r"[-+]?[\d\s.,']+", cell) and re.search(
-            r"[,\s']" if self.decimal == "." else r"[.\s']", cell
-        ):
+        if re.fullmatch(r"[-+]?[\d\s.,']+", cell) and re.search(r"[,\s']" if self.decimal == "." else r"[.\s']", cell):
             advice = f"The decimal mark is read as '{self.decimal}': set data.decimal, and remove thousands separators."
         raise InputError(
             f"{self.place(row)}, column {self.header[index].strip()!r}: {cell!r:.40} is not a number. {advice}"

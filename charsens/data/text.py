@@ -47,20 +47,15 @@ def read_text(path: Path, request: Request) -> Table:
     with path.open("rb") as stream:
         encoding = guess_encoding(stream.read(2**20))
     with _opened(path, encoding) as text:
-        lines = [
-            line.rstrip("\n") for line in islice(iter(lambda: text.readline(2**17 - 1), ""), _HEAD_LINES)
-        ]
+        lines = [line.rstrip("\n") for line in islice(iter(lambda: text.readline(2**17 - 1), ""), _HEAD_LINES)]
     if any("\0" in line for line in lines):
-        raise InputError(
-            f"{path}: this is not a text table. Save it as CSV, or give it its proper extension."
-        )
+        raise InputError(f"{path}: this is not a text table. Save it as CSV, or give it its proper extension.")
     if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty. Check that it was saved whole.")
     if path.stat().st_size > 2 * limits.ROWS:
         with path.open("rb") as stream:
             check_rows(
-                str(path),
-                sum(block.count(b"\n") for block in iter(lambda: stream.read(2**22), b"")) - _HEADER_LINES,
+                str(path), sum(block.count(b"\n") for block in iter(lambda: stream.read(2**22), b"")) - _HEADER_LINES
             )
     layout = _headerless(path, lines, request.names) if request.names else _with_header(lines, request)
     decimal = request.decimal or _decimal_mark(path, layout, request)
@@ -93,9 +88,7 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
 
 
 def _with_header(lines: list[str], request: Request) -> _Layout:
-    splits = {
-        separator: [_split(line, separator) for line in lines[:_HEADER_LINES]] for separator in _SEPARATORS
-    }
+    splits = {separator: [_split(line, separator) for line in lines[:_HEADER_LINES]] for separator in _SEPARATORS}
     found = {separator: header_row(rows, request) for separator, rows in splits.items()}
 
     def merit(separator: str) -> tuple[bool, int]:
@@ -176,9 +169,7 @@ def _cells(path: Path, encoding: str, layout: _Layout, decimal: str) -> pd.DataF
     except pd.errors.ParserError as error:
         line = re.search(r"(line|row) (\d+)", str(error))
         place = f", line {layout.first + int(line[2]) + (line[1] == 'row')}" if line else ""
-        cause = (
-            "a quotation mark is never closed" if "EOF" in str(error) else "there are more cells than columns"
-        )
+        cause = "a quotation mark is never closed" if "EOF" in str(error) else "there are more cells than columns"
         raise InputError(f"{path}{place}: {cause}. Correct that line.") from None
 
 

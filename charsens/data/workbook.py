@@ -5,14 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from charsens.data.table import (
-    Request,
-    Table,
-    first_data_row,
-    header_row,
-    positional_header,
-    without_blank_rows,
-)
+from charsens.data.table import Request, Table, first_data_row, header_row, positional_header, without_blank_rows
 from charsens.errors import InputError, import_extra, listed
 
 _HEADER_ROWS = 200
@@ -30,9 +23,7 @@ def read_workbook(path: Path, request: Request) -> Table:
             finally:
                 book.close()
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise InputError(
-            f"{path}: not a readable workbook ({error}). Save it again as .xlsx or CSV."
-        ) from None
+        raise InputError(f"{path}: not a readable workbook ({error}). Save it again as .xlsx or CSV.") from None
     heads = {
         title: [["" if cell is None else str(cell) for cell in row] for row in rows[:_HEADER_ROWS]]
         for title, rows in sheets.items()
@@ -63,9 +54,5 @@ def _choose_sheet(path: Path, heads: dict[str, list[list[str]]], request: Reques
             return fitting[0]
     if wanted in filled:
         return str(wanted)
-    cause = (
-        "it is unclear which sheet holds the data"
-        if wanted is None
-        else f"sheet {wanted!r} is empty or absent"
-    )
+    cause = "it is unclear which sheet holds the data" if wanted is None else f"sheet {wanted!r} is empty or absent"
     raise InputError(f"{path}: {cause}. Set sheet to one of: {listed(map(repr, filled or titles))}.")

@@ -9,19 +9,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
-from charsens.kernels.graph import (
-    ONE,
-    ZERO,
-    Value,
-    apply,
-    equal,
-    lift,
-    node,
-    ordered,
-    select,
-    substitute,
-    total,
-)
+from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, substitute, total
 
 # The derivative of step(). A kernel in which this survives would be silently wrong, and is refused.
 JUMP = node("jump")
@@ -29,9 +17,7 @@ JUMP = node("jump")
 _NEARLY_ZERO = 1e-100
 
 
-def differentiate(
-    outputs: Sequence[Value], direction: Mapping[Value, Value], jump: Value = JUMP
-) -> list[Value]:
+def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], jump: Value = JUMP) -> list[Value]:
     """The derivatives of the outputs along a direction, which is given as a tangent for each input."""
     tangents = dict(direction)
     for value in ordered(outputs):

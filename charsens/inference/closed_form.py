@@ -20,9 +20,7 @@ _MOST_OBSERVED = 2
 class ClosedForm:
     """The law at each time is Gaussian with known moments; Gauss–Hermite quadrature does the rest."""
 
-    def __init__(
-        self, experiment: Experiment, field: BuiltIn, features: Sequence[Value], start: Sequence[Value]
-    ):
+    def __init__(self, experiment: Experiment, field: BuiltIn, features: Sequence[Value], start: Sequence[Value]):
         assert field.linear_form
         self.experiment, self.field, self.form = experiment, field, field.linear_form
         self.features, self.start = features, start
@@ -52,11 +50,7 @@ class ClosedForm:
                 return np.full((len(experiment.times), len(self.features)), np.nan)
             variances, axes = np.linalg.eigh(root[self.seen] @ root[self.seen].T)
             linear = mean[self.seen, None] + (axes * np.sqrt(np.maximum(variances, 0))) @ points
-            inputs = (
-                fitted
-                | experiment.snapshot_inputs(snapshot)
-                | experiment.features.frame_inputs(frame[snapshot])
-            )
+            inputs = fitted | experiment.snapshot_inputs(snapshot) | experiment.features.frame_inputs(frame[snapshot])
             for name, values in zip((self.field.states[index] for index in self.seen), linear):
                 inputs[name] = np.exp(values) if name in self.form.logarithmic else values
             rows.append(tabulate(self.features, inputs, len(weights)) @ weights)
@@ -67,8 +61,7 @@ class ClosedForm:
         columns = []
         for step in np.diag(1e-3 * np.maximum(np.abs(parameters), 0.1)):
             near, far = (
-                self.moments(parameters + k * step, frame) - self.moments(parameters - k * step, frame)
-                for k in (1, 2)
+                self.moments(parameters + k * step, frame) - self.moments(parameters - k * step, frame) for k in (1, 2)
             )
             columns.append((8 * near - far) / (12 * step.max()))
         return np.stack(columns, axis=2)
@@ -82,9 +75,7 @@ def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> Clos
     if set(field.parameters) & set(population.random) or "uniform" in population.draws:
         return None
     draws = {draw_symbol(index) for index in range(len(population.draws))}
-    features = substitute(
-        experiment.features.values, {symbol(n): v for n, v in population.observables.items()}
-    )
+    features = substitute(experiment.features.values, {symbol(n): v for n, v in population.observables.items()})
     start = []
     for name, value in zip(field.states, population.initial):
         if name in field.linear_form.logarithmic and value.op != "exp":

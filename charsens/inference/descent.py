@@ -55,9 +55,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     if iteration >= search.memory["milestone"]:
         return _renew_resolution(task, search)
     count = min(count, settings.iterations - iteration, search.memory["milestone"] - iteration)
-    rows = _Rows(
-        *(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape))
-    )
+    rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
     parameters, memory = search.parameters.copy(), search.memory["optimiser"].copy()
     fused = isinstance(task.ensemble, VectorEnsemble) and settings.particles <= _LARGEST_FUSED
     done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
@@ -75,9 +73,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
 
 
 def _sketched(task: Task) -> bool:
-    return (
-        isinstance(task.ensemble.experiment.population.field, Network) and task.settings.method == "shampoo"
-    )
+    return isinstance(task.ensemble.experiment.population.field, Network) and task.settings.method == "shampoo"
 
 
 def _begin(task: Task, search: Search) -> Search:
@@ -102,9 +98,7 @@ def _renew_resolution(task: Task, search: Search) -> Search:
 
 
 def _batch(task: Task, iteration: int) -> Batch:
-    return Batch(
-        task.settings.particles, task.settings.seed, _FIRST_STREAM + 2 * iteration, task.settings.sobol
-    )
+    return Batch(task.settings.particles, task.settings.seed, _FIRST_STREAM + 2 * iteration, task.settings.sobol)
 
 
 def _recover(task: Task, search: Search) -> Search:
@@ -117,9 +111,7 @@ def _recover(task: Task, search: Search) -> Search:
     try:
         return replace(search, resolution=recover(task.ensemble, search.parameters, batch, *where, moments))
     except DivergenceError as error:
-        advice = (
-            " A smaller fit.step, or bounds, may keep the iterates out of there." if search.iteration else ""
-        )
+        advice = " A smaller fit.step, or bounds, may keep the iterates out of there." if search.iteration else ""
         raise DivergenceError(f"At iteration {search.iteration:,}: {error}{advice}") from None
 
 
@@ -156,17 +148,27 @@ def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, row
     scratch = max(main.scratch, misfit.scratch, key=np.size)
     with threads.team(-(-batch.particles // chunk)) as size:
         done = _descend(
-            main.plan, misfit.plan, scratch[:size], batch.particles, chunk, batch.seed, estimator,
-            targets.values, targets.weights, _rule(task), search.iteration, parameters, memory, rows,
-        )  # fmt: skip
+            main.plan,
+            misfit.plan,
+            scratch[:size],
+            batch.particles,
+            chunk,
+            batch.seed,
+            estimator,
+            targets.values,
+            targets.weights,
+            _rule(task),
+            search.iteration,
+            parameters,
+            memory,
+            rows,
+        )
     ensemble.solves += done * batch.particles * len(main.plan.known) * (2 if estimator == SPLIT else 1)
     return int(done)
 
 
 @kernel
-def _update(
-    rule: _Rule, memory: Array, gradient: Array, iteration: int, direction: Array, parameters: Array
-) -> None:
+def _update(rule: _Rule, memory: Array, gradient: Array, iteration: int, direction: Array, parameters: Array) -> None:
     if rule.method == _SHAMPOO:
         shampoo_direction(memory, gradient, rule.beta, direction)
     elif rule.method == _ADAM:
@@ -178,9 +180,21 @@ def _update(
 
 @kernel
 def _descend(
-    plan: Plan, misfit_plan: Plan, scratch: Array, particles: int, chunk: int, seed: int, estimator: int,
-    targets: Array, weights: Array, rule: _Rule, first: int, parameters: Array, memory: Array, rows: _Rows,
-) -> int:  # fmt: skip
+    plan: Plan,
+    misfit_plan: Plan,
+    scratch: Array,
+    particles: int,
+    chunk: int,
+    seed: int,
+    estimator: int,
+    targets: Array,
+    weights: Array,
+    rule: _Rule,
+    first: int,
+    parameters: Array,
+    memory: Array,
+    rows: _Rows,
+) -> int:
     """Whole iterations without leaving compiled code. Returns how many were done before any diverged."""
     chunks, snapshots = -(-particles // chunk), len(targets)
     partial, total = np.empty((chunks, snapshots * plan.sum_slots)), np.empty(snapshots * plan.sum_slots)
@@ -196,23 +210,12 @@ def _descend(
         add_in_order(total, partial)
         if estimator == SPLIT:
             solve_chunks(
-                misfit_plan,
-                parameters,
-                seed,
-                stream + 1,
-                zero,
-                particles,
-                chunk,
-                scratch,
-                other_partial,
-                nothing,
+                misfit_plan, parameters, seed, stream + 1, zero, particles, chunk, scratch, other_partial, nothing
             )
             other_total[:] = 0.0
             add_in_order(other_total, other_partial)
         gradient = rows.gradient[row]
-        rows.loss[row] = estimate_gradient(
-            estimator, sums, misfit_sums, particles, targets, weights, gradient
-        )
+        rows.loss[row] = estimate_gradient(estimator, sums, misfit_sums, particles, targets, weights, gradient)
         if not np.isfinite(rows.loss[row]):
             return row
         _update(rule, memory, gradient, first + row, direction, parameters)

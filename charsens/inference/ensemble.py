@@ -64,12 +64,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def moments(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        derivatives: bool = True,
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         """The features' means in the targets' frame."""
 
@@ -90,9 +85,7 @@ class Ensemble(ABC):
         """The parameters, and the draws and sampled values of the batch's particles from `first` on."""
         population, sample = self.experiment.population, self.experiment.sample
         points, rows = np.empty((len(population.draws), batch.particles)), np.empty(batch.particles, np.int64)
-        sampling.draw_points(
-            self.sobol_table(batch), batch.seed, int(batch.stream), first, len(sample), points, rows
-        )
+        sampling.draw_points(self.sobol_table(batch), batch.seed, int(batch.stream), first, len(sample), points, rows)
         sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
         return {**dict(zip(population.fitted, parameters)), **population.draw_values(points), **sampled}
 
@@ -100,9 +93,7 @@ class Ensemble(ABC):
         """Snapshots × named observables × particles. Diverged particles are NaN or infinite."""
         individuals = self.individuals(parameters, batch)
         states = self.states(parameters, batch, resolution)
-        return np.array(
-            [self.read_out(names, individuals, index, state) for index, state in enumerate(states)]
-        )
+        return np.array([self.read_out(names, individuals, index, state) for index, state in enumerate(states)])
 
     def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
         population = self.experiment.population

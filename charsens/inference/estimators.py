@@ -16,9 +16,8 @@ def estimator_code(name: str, sobol: bool) -> int:
 
 @kernel
 def estimate_gradient(
-    estimator: int, sums: Array, misfit_sums: Array, particles: int, targets: Array, weights: Array,
-    gradient: Array,
-) -> float:  # fmt: skip
+    estimator: int, sums: Array, misfit_sums: Array, particles: int, targets: Array, weights: Array, gradient: Array
+) -> float:
     """Fills `gradient` and returns the batch's loss, which is NaN if anything diverged.
 
     The sums are laid out as `models.program.Layout` says. The misfit comes from `misfit_sums`, which are
@@ -40,9 +39,7 @@ def estimate_gradient(
                 place = 1 + 2 * features + k * count + j
                 term = misfit * sums[m, place] / particles
                 if estimator == CROSSED:
-                    diagonal = (
-                        sums[m, place + features * count] - targets[m, k] * sums[m, place]
-                    ) / particles
+                    diagonal = (sums[m, place + features * count] - targets[m, k] * sums[m, place]) / particles
                     term = (particles * term - diagonal) / (particles - 1)
                 gradient[j] += weights[m, k] * term
     return loss if np.isfinite(gradient.sum()) else np.nan

@@ -80,9 +80,7 @@ class Experiment:
     def blank_targets(self, frame: Array | None = None) -> Targets:
         """Stands in where moments are wanted and there is nothing yet to match."""
         zeros = np.zeros((len(self.times), len(self.features.names)))
-        return unweighted(
-            zeros, zeros, self.features.plain_frame(len(self.times)) if frame is None else frame
-        )
+        return unweighted(zeros, zeros, self.features.plain_frame(len(self.times)) if frame is None else frame)
 
     def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
         return {"t": self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}

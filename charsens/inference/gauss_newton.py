@@ -12,12 +12,7 @@ from charsens.arrays import Array
 from charsens.inference.ensemble import Moments
 from charsens.inference.experiment import Batch
 from charsens.inference.search import Search, Task
-from charsens.inference.step_size import (
-    allowed_error,
-    precision_of,
-    resolution_for,
-    sound_moments,
-)
+from charsens.inference.step_size import allowed_error, precision_of, resolution_for, sound_moments
 from charsens.inference.trust_region import bounded_step
 
 _COARSE_SIZES = (256, 4096)

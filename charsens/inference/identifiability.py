@@ -45,16 +45,14 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Direction
     determined = singular > np.maximum(_NEGLIGIBLE * singular[0], _STANDARD_ERRORS * noise)
     basis = (right[determined] * sizes).T
     reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
-    return Directions(
-        sizes, right[~determined], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable
-    )
+    return Directions(sizes, right[~determined], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
 
 
 def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:
     """A sentence for each free direction."""
     sentences = []
     for direction in _sparse_basis(directions.free):
-        moved = np.flatnonzero(np.abs(direction) > _INVOLVED * np.abs(direction).max())
+        moved = np.flatnonzero(np.abs(direction) > _INVOLVED * np.abs(direction).max()).tolist()
         change = direction * directions.sizes
         if len(moved) == 1:
             sentences.append(f"{names[moved[0]]} has no effect on the features")
@@ -62,12 +60,12 @@ def describe_free(directions: Directions, names: Sequence[str], values: Array) -
         relative = bool(np.all(values[moved] != 0))
         amounts = change[moved] / values[moved] if relative else change[moved]
         amounts = amounts / amounts[0]
-        steps = " and ".join(
-            f"{names[i]} by {amount:+.3g}{'%' * relative}" for i, amount in zip(moved, amounts)
-        )
+        steps = " and ".join(f"{names[i]} by {amount:+.3g}{'%' * relative}" for i, amount in zip(moved, amounts))
         sentence = f"changing {steps} together leaves the features as they are"
         if relative and len(moved) == 2 and abs(abs(amounts[1]) - 1) < 0.01:
-            sentence = f"only {names[moved[0]]}{'*' if amounts[1] < 0 else '/'}{names[moved[1]]} is determined: {sentence}"
+            sentence = (
+                f"only {names[moved[0]]}{'*' if amounts[1] < 0 else '/'}{names[moved[1]]} is determined: {sentence}"
+            )
         sentences.append(sentence)
     return sentences
 

@@ -50,9 +50,7 @@ def tables(
         yield slice(first, first + size), tabulate(values, inputs | dict(zip(observed, part)), part.shape[1])
 
 
-def scatter(
-    experiment: Experiment, samples: Sequence[Array], values: Sequence[Value], frame: Array
-) -> Scatter:
+def scatter(experiment: Experiment, samples: Sequence[Array], values: Sequence[Value], frame: Array) -> Scatter:
     shape = (len(samples), len(values))
     shifts, sums = np.full(shape, np.nan), np.zeros((*shape, shape[1]))
     pairs, products = np.zeros_like(sums), np.zeros_like(sums)
@@ -73,18 +71,14 @@ def scatter(
                 sums[index] += table @ ones.T
             products[index] += table @ table.T
     means = sums / np.maximum(pairs, 1)
-    mean = np.where(
-        np.diagonal(pairs, axis1=1, axis2=2) > 0, shifts + np.diagonal(means, axis1=1, axis2=2), np.nan
-    )
+    mean = np.where(np.diagonal(pairs, axis1=1, axis2=2) > 0, shifts + np.diagonal(means, axis1=1, axis2=2), np.nan)
     return Scatter(mean, pairs, products - means * sums.transpose(0, 2, 1))
 
 
 def check_domain(experiment: Experiment, snapshots: Sequence[Snapshot]) -> None:
     """Refuses measured values at which a feature is undefined, rather than dropping them unseen."""
     features, observed = experiment.features, experiment.observed
-    values, names = (
-        (features.bases, features.base_names) if features.bases else (features.values, features.names)
-    )
+    values, names = (features.bases, features.base_names) if features.bases else (features.values, features.names)
     needs = np.array([[name in symbols_in([value]) for name in observed] for value in values], float)
     frame, undefined = features.plain_frame(len(snapshots)), np.zeros(len(values), int)
     for index, snapshot in enumerate(snapshots):

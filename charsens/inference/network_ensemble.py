@@ -23,7 +23,6 @@ from charsens.kernels.steppers import Segment
 from charsens.models.neural import Network
 from charsens.models.program import DIVERGED
 
-
 _TAPE_BYTES = 2**26
 _PIECE = 4096
 
@@ -43,12 +42,7 @@ class NetworkEnsemble(Ensemble):
         self._tapes = {True: np.ones((0, 0, 0, 0)), False: np.ones((0, 0, 0, 0))}
 
     def moments(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        derivatives: bool = True,
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         shape = targets.values.shape
         diverged, sums, squares = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
@@ -76,26 +70,18 @@ class NetworkEnsemble(Ensemble):
                 source = batch._replace(stream=batch.stream + (estimator == SPLIT))
                 mean = self.moments(parameters, source, resolution, targets, derivatives=False).mean
             # Crossing gives each particle the misfit of all the others.
-            others = (
-                (count * mean[..., None] - values) / (count - 1) if estimator == CROSSED else mean[..., None]
-            )
+            others = (count * mean[..., None] - values) / (count - 1) if estimator == CROSSED else mean[..., None]
             pull = (targets.weights[..., None] * (others - targets.values[..., None]))[:, :, None] / count
             cotangent = np.where(targets.present[..., None, None], pull * self._slopes(piece, targets), 0.0)
-            gradient += self._pull_back(
-                parameters, resolution, piece, cotangent.sum(axis=1, keepdims=True), 1
-            )[0]
+            gradient += self._pull_back(parameters, resolution, piece, cotangent.sum(axis=1, keepdims=True), 1)[0]
         return (targets.loss(mean) if mean is not None and np.isfinite(gradient.sum()) else np.nan), gradient
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
-        return np.concatenate(
-            [piece.states for piece in self._pieces(parameters, batch, resolution, False)], axis=2
-        )
+        return np.concatenate([piece.states for piece in self._pieces(parameters, batch, resolution, False)], axis=2)
 
     def compile(self) -> None:
         if has_jump(self._feature_slopes):
-            raise InputError(
-                'features: the neural model needs continuous features. Use features.family = "cdf".'
-            )
+            raise InputError('features: the neural model needs continuous features. Use features.family = "cdf".')
 
     @cached_property
     def _feature_slopes(self) -> list[Value]:
@@ -104,9 +90,7 @@ class NetworkEnsemble(Ensemble):
 
     def _slopes(self, piece: _Piece, targets: Targets) -> Array:
         """Snapshots × features × states × particles."""
-        return self._table(self._feature_slopes, piece, targets).reshape(
-            *targets.values.shape, *piece.states.shape[1:]
-        )
+        return self._table(self._feature_slopes, piece, targets).reshape(*targets.values.shape, *piece.states.shape[1:])
 
     def _table(self, values: list[Value], piece: _Piece, targets: Targets) -> Array:
         """Snapshots × values × particles, with all snapshots evaluated at once."""
@@ -143,13 +127,9 @@ class NetworkEnsemble(Ensemble):
             tapes = self._tapes[taped][: len(starts)]
             states = network.solve(net, parameters, starts, tapes)
             self.solves += count
-            yield _Piece(
-                individuals, np.moveaxis(states, 0, 2).reshape(*states.shape[1:3], -1)[..., :count], tapes
-            )
+            yield _Piece(individuals, np.moveaxis(states, 0, 2).reshape(*states.shape[1:3], -1)[..., :count], tapes)
 
-    def _pull_back(
-        self, parameters: Array, resolution: Resolution, piece: _Piece, slopes: Array, rows: int
-    ) -> Array:
+    def _pull_back(self, parameters: Array, resolution: Resolution, piece: _Piece, slopes: Array, rows: int) -> Array:
         return network.pull_back(
             self._net(resolution), parameters, piece.tapes, _in_blocks(slopes.swapaxes(0, 1)), rows
         )

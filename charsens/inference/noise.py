@@ -63,9 +63,7 @@ def data_noise(
         share, miss = counts / rows, np.nan_to_num(targets.values[index] - model_means[index])
         about_model.append(_rows_for_groups(present, sums / rows + share * miss, groups))
         # A group pulls the mean towards itself by its share, which hides that part of its deviation.
-        about_mean.append(
-            _rows_for_groups(present, sums / rows / np.sqrt(np.maximum(1 - share, 1e-12)), groups)
-        )
+        about_mean.append(_rows_for_groups(present, sums / rows / np.sqrt(np.maximum(1 - share, 1e-12)), groups))
         alone = (counts > 0).sum(axis=0) == 1
         lone.append(independent[index] * np.outer(alone, alone) * rows)
     first, second = (sparse.hstack(columns).tocsr() for columns in (about_model, about_mean))
@@ -74,9 +72,7 @@ def data_noise(
     return Noise(correction * _from_full(targets, (first.T @ first).toarray()), for_test, groups)
 
 
-def _group_sums(
-    experiment: Experiment, index: int, snapshot: Snapshot, targets: Targets
-) -> tuple[Array, Array, Array]:
+def _group_sums(experiment: Experiment, index: int, snapshot: Snapshot, targets: Targets) -> tuple[Array, Array, Array]:
     """The groups in a snapshot, and groups × features of their summed deviations and their row counts."""
     assert snapshot.groups is not None
     present, members = np.unique(snapshot.groups, return_inverse=True)
@@ -114,12 +110,7 @@ def initial_sample_noise(
         samples = ensemble_for(experiment).samples(parameters, batch, resolution, experiment.observed)
         features = [
             np.hstack(
-                [
-                    table
-                    for _, table in tables(
-                        experiment, index, sample, experiment.features.values, targets.frame
-                    )
-                ]
+                [table for _, table in tables(experiment, index, sample, experiment.features.values, targets.frame)]
             )
             for index, sample in enumerate(samples)
         ]

@@ -44,9 +44,13 @@ def deviations(replicates: Array) -> Array:
 
 
 def replicate(
-    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets,
+    ensemble: Ensemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
     derivatives: bool = True,
-) -> Replicates:  # fmt: skip
+) -> Replicates:
     """The batch's particles as several smaller batches on consecutive streams."""
     experiment, results = ensemble.experiment, []
     size = experiment.ensemble_size(max(batch.particles // REPLICATES, 2))
@@ -67,15 +71,11 @@ def reference_moments(
         mean = form.moments(parameters, frame)
         jacobian = form.jacobian(parameters, frame) if sensitivity else np.zeros((*mean.shape, 0))
         return Replicates(mean[None], jacobian[None], 0 * mean, "closed form")
-    ensemble = ensemble_for(
-        replace(experiment, dt=None, tolerance=None), sensitivity or "pathwise", baseline=True
-    )
+    ensemble = ensemble_for(replace(experiment, dt=None, tolerance=None), sensitivity or "pathwise", baseline=True)
     nothing, derivatives = experiment.blank_targets(frame), sensitivity is not None
     resolution = choose_resolution(ensemble, parameters, 0, nothing, particles / 4, derivatives=derivatives)
     if derivatives:
-        pilot = ensemble.moments(
-            parameters, Batch(experiment.ensemble_size(1024), 0), resolution, nothing, False
-        )
+        pilot = ensemble.moments(parameters, Batch(experiment.ensemble_size(1024), 0), resolution, nothing, False)
         nothing = replace(nothing, values=np.nan_to_num(pilot.mean))
     batch = Batch(particles, 0, Stream.TARGETS)
     return replicate(ensemble, parameters, batch, resolution.finer(), nothing, derivatives)

@@ -70,9 +70,7 @@ class History:
         whole = np.zeros(0, np.int64)
         return cls(whole, np.zeros((0, count)), np.zeros(0), np.zeros((0, count)), whole)
 
-    def extended(
-        self, first: int, parameters: Array, loss: Array, gradient: Array, particles: int
-    ) -> "History":
+    def extended(self, first: int, parameters: Array, loss: Array, gradient: Array, particles: int) -> "History":
         """With rows for the iterations from `first` on. What is kept depends on the last iteration alone."""
         new = (first + np.arange(len(loss)), parameters, loss, gradient, np.full(len(loss), particles))
         columns = [np.concatenate(pair) for pair in zip(vars(self).values(), new)]

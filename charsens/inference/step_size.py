@@ -46,9 +46,14 @@ def precision_of(particles: int, sobol: bool, batches: int = 1) -> float:
 
 
 def check_step(
-    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, precision: float,
+    ensemble: Ensemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
     derivatives: bool = True,
-) -> StepCheck:  # fmt: skip
+) -> StepCheck:
     derivatives = derivatives and isinstance(ensemble, VectorEnsemble)
     coarse = ensemble.moments(parameters, batch, resolution, targets, derivatives)
     if not coarse.sound(targets):
@@ -72,9 +77,15 @@ def probe_batch(ensemble: Ensemble, seed: int) -> Batch:
 
 
 def choose_resolution(
-    ensemble: Ensemble, parameters: Array, seed: int, targets: Targets, precision: float,
-    first: Resolution | None = None, derivatives: bool = True, batch: Batch | None = None,
-) -> Resolution:  # fmt: skip
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    targets: Targets,
+    precision: float,
+    first: Resolution | None = None,
+    derivatives: bool = True,
+    batch: Batch | None = None,
+) -> Resolution:
     """The first resolution, from `first` down, whose error is within `allowed_error`."""
     experiment = ensemble.experiment
     resolution, batch = first or experiment.first_resolution(), batch or probe_batch(ensemble, seed)
@@ -110,12 +121,7 @@ def _exhausted(ensemble: Ensemble, resolution: Resolution) -> bool:
 
 
 def _stable_resolution(
-    ensemble: Ensemble,
-    parameters: Array,
-    batch: Batch,
-    resolution: Resolution,
-    targets: Targets,
-    moments: Moments,
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, moments: Moments
 ) -> Resolution:
     """A finer resolution at which the states stay finite. If there is none, the divergence is the model's."""
     while not _exhausted(ensemble, resolution):
@@ -124,18 +130,11 @@ def _stable_resolution(
         if moments.sound(targets):
             return resolution
     advice = "Smaller steps do not help. Check the equations, the initial law and the parameters' start."
-    raise ensemble.failure(
-        moments, targets, advice if ensemble.experiment.stiff else f"{advice} {STIFF_ADVICE}"
-    )
+    raise ensemble.failure(moments, targets, advice if ensemble.experiment.stiff else f"{advice} {STIFF_ADVICE}")
 
 
 def recover(
-    ensemble: Ensemble,
-    parameters: Array,
-    batch: Batch,
-    resolution: Resolution,
-    targets: Targets,
-    moments: Moments,
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, moments: Moments
 ) -> Resolution:
     """After a batch diverged: a resolution at which it may not, or else the error that says why."""
     if _exhausted(ensemble, resolution) or ensemble.experiment.fixed_resolution:
@@ -147,30 +146,19 @@ def recover(
     again = ensemble.moments(parameters, batch, finer, targets)
     if again.sound(targets) or again.diverged.max() < 0.5 * moments.diverged.max():
         return finer
-    raise ensemble.failure(
-        again, targets, f"Check the equations and the tails of the initial law. {STIFF_ADVICE}"
-    )
+    raise ensemble.failure(again, targets, f"Check the equations and the tails of the initial law. {STIFF_ADVICE}")
 
 
 def _explained(
-    ensemble: Ensemble,
-    parameters: Array,
-    batch: Batch,
-    resolution: Resolution,
-    targets: Targets,
-    moments: Moments,
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, moments: Moments
 ) -> DivergenceError:
     advice = "Check the equations, the initial law and the parameters' start."
     if not resolution.tolerance:
         try:
             smaller = batch._replace(particles=min(batch.particles, 16 * PROBE_PARTICLES))
-            enough = choose_resolution(
-                ensemble, parameters, batch.seed, targets, 1e3, resolution, batch=smaller
-            )
+            enough = choose_resolution(ensemble, parameters, batch.seed, targets, 1e3, resolution, batch=smaller)
             if enough.dt < resolution.dt:
-                advice = (
-                    f"solver.dt = {resolution.dt:g} is too coarse: {enough.dt:g} would do, or leave it out."
-                )
+                advice = f"solver.dt = {resolution.dt:g} is too coarse: {enough.dt:g} would do, or leave it out."
         except ComputationError:
             pass
         advice = f"{advice} {STIFF_ADVICE}"
@@ -178,9 +166,14 @@ def _explained(
 
 
 def resolution_for(
-    ensemble: Ensemble, parameters: Array, seed: int, targets: Targets, precision: float,
-    first: Resolution | None = None, derivatives: bool = True,
-) -> Resolution:  # fmt: skip
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    targets: Targets,
+    precision: float,
+    first: Resolution | None = None,
+    derivatives: bool = True,
+) -> Resolution:
     """The spec's own resolution if it fixes one, or else a chosen one."""
     if ensemble.experiment.fixed_resolution:
         return ensemble.experiment.first_resolution()
@@ -188,12 +181,14 @@ def resolution_for(
 
 
 def sound_moments(
-    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets,
+    ensemble: Ensemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
     derivatives: bool = True,
-) -> tuple[Moments, Resolution]:  # fmt: skip
+) -> tuple[Moments, Resolution]:
     """Moments in which no particle diverged, at a finer resolution if that is what it takes."""
-    while not (moments := ensemble.moments(parameters, batch, resolution, targets, derivatives)).sound(
-        targets
-    ):
+    while not (moments := ensemble.moments(parameters, batch, resolution, targets, derivatives)).sound(targets):
         resolution = recover(ensemble, parameters, batch, resolution, targets, moments)
     return moments, resolution

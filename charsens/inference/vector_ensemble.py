@@ -40,12 +40,7 @@ class VectorEnsemble(Ensemble):
         self._pace: dict[tuple[object, ...], float] = {}
 
     def moments(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        derivatives: bool = True,
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         sums = self._sums(parameters, batch, resolution, targets, self.sensitivity if derivatives else "none")
         means, count = sums / batch.particles, targets.values.shape[1]
@@ -58,29 +53,18 @@ class VectorEnsemble(Ensemble):
     def gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
-        sums = misfit = self._sums(
-            parameters, batch, resolution, targets, self.sensitivity, estimator == CROSSED
-        )
+        sums = misfit = self._sums(parameters, batch, resolution, targets, self.sensitivity, estimator == CROSSED)
         if estimator == SPLIT:
-            misfit = self._sums(
-                parameters, batch._replace(stream=batch.stream + 1), resolution, targets, "none"
-            )
+            misfit = self._sums(parameters, batch._replace(stream=batch.stream + 1), resolution, targets, "none")
         gradient = np.empty(len(parameters))
-        loss = estimate_gradient(
-            estimator, sums, misfit, batch.particles, targets.values, targets.weights, gradient
-        )
+        loss = estimate_gradient(estimator, sums, misfit, batch.particles, targets.values, targets.weights, gradient)
         return loss, gradient
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
         return self.records(parameters, batch, resolution, "none")[:, :-1]
 
     def records(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        sensitivity: str,
-        targets: Targets | None = None,
+        self, parameters: Array, batch: Batch, resolution: Resolution, sensitivity: str, targets: Targets | None = None
     ) -> Array:
         """Snapshots × values × particles, with the values that `models.program.Layout` lists."""
         prepared = self.prepare(batch, resolution, targets or self.experiment.blank_targets(), sensitivity)
@@ -130,24 +114,24 @@ class VectorEnsemble(Ensemble):
         return self._programs[sensitivity, crossed]
 
     def _sums(
-        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str,
+        self,
+        parameters: Array,
+        batch: Batch,
+        resolution: Resolution,
+        targets: Targets,
+        sensitivity: str,
         crossed: bool = False,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         prepared = self.prepare(batch, resolution, targets, sensitivity, crossed)
         total = np.zeros(len(targets.values) * prepared.plan.sum_slots)
         if self.spread and batch.particles > _REMOTE_PARTICLES:
             chunk = driver.chunk_size(batch.particles)
             span = max(_REMOTE_PARTICLES, batch.particles // 256) // chunk * chunk
             request = (self, parameters, batch, resolution, targets, sensitivity, crossed)
-            spans = (
-                (*request, first, min(first + span, batch.particles))
-                for first in range(0, batch.particles, span)
-            )
+            spans = ((*request, first, min(first + span, batch.particles)) for first in range(0, batch.particles, span))
             partials = self.spread(_span_sums, spans)
         else:
-            partials = (
-                partial for partial, _ in self._slices(prepared, parameters, batch, 0, batch.particles)
-            )
+            partials = (partial for partial, _ in self._slices(prepared, parameters, batch, 0, batch.particles))
         for partial in partials:
             driver.add_in_order(total, partial)
         self.solves += batch.particles * len(self.timeline.known)
@@ -170,19 +154,32 @@ class VectorEnsemble(Ensemble):
             began = time.perf_counter()
             with threads.team(len(partial)) as size:
                 driver.solve_chunks(
-                    plan, parameters, batch.seed, int(batch.stream), first, end, chunk, prepared.scratch[:size],
-                    partial, records,
-                )  # fmt: skip
+                    plan,
+                    parameters,
+                    batch.seed,
+                    int(batch.stream),
+                    first,
+                    end,
+                    chunk,
+                    prepared.scratch[:size],
+                    partial,
+                    records,
+                )
             self._pace[pace_key] = (end - first) / (time.perf_counter() - began)
             yield partial, records
             first = end
 
 
 def _span_sums(
-    ensemble: VectorEnsemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets,
-    sensitivity: str, crossed: bool, first: int, last: int,
-) -> Array:  # fmt: skip
+    ensemble: VectorEnsemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    sensitivity: str,
+    crossed: bool,
+    first: int,
+    last: int,
+) -> Array:
     prepared = ensemble.prepare(batch, resolution, targets, sensitivity, crossed)
-    return np.concatenate(
-        [sums for sums, _ in ensemble._slices(prepared, parameters.copy(), batch, first, last)]
-    )
+    return np.concatenate([sums for sums, _ in ensemble._slices(prepared, parameters.copy(), batch, first, last)])

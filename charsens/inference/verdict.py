@@ -25,9 +25,7 @@ class Verdict:
     reasons: list[str]  # why it failed; empty if it passed
 
 
-def judge(
-    sizes: Array, gradients: Array, distances: Array, exact: Array, exact_error: Array, sobol: bool
-) -> Verdict:
+def judge(sizes: Array, gradients: Array, distances: Array, exact: Array, exact_error: Array, sobol: bool) -> Verdict:
     """`gradients` is sizes × trials × parameters, and `distances` the Jacobian's errors as sizes × trials."""
     trials = gradients.shape[1]
     mean, std = gradients.mean(axis=1), gradients.std(axis=1, ddof=1)
@@ -45,21 +43,11 @@ def judge(
     if std_slope > -0.5 + std_slack:
         reasons.append(f"the gradient's spread falls with slope {std_slope:.2f}, not -0.5 or steeper")
     noisy = distances.max() > 1e-4
-    if noisy and (
-        jacobian_slope > -0.5 + jacobian_slack or (jacobian_slope < -0.5 - jacobian_slack and not sobol)
-    ):
+    if noisy and (jacobian_slope > -0.5 + jacobian_slack or (jacobian_slope < -0.5 - jacobian_slack and not sobol)):
         reasons.append(f"the Jacobian's error falls with slope {jacobian_slope:.2f}, not -0.5")
     root_mean_square = np.sqrt((distances**2).mean(axis=1))
     return Verdict(
-        mean,
-        std,
-        bias_z,
-        root_mean_square,
-        std_slope,
-        jacobian_slope,
-        float(bias_z.max()),
-        threshold,
-        reasons,
+        mean, std, bias_z, root_mean_square, std_slope, jacobian_slope, float(bias_z.max()), threshold, reasons
     )
 
 

@@ -93,9 +93,7 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
     return np.hstack([np.nan_to_num(centre), np.sqrt(variance)])
 
 
-def measured_targets(
-    experiment: Experiment, data: Sequence[Array], kind: str, model: Array | None = None
-) -> Targets:
+def measured_targets(experiment: Experiment, data: Sequence[Array], kind: str, model: Array | None = None) -> Targets:
     """`data` holds each snapshot's observed × rows, and `model` the same for the model's particles."""
     frame = standard_frame(experiment, data, model)
     both = spreads(experiment, data, model, frame)
@@ -105,9 +103,7 @@ def measured_targets(
 
 
 def floored(experiment: Experiment, row_covariance: Array) -> Array:
-    return row_covariance + experiment.features.bounded * _BOUNDED_VARIANCE_FLOOR * np.eye(
-        row_covariance.shape[1]
-    )
+    return row_covariance + experiment.features.bounded * _BOUNDED_VARIANCE_FLOOR * np.eye(row_covariance.shape[1])
 
 
 def whitening(covariance: Array, kind: str) -> Array:

@@ -61,9 +61,7 @@ def chunk_size(particles: int) -> int:
 
 def allocate_scratch(plan: Plan, threads: int) -> Array:
     """A work area, running sums and prepared segments for each thread, on pages of their own."""
-    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(
-        plan.segments
-    ) * plan.step_slots
+    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(plan.segments) * plan.step_slots
     stride = -(-size // 512) * 512 + 512
     memory = np.zeros(threads * stride + 8)
     skip = -memory.ctypes.data % 64 // 8
@@ -77,9 +75,7 @@ def _row(table: Array, index: int) -> int:
 
 @helper
 def _prepared(plan: Plan, work: Array, segment: int) -> int:
-    return _row(
-        work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots
-    )
+    return _row(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
 
 
 @helper
@@ -132,9 +128,16 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
 
 @helper
 def _solve_chunk(
-    plan: Plan, fitted: Array, key: np.uint64, first: int, last: int, work: Array, sums: Array,
-    records: Array, first_recorded: int,
-) -> None:  # fmt: skip
+    plan: Plan,
+    fitted: Array,
+    key: np.uint64,
+    first: int,
+    last: int,
+    work: Array,
+    sums: Array,
+    records: Array,
+    first_recorded: int,
+) -> None:
     width = plan.width
     running = work[plan.work_slots * width :]
     for place in range(sums.size * width):
@@ -152,9 +155,17 @@ def _solve_chunk(
 
 @helper
 def _solve_share(
-    plan: Plan, fitted: Array, key: np.uint64, first: int, last: int, chunk: int, scratch: Array,
-    partial: Array, records: Array, thread: int,
-) -> None:  # fmt: skip
+    plan: Plan,
+    fitted: Array,
+    key: np.uint64,
+    first: int,
+    last: int,
+    chunk: int,
+    scratch: Array,
+    partial: Array,
+    records: Array,
+    thread: int,
+) -> None:
     work = scratch[thread]
     for experiment in range(plan.known.shape[0]):
         for index in range(plan.bounds[experiment], plan.bounds[experiment + 1]):
@@ -170,18 +181,33 @@ def _solve_share(
 
 @kernel(parallel=True)
 def _solve_shares(
-    plan: Plan, fitted: Array, key: np.uint64, first: int, last: int, chunk: int, scratch: Array,
-    partial: Array, records: Array,
-) -> None:  # fmt: skip
+    plan: Plan,
+    fitted: Array,
+    key: np.uint64,
+    first: int,
+    last: int,
+    chunk: int,
+    scratch: Array,
+    partial: Array,
+    records: Array,
+) -> None:
     for thread in prange(scratch.shape[0]):
         _solve_share(plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(thread))
 
 
 @kernel
 def solve_chunks(
-    plan: Plan, fitted: Array, seed: int, stream: int, first: int, last: int, chunk: int, scratch: Array,
-    partial: Array, records: Array,
-) -> None:  # fmt: skip
+    plan: Plan,
+    fitted: Array,
+    seed: int,
+    stream: int,
+    first: int,
+    last: int,
+    chunk: int,
+    scratch: Array,
+    partial: Array,
+    records: Array,
+) -> None:
     """Solves particles `first` to `last` on as many threads as `scratch` has rows.
 
     Fills `partial` (chunks × sums), and `records` (snapshots × values × particles) unless it is empty.

@@ -57,9 +57,7 @@ _CONDITIONS = {*_COMPARISONS, "odd", "positive_normal"}
 
 def emit_module(routines: Mapping[str, Routine]) -> str:
     declarations: dict[str, None] = {}
-    functions = [
-        _Function(routine.width, declarations).emit(name, routine) for name, routine in routines.items()
-    ]
+    functions = [_Function(routine.width, declarations).emit(name, routine) for name, routine in routines.items()]
     return "\n".join(
         [
             *functions,
@@ -219,9 +217,7 @@ class _Function:
             return mask
         packed = self._let(f"bitcast {self._type(True, 'i1')} {mask} to i{self.width}")
         return self._let(
-            f"icmp eq i{self.width} {packed}, -1"
-            if connective == "and"
-            else f"icmp ne i{self.width} {packed}, 0"
+            f"icmp eq i{self.width} {packed}, -1" if connective == "and" else f"icmp ne i{self.width} {packed}, 0"
         )
 
     def _operand(self, value: Value, wide: bool) -> str:
@@ -233,9 +229,7 @@ class _Function:
         element = "i1" if value.op in _CONDITIONS else "double"
         vector = self._type(True, element)
         first = self._let(f"insertelement {vector} poison, {element} {name}, i32 0")
-        return self._let(
-            f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer"
-        )
+        return self._let(f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer")
 
     def _integer(self, number: int, wide: bool) -> str:
         return f"splat (i64 {number})" if wide and self.width > 1 else str(number)

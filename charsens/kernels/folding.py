@@ -25,9 +25,7 @@ def fold(routine: Routine) -> Routine:
     candidates = [outputs := list(moving.values())]
     for quadratic in (False, True) if len(moving) <= _MOST_UNKNOWNS // 4 else (False,):
         forms = _forms(outputs, list(moving), quadratic)
-        candidates.append(
-            substitute(outputs, {value: dot(form.values(), form) for value, form in forms.items()})
-        )
+        candidates.append(substitute(outputs, {value: dot(form.values(), form) for value, form in forms.items()}))
     best = min(candidates, key=lambda candidate: _loop_cost(candidate, moving))
     return Routine(dict(zip(moving, best)), routine.repeat_while)
 
@@ -37,9 +35,7 @@ def hoist(routines: Sequence[Routine], columns: int) -> tuple[Routine, list[Rout
     outputs = [value for routine in routines for value in routine.values]
     fixed = _fixed(outputs)
     used = (arg for value in ordered(outputs) if value not in fixed for arg in value.args)
-    shared = list(
-        dict.fromkeys(arg for arg in used if arg in fixed and arg.args and arg.op not in ("less", "equal"))
-    )
+    shared = list(dict.fromkeys(arg for arg in used if arg in fixed and arg.args and arg.op not in ("less", "equal")))
     row = [*(slot(Buffer.EVENT, index) for index in range(columns)), *shared]
     places = {value: slot(Buffer.EVENT, columns + index) for index, value in enumerate(shared)}
     preparation = Routine({slot(Buffer.SUMS, index): value for index, value in enumerate(row)})
@@ -72,7 +68,7 @@ def _forms(outputs: Sequence[Value], unknowns: list[Value], quadratic: bool) -> 
         elif value.op == "div" and value.args[1] in fixed:
             forms[value] = {key: coefficient / value.args[1] for key, coefficient in first.items()}
         elif value.op == "mul" and (scaling or (quadratic and all(key in rank for key in first | last))):
-            forms[value] = product = {}
+            product = forms.setdefault(value, {})
             for a, b in ((a, b) for a in first for b in last):
                 key = a * b if scaling or rank[a] <= rank[b] else b * a
                 product[key] = product.get(key, ZERO) + first[a] * last[b]

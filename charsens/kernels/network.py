@@ -31,9 +31,7 @@ class Net(NamedTuple):
 
 def describe(sizes: tuple[int, ...], steps: Array, arrivals: Array) -> Net:
     row = slot(Buffer.WORK, 0)
-    routine = compile_routines(
-        "tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=BLOCK)}, None)
-    )
+    routine = compile_routines("tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=BLOCK)}, None))
     units = np.array(sizes)
     rows, offsets = (np.cumsum([0, *counts]) for counts in (units[:-1] + 1, (units[:-1] + 1) * units[1:]))
     return Net(units, rows, offsets, steps, arrivals, routine.addresses["tanh"])
@@ -122,9 +120,7 @@ def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: in
     for snapshot in range(only if only >= 0 else len(net.arrivals) - 1, -1, -1):
         if only < 0 or snapshot == only:
             _add_scaled(total, total, 1.0, cotangents[snapshot])
-        for step in range(
-            net.arrivals[snapshot] - 1, (net.arrivals[snapshot - 1] if snapshot else 0) - 1, -1
-        ):
+        for step in range(net.arrivals[snapshot] - 1, (net.arrivals[snapshot - 1] if snapshot else 0) - 1, -1):
             h = net.steps[step]
             _add_scaled(adjoint, total, 0.0, total)
             for stage in range(3, -1, -1):
@@ -142,14 +138,7 @@ def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: in
 def _pull_back_block(net: Net, weights: Array, tapes: Array, cotangents: Array, gradients: Array) -> None:
     features, rows = len(cotangents), len(gradients)
     for row in range(rows):
-        _reverse(
-            net,
-            weights,
-            tapes,
-            cotangents[row % features],
-            row // features if rows > 1 else -1,
-            gradients[row],
-        )
+        _reverse(net, weights, tapes, cotangents[row % features], row // features if rows > 1 else -1, gradients[row])
 
 
 @kernel(parallel=True)

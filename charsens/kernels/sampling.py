@@ -66,9 +66,7 @@ def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
 
 
 @helper
-def fill_uniform(
-    out: Array, offset: int, count: int, table: Array, key: np.uint64, dimension: int, first: int
-) -> None:
+def fill_uniform(out: Array, offset: int, count: int, table: Array, key: np.uint64, dimension: int, first: int) -> None:
     """One coordinate of `count` particles from `first` on. An empty table means pseudo-random points."""
     own_key = derive_key(key, dimension)
     if table.shape[0] == 0:
@@ -96,9 +94,7 @@ def sample_row(rows: int, in_turn: bool, key: np.uint64, particle: int) -> int:
 
 
 @kernel
-def draw_points(
-    table: Array, seed: int, stream: int, first: int, rows: int, points: Array, chosen: Array
-) -> None:
+def draw_points(table: Array, seed: int, stream: int, first: int, rows: int, points: Array, chosen: Array) -> None:
     """Fills `points` (dimensions × particles) and `chosen` rows as a solve with this seed and stream does."""
     key = stream_key(seed, stream)
     count = points.shape[1]

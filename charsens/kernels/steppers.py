@@ -6,19 +6,7 @@ from typing import TypeAlias
 
 from charsens import limits
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
-from charsens.kernels.graph import (
-    ONE,
-    ZERO,
-    Value,
-    apply,
-    dot,
-    equal,
-    less,
-    select,
-    substitute,
-    symbol,
-    total,
-)
+from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, equal, less, select, substitute, symbol, total
 from charsens.kernels.linear_algebra import Matrix, factorise, solve
 from charsens.kernels.systems import Rates
 
@@ -136,6 +124,9 @@ def rodas(
                 allowed = segment(Segment.TOLERANCE) * (floor + abs(state) + size * abs(new[y]))
                 squares.append((size * errors[y] / allowed) ** 2)
     error_squared = total(squares) / len(squares)
+    # No step from a state of exactly zero need have a small relative error, so a very short one is let through.
+    leaving_zero = less(select(equal(total(map(abs, blocks[0])), 0.0), h, float("inf")), 1e-7 * (end - start))
+    error_squared = select(leaving_zero, apply("min", error_squared, 0.5), error_squared)
     accepted = less(select(moving, error_squared, 2.0), 1.0)
     growth = 0.9 / apply("sqrt", apply("sqrt", apply("sqrt", error_squared)))
     growth = select(less(0.2, growth), apply("min", growth, 6.0), 0.2)
@@ -143,8 +134,6 @@ def rodas(
     stuck = less(select(moving, progress, float("inf")), t + 1e-15 * abs(t) + 1e-300)
     next_t = select(stuck, end, select(accepted, select(arrives, end, t + h), t))
     # A step cut short to land on the segment's end says nothing against the longer one.
-    next_proposal = select(
-        accepted, select(arrives, wanted, h * growth), select(moving, h * growth, proposal)
-    )
+    next_proposal = select(accepted, select(arrives, wanted, h * growth), select(moving, h * growth, proposal))
     assignments = {y: select(stuck, float("nan"), select(accepted, new[y], y)) for y in rates}
     return Routine(assignments | {t: next_t, proposal: next_proposal}, less(next_t, end))

@@ -31,11 +31,12 @@ def _economised(series: Callable[[int], Fraction], low: float, high: float, term
     """Near-minimax coefficients on [low, high]: a long Taylor series less its top Chebyshev terms."""
     coefficients = [series(power) for power in range(terms + 6)]
     slope, offset = 2 / Fraction(high - low), -Fraction(high + low) / Fraction(high - low)
+    zero = Fraction(0)
     chebyshev = [[Fraction(1)], [offset, slope]]
     while len(chebyshev) < len(coefficients):
         older, last = chebyshev[-2:]
         chebyshev.append(
-            [2 * (offset * a + slope * b) - c for a, b, c in zip([*last, 0], [0, *last], [*older, 0, 0])]
+            [2 * (offset * a + slope * b) - c for a, b, c in zip([*last, zero], [zero, *last], [*older, zero, zero])]
         )
     while len(coefficients) > terms:
         top = chebyshev[len(coefficients) - 1]
@@ -152,7 +153,8 @@ def _asinh(x: Value) -> Value:
 
 
 def _pow(base: Value, exponent: Value) -> Value:
-    usual = node("positive_normal", base)
+    # The difference is 0 unless the exponent is infinite or NaN.
+    usual = node("positive_normal", base + (exponent - exponent))
     return node("library", usual, _exp(exponent * _normal_log(base)), base, exponent, payload="pow")
 
 
@@ -176,15 +178,13 @@ def normal_quantile(u: Value) -> Value:
     centred = u - 0.5
     central = less(abs(centred), 0.425)
     near = 0.180625 - centred * centred
-    far = apply("sqrt", -_normal_log(0.5 - abs(centred))) - 1.6
+    far = apply("sqrt", -_normal_log(select(less(u, 0.5), u, 1 - u))) - 1.6
     numerator = select(
         central,
         centred * _polynomial(near, _CENTRAL_QUANTILE[0]),
         _flip_sign(_polynomial(far, _TAIL_QUANTILE[0]), centred),
     )
-    denominator = select(
-        central, _polynomial(near, _CENTRAL_QUANTILE[1]), _polynomial(far, _TAIL_QUANTILE[1])
-    )
+    denominator = select(central, _polynomial(near, _CENTRAL_QUANTILE[1]), _polynomial(far, _TAIL_QUANTILE[1]))
     return numerator / denominator
 
 

@@ -97,9 +97,7 @@ class InitialDensity:
                 continue
             moved.add(value)
             others_fixed = all(arg in moved or arg not in varying for arg in value.args)
-            scales = len(inner) == 1 and (
-                value.op == "mul" or (value.op == "div" and inner[0] is value.args[0])
-            )
+            scales = len(inner) == 1 and (value.op == "mul" or (value.op == "div" and inner[0] is value.args[0]))
             if affine.issuperset(inner) and (value.op in ("add", "sub", "neg") or (scales and others_fixed)):
                 affine.add(value)
             elif value in positive and len(set(inner)) == 1 and value.args[0] is value.args[-1]:

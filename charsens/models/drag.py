@@ -48,8 +48,5 @@ def formulas(x1: Value, x2: Value, u1: Value, u2: Value, chi: Value, a: Value, b
 
 
 MODEL = BuiltIn(
-    "A particle with Stokes-Oseen drag in a cellular flow",
-    ("x1", "x2", "u1", "u2", "chi"),
-    ("a", "b"),
-    formulas,
+    "A particle with Stokes-Oseen drag in a cellular flow", ("x1", "x2", "u1", "u2", "chi"), ("a", "b"), formulas
 )

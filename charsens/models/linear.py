@@ -24,9 +24,5 @@ def coefficients(gamma: float, omega1: float, omega2: float) -> tuple[Array, Arr
 
 
 MODEL = BuiltIn(
-    "Three damped, coupled modes",
-    ("x", "y1", "y2"),
-    ("gamma", "omega1", "omega2"),
-    formulas,
-    LinearForm(coefficients),
+    "Three damped, coupled modes", ("x", "y1", "y2"), ("gamma", "omega1", "omega2"), formulas, LinearForm(coefficients)
 )

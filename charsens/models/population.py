@@ -95,9 +95,7 @@ class Population:
 
     def dose_kinds(self) -> list[tuple[int, Value]]:
         """The distinct pairs of state and amount; a schedule refers to them by position."""
-        return list(
-            dict.fromkeys((dose.state, dose.amount) for dose in self.doses if dose.amount is not ZERO)
-        )
+        return list(dict.fromkeys((dose.state, dose.amount) for dose in self.doses if dose.amount is not ZERO))
 
     def draw_values(self, points: Array) -> dict[str, Any]:
         """The draws' symbols at points of the unit cube (draws × particles)."""

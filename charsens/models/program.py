@@ -11,18 +11,7 @@ from charsens.kernels import steppers
 from charsens.kernels.driver import Stage
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.folding import fold, hoist
-from charsens.kernels.graph import (
-    ZERO,
-    Value,
-    digest,
-    equal,
-    less,
-    ordered,
-    select,
-    substitute,
-    symbol,
-    total,
-)
+from charsens.kernels.graph import ZERO, Value, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
 from charsens.kernels.steppers import TIME, Segment, segment
 from charsens.kernels.vector_math import normal_quantile
@@ -89,10 +78,7 @@ def build_routines(
     places |= {symbol(name): slot(Buffer.FITTED, index) for index, name in enumerate(population.fitted)}
     places |= {symbol(name): slot(Buffer.KNOWN, index) for index, name in enumerate(population.known)}
 
-    drawn = {
-        z: normal_quantile(u) if kind == "normal" else u
-        for z, u, kind in zip(draws, uniforms, population.draws)
-    }
+    drawn = {z: normal_quantile(u) if kind == "normal" else u for z, u, kind in zip(draws, uniforms, population.draws)}
     start = dict(zip(tracks.forward.initial, substitute(list(tracks.forward.initial.values()), drawn)))
     start |= drawn | {clock[0]: segment(Segment.START), clock[1]: ZERO}
     routines = _moving_routines(population, tracks, zeros, clock, options) | {Stage.START: Routine(start)}
@@ -101,12 +87,7 @@ def build_routines(
     preparation, hoisted = hoist(list(steps.values()), len(Segment))
     routines.update(zip(steps, hoisted))
 
-    terms = [
-        select(less(total(map(abs, states)), DIVERGED), 0.0, 1.0),
-        *features,
-        *(f * f for f in features),
-        *slopes,
-    ]
+    terms = [select(less(total(map(abs, states)), DIVERGED), 0.0, 1.0), *features, *(f * f for f in features), *slopes]
     if options.crossed:
         terms += [features[index // len(population.fitted)] * slope for index, slope in enumerate(slopes)]
     sums = {slot(Buffer.SUMS, i): slot(Buffer.SUMS, i) + weight * term for i, term in enumerate(terms)}
@@ -114,9 +95,7 @@ def build_routines(
     routines[Stage.OBSERVE] = Routine(sums | dict(zip(records, recorded))).substituted(places | frame)
 
     _check_size([value for routine in routines.values() for value in routine.assignments.values()], stages=1)
-    widths = (
-        (options.width,) if options.width else _widths(routines[Stage.RETREAT if scan else Stage.ADVANCE])
-    )
+    widths = (options.width,) if options.width else _widths(routines[Stage.RETREAT if scan else Stage.ADVANCE])
     named = {routine_name(stage, w): replace(r, width=w) for stage, r in routines.items() for w in widths}
     named |= {routine_name(Stage.PREPARE, width): preparation for width in widths}
     return named, Layout(widths, len(work), len(terms), len(preparation.assignments), len(records))
@@ -127,11 +106,7 @@ def routine_name(stage: Stage, width: int) -> str:
 
 
 def _moving_routines(
-    population: Population,
-    tracks: Tracks,
-    zeros: Mapping[Value, Value],
-    clock: Sequence[Value],
-    options: Options,
+    population: Population, tracks: Tracks, zeros: Mapping[Value, Value], clock: Sequence[Value], options: Options
 ) -> dict[Stage, Routine]:
     # Segments end on known switches, so each switch is read once, in the middle, and never on its edge.
     jumps = [switch for switch in population.switches if switch.op == "step"]
@@ -142,14 +117,9 @@ def _moving_routines(
         return dict(zip(track.rates, substitute(list(track.rates.values()), settled)))
 
     if options.stiff:
-        blocks = [
-            [symbol(name) for name in population.states],
-            *(substitute(r, zeros) for r in tracks.tangents),
-        ]
+        blocks = [[symbol(name) for name in population.states], *(substitute(r, zeros) for r in tracks.tangents)]
         sizes = [select(equal(value, 0.0), 1.0, abs(value)) for value in map(symbol, population.fitted)]
-        advance = steppers.rodas(
-            rates_of(tracks.forward), blocks, sizes, clock, partial(differentiate, jump=ZERO)
-        )
+        advance = steppers.rodas(rates_of(tracks.forward), blocks, sizes, clock, partial(differentiate, jump=ZERO))
     else:
         advance = steppers.rk4(rates_of(tracks.forward))
     routines = {Stage.ADVANCE: advance, Stage.DOSE: Routine(tracks.forward.dosed)}
@@ -219,6 +189,5 @@ def _widths(routine: Routine) -> tuple[int, ...]:
     """
     unknowns = sum(value is not target for target, value in routine.assignments.items())
     return tuple(
-        register_doubles() * factor
-        for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
+        register_doubles() * factor for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
     )

@@ -57,9 +57,7 @@ def _dose_shifts(population: Population) -> list[Value]:
     """What the segment's dose adds to each state."""
     kinds = list(enumerate(population.dose_kinds()))
     return [
-        total(
-            select(equal(segment(Segment.DOSE), k), amount, 0.0) for k, (state, amount) in kinds if state == i
-        )
+        total(select(equal(segment(Segment.DOSE), k), amount, 0.0) for k, (state, amount) in kinds if state == i)
         for i in range(len(population.states))
     ]
 
@@ -73,9 +71,7 @@ def _state_track(population: Population) -> Track:
 def _pathwise(population: Population) -> Tracks:
     track, states = _state_track(population), _states(population)
     tangents = [_unknowns(f"tangent {name}", len(states)) for name in population.fitted]
-    directions = [
-        {symbol(name): ONE, **dict(zip(states, row))} for name, row in zip(population.fitted, tangents)
-    ]
+    directions = [{symbol(name): ONE, **dict(zip(states, row))} for name, row in zip(population.fitted, tangents)]
     dosed = list(track.dosed.values())
     for row, direction in zip(tangents, directions):
         track.initial.update(zip(row, differentiate(population.initial, direction)))

@@ -55,9 +55,7 @@ def parameter_paths(record: Record, summary: Record) -> Figure | None:
     if not history or "bias1_0" in parameters["names"]:
         return None
     figure, grid = panels(len(parameters["names"]))
-    for axes, name, path, truth in zip(
-        grid, parameters["names"], history["parameters"].T, parameters["truth"]
-    ):
+    for axes, name, path, truth in zip(grid, parameters["names"], history["parameters"].T, parameters["truth"]):
         axes.plot(history["iteration"], path, color=FITTED, label="iterate")
         if np.isfinite(truth):
             axes.axhline(truth, color=DATA, linestyle="--", linewidth=0.9, label="truth")
@@ -82,31 +80,14 @@ def moments(record: Record, summary: Record) -> Figure | None:
         for index, (label, rows) in enumerate(series(snapshots)):
             times, marker = snapshots["times"][rows], _MARKERS[index % len(_MARKERS)]
             axes.plot(
-                times,
-                values["start"][rows, feature],
-                ":",
-                marker=marker,
-                markersize=2.5,
-                color=START,
-                label="start",
+                times, values["start"][rows, feature], ":", marker=marker, markersize=2.5, color=START, label="start"
             )
             axes.plot(
-                times,
-                values["fitted"][rows, feature],
-                marker=marker,
-                markersize=2.5,
-                color=FITTED,
-                label="fitted",
+                times, values["fitted"][rows, feature], marker=marker, markersize=2.5, color=FITTED, label="fitted"
             )
             name = literal(f"data, {label}" if label and index < len(_MARKERS) else "data")
             axes.plot(
-                times,
-                values["data"][rows, feature],
-                marker,
-                markersize=6,
-                color=DATA,
-                fillstyle="none",
-                label=name,
+                times, values["data"][rows, feature], marker, markersize=6, color=DATA, fillstyle="none", label=name
             )
         axes.set(xlabel="time", ylabel=literal(f"mean of {snapshots['features'][feature]}"))
     shared_legend(figure)
@@ -125,14 +106,10 @@ def residuals(record: Record, summary: Record) -> Figure | None:
     figure = Figure(figsize=(min(4.0 + 0.3 * count, 12), min(2.4 + 0.2 * features, 12)), layout="constrained")
     axes = figure.add_subplot(facecolor="0.8")
     reach = max(np.abs(np.nan_to_num(misses)).max(), 3.0 if summary["correlation"] else 1e-300)
-    image = axes.imshow(
-        misses.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
-    )
+    image = axes.imshow(misses.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     columns, rows = range(0, count, 1 + count // 40), range(0, features, 1 + features // 50)
     labels = snapshot_labels(snapshots)
-    axes.set_xticks(
-        columns, [literal(labels[i]) for i in columns], rotation=45, ha="right", rotation_mode="anchor"
-    )
+    axes.set_xticks(columns, [literal(labels[i]) for i in columns], rotation=45, ha="right", rotation_mode="anchor")
     axes.set_yticks(rows, [literal(snapshots["features"][i]) for i in rows])
     axes.set_title(label)
     figure.colorbar(image)
@@ -140,18 +117,14 @@ def residuals(record: Record, summary: Record) -> Figure | None:
 
 
 def wasserstein(record: Record, summary: Record) -> Figure | None:
-    distances = {
-        name: np.array(values, float) for name, values in summary["wasserstein"].items() if any(values)
-    }
+    distances = {name: np.array(values, float) for name, values in summary["wasserstein"].items() if any(values)}
     if not distances:
         return None
     figure, grid = panels(len(distances))
     for axes, (name, values) in zip(grid, distances.items()):
         for label, rows in series(record["snapshots"]):
             axes.plot(record["snapshots"]["times"][rows], values[rows], "o-", label=literal(label))
-        axes.set(
-            xlabel="time", ylabel=f"$W_1$ from the data, {literal(name)}", ylim=(0, 1.1 * np.nanmax(values))
-        )
+        axes.set(xlabel="time", ylabel=f"$W_1$ from the data, {literal(name)}", ylim=(0, 1.1 * np.nanmax(values)))
     if record["snapshots"]["condition_names"]:
         shared_legend(figure)
     return figure
@@ -162,9 +135,7 @@ def spectrum(record: Record, summary: Record) -> Figure | None:
     if not singular.any():
         return None
     figure, (axes,) = panels(1)
-    axes.semilogy(
-        np.arange(1, len(singular) + 1), np.maximum(singular, 1e-17 * singular[0]), "o-", color=FITTED
-    )
+    axes.semilogy(np.arange(1, len(singular) + 1), np.maximum(singular, 1e-17 * singular[0]), "o-", color=FITTED)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="direction", ylabel="singular value of the weighted Jacobian")
     if summary["condition_number"]:
@@ -177,26 +148,14 @@ def profiles(record: Record, summary: Record) -> Figure | None:
         return None
     figure, grid = panels(len(summary["profiles"]))
     for axes, (name, profile) in zip(grid, summary["profiles"].items()):
-        values, entry, threshold = (
-            np.array(profile["values"]),
-            summary["parameters"][name],
-            profile["threshold"],
-        )
+        values, entry, threshold = (np.array(profile["values"]), summary["parameters"][name], profile["threshold"])
         axes.plot(values, profile["statistics"], "o-", color=FITTED, label="profile")
         if values[0] > 0 and values[-1] > 30 * values[0]:
             axes.set_xscale("log")
         if entry["se"]:
             dense = np.union1d(np.linspace(values[0], values[-1], 400), values)
-            axes.plot(
-                dense,
-                ((dense - entry["estimate"]) / entry["se"]) ** 2,
-                ":",
-                color=COLOURS[1],
-                label="quadratic",
-            )
+            axes.plot(dense, ((dense - entry["estimate"]) / entry["se"]) ** 2, ":", color=COLOURS[1], label="quadratic")
         axes.axhline(threshold, color=DATA, linestyle="--", linewidth=0.9, label="95% threshold")
-        axes.set(
-            xlabel=literal(name), ylabel="scaled rise of the loss", ylim=(-0.1 * threshold, 2.2 * threshold)
-        )
+        axes.set(xlabel=literal(name), ylabel="scaled rise of the loss", ylim=(-0.1 * threshold, 2.2 * threshold))
     shared_legend(figure)
     return figure

@@ -29,9 +29,7 @@ def _finite(values: Array) -> Array:
 
 
 def _wants_log(values: Array) -> bool:
-    return bool(
-        len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01)
-    )
+    return bool(len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01))
 
 
 def _evenly(rows: Array, most: int) -> Array:
@@ -39,9 +37,7 @@ def _evenly(rows: Array, most: int) -> Array:
 
 
 def _span(*samples: Array) -> tuple[float, float]:
-    ends = np.array(
-        [np.quantile(sample, [0.002, 0.998]) for sample in samples if len(sample)] or [[0.0, 1.0]]
-    )
+    ends = np.array([np.quantile(sample, [0.002, 0.998]) for sample in samples if len(sample)] or [np.arange(2.0)])
     margin = 0.08 * np.ptp(ends) or 0.05 * abs(ends.max()) or 1.0
     return ends.min() - margin, ends.max() + margin
 
@@ -92,15 +88,11 @@ def joint(record: Record, summary: Record) -> Figure | None:
     observed = record["snapshots"]["observed"]
     if not record.get("pictures") or len(observed) < 2:
         return None
-    clouds = {
-        key: record["pictures"]["samples"][key][-1, :2].astype(float) for key in ("data", "start", "fitted")
-    }
+    clouds = {key: record["pictures"]["samples"][key][-1, :2].astype(float) for key in ("data", "start", "fitted")}
     clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
     spans = [_span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
     bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
-    counts = {
-        key: np.histogram2d(c[0], c[1], bins, spans)[0] / max(c.shape[1], 1) for key, c in clouds.items()
-    }
+    counts = {key: np.histogram2d(c[0], c[1], bins, spans)[0] / max(c.shape[1], 1) for key, c in clouds.items()}
     area, top = np.ptp(spans, axis=1).prod() / bins**2, max(counts["data"].max(), counts["fitted"].max())
     figure, grid = panels(3, size=(3.0, 2.8))
     for axes, (key, count) in zip(grid, counts.items()):
@@ -114,9 +106,7 @@ def joint(record: Record, summary: Record) -> Figure | None:
             vmax=top / area,
         )
         title = f"{key}, {snapshot_labels(record['snapshots'])[-1]}"
-        axes.set(
-            title=literal(title), xlabel=_label(summary, observed[0]), ylabel=_label(summary, observed[1])
-        )
+        axes.set(title=literal(title), xlabel=_label(summary, observed[0]), ylabel=_label(summary, observed[1]))
     figure.colorbar(image, ax=grid, label="density")
     return figure
 
@@ -152,18 +142,14 @@ def _bands(record: Record, summary: Record, observed: bool) -> Figure | None:
             for side in (-1, 1):
                 edge = mean + side * bands["mean_reach"][run, :, index]
                 axes.plot(times, edge, "--", color=FITTED, linewidth=0.7, label="95% interval of the mean")
-        for snapshot in (
-            np.flatnonzero((snapshots["conditions"] == conditions).all(axis=1)) if observed else []
-        ):
+        for snapshot in np.flatnonzero((snapshots["conditions"] == conditions).all(axis=1)) if observed else []:
             rows = _finite(record["pictures"]["samples"]["data"][snapshot, snapshots["observed"].index(name)])
             if len(rows) >= _ROWS_FOR_HISTOGRAM:
                 time = snapshots["times"][snapshot]
                 axes.plot([time, time], np.quantile(rows, [0.05, 0.95]), "_-", color=DATA, linewidth=0.9)
                 axes.plot(time, rows.mean(), "o", color=DATA, label="data: mean and 90%")
             elif len(rows):
-                axes.plot(
-                    np.full(len(rows), snapshots["times"][snapshot]), rows, ".", color=DATA, label="data rows"
-                )
+                axes.plot(np.full(len(rows), snapshots["times"][snapshot]), rows, ".", color=DATA, label="data rows")
         title = literal(conditions_label(snapshots["condition_names"], conditions))
         axes.set(xlabel="time", ylabel=_label(summary, name), title=title)
     shared_legend(figure)

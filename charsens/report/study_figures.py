@@ -23,27 +23,16 @@ def validation(record: Record, summary: Record) -> Figure | None:
         bias.plot(sizes, np.abs(found["mean"][:, j] - found["exact"][j]), "o-", color=colour)
         bias.plot(sizes, errors[:, j], ":", color=colour)
         agreement.errorbar(
-            found["exact"][j],
-            found["mean"][chosen, j],
-            1.96 * errors[chosen, j],
-            fmt="o",
-            color=colour,
-            capsize=3,
+            found["exact"][j], found["mean"][chosen, j], 1.96 * errors[chosen, j], fmt="o", color=colour, capsize=3
         )
     agreement.axline((found["exact"][components[0]],) * 2, slope=1, color=DATA, linestyle=":", linewidth=0.9)
     jacobian.plot(sizes, found["jacobian_error"], "o-", color=DATA)
-    for axes, curve in (
-        (spread, found["std"].max(axis=1)),
-        (bias, errors),
-        (jacobian, found["jacobian_error"]),
-    ):
+    for axes, curve in ((spread, found["std"].max(axis=1)), (bias, errors), (jacobian, found["jacobian_error"])):
         log_axes(axes, curve)
         axes.set_xlabel("particles $N$")
         if axes is not bias:
             guide(axes, sizes, curve, -0.5, "$N^{-1/2}$", decades=9)
-    slopes = [
-        f", slope {summary[key]:.2f}" if summary[key] else "" for key in ("std_slope", "jacobian_slope")
-    ]
+    slopes = [f", slope {summary[key]:.2f}" if summary[key] else "" for key in ("std_slope", "jacobian_slope")]
     spread.set(title=f"(a) spread of the gradient{slopes[0]}", ylabel="standard deviation")
     bias.set(title="(b) bias (solid) and its standard error (dotted)", ylabel="absolute value")
     agreement.set(
@@ -89,9 +78,7 @@ def mean_curve(record: Record, fits: list[int], key: str) -> tuple[Array, Array]
         return np.zeros(0), np.zeros(0)
     iterations = np.unique(np.concatenate([curve["iteration"] for curve in curves]))
     iterations = iterations[iterations > 0]
-    values = [
-        curve[key][np.searchsorted(curve["iteration"], iterations, side="right") - 1] for curve in curves
-    ]
+    values = [curve[key][np.searchsorted(curve["iteration"], iterations, side="right") - 1] for curve in curves]
     return iterations, np.mean(values, axis=0)
 
 
@@ -99,10 +86,7 @@ def sweep_convergence(record: Record, summary: Record) -> Figure | None:
     curves = list(record["curves"].values())
     if not curves:
         return None
-    wanted = [
-        ("loss", "weak loss", -1.0, r"$\ell^{-1}$"),
-        ("error", "distance from the truth", -0.5, r"$\ell^{-1/2}$"),
-    ]
+    wanted = [("loss", "weak loss", -1.0, r"$\ell^{-1}$"), ("error", "distance from the truth", -0.5, r"$\ell^{-1/2}$")]
     figure, grid = panels(1 + any(np.isfinite(curve["error"]).any() for curve in curves), size=(3.8, 3.0))
     for axes, (key, label, slope, power) in zip(grid, wanted):
         lines = {name: mean_curve(record, fits, key) for name, fits in grid_points(summary).items()}
@@ -120,11 +104,7 @@ def sweep_convergence(record: Record, summary: Record) -> Figure | None:
 
 def sweep_estimates(record: Record, summary: Record) -> Figure | None:
     rows = summary["rows"]
-    keys = [
-        key
-        for key in (rows[0] if rows else [])
-        if key.endswith(".estimate") or key in ("loss", "parameter_error")
-    ]
+    keys = [key for key in (rows[0] if rows else []) if key.endswith(".estimate") or key in ("loss", "parameter_error")]
     keys = [key for key in keys if any(row[key] is not None for row in rows)]
     if not keys:
         return None

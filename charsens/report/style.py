@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from charsens.arrays import Array, Record
 
@@ -51,14 +51,9 @@ def panels(
 
 
 def shared_legend(figure: Figure) -> None:
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())
-    }
+    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
     figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside upper center",
-        ncols=min(len(entries), 2 + len(figure.axes)),
+        entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 2 + len(figure.axes))
     )
 
 
@@ -90,9 +85,7 @@ def conditions_label(names: Sequence[str], values: Array) -> str:
 
 def snapshot_labels(snapshots: Record) -> list[str]:
     names = ["t", *snapshots["condition_names"]]
-    return [
-        conditions_label(names, row) for row in np.column_stack([snapshots["times"], snapshots["conditions"]])
-    ]
+    return [conditions_label(names, row) for row in np.column_stack([snapshots["times"], snapshots["conditions"]])]
 
 
 def series(snapshots: Record) -> list[tuple[str, Array]]:

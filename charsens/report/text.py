@@ -23,9 +23,7 @@ def print_summary(summary: Record, kind: str) -> None:
         "identification": _identification,
         "validation": _validation,
         "sweep": _sweep,
-        "simulation": lambda s: iter(
-            [f"Wrote {s['rows']:,} rows of {', '.join(s['columns'])} to {s['file']}."]
-        ),
+        "simulation": lambda s: iter([f"Wrote {s['rows']:,} rows of {', '.join(s['columns'])} to {s['file']}."]),
         "runs": _runs,
         "models": _models,
     }
@@ -61,9 +59,7 @@ def _interval(ends: Sequence[float | None] | None) -> str | None:
         return None
     low, high = ends
     digits = (
-        4
-        if low is None or high is None or low >= high
-        else 3 + math.log10(max(abs(low), abs(high)) / (high - low))
+        4 if low is None or high is None or low >= high else 3 + math.log10(max(abs(low), abs(high)) / (high - low))
     )
     return " to ".join("open" if end is None else cell(end, max(4, int(digits))) for end in ends)
 
@@ -71,10 +67,7 @@ def _interval(ends: Sequence[float | None] | None) -> str | None:
 def _data(report: Record | None) -> Lines:
     report = report or {}
     files = [("", file) for file in report.get("files", [])]
-    for role, file in [
-        *files,
-        *((" as the initial sample", f) for f in filter(None, [report.get("initial_sample")])),
-    ]:
+    for role, file in [*files, *((" as the initial sample", f) for f in filter(None, [report.get("initial_sample")]))]:
         dropped = [
             f"{file[key]:,} {label}"
             for key, label in (("filtered", "left out by `where`"), ("skipped", "skipped"))
@@ -85,18 +78,17 @@ def _data(report: Record | None) -> Lines:
         )
     if files:
         groups = f" and {report['groups']:,} groups" if report.get("groups") else ""
-        columns = "".join(
-            f"; {name} is column '{label}'" for name, label in report["columns"].items() if name != label
+        columns = "".join(f"; {name} is column '{label}'" for name, label in report["columns"].items() if name != label)
+        yield (
+            f"Using {report['rows']:,} rows in {report['snapshots']:,} "
+            f"snapshot{'s' * (report['snapshots'] > 1)}{groups}{columns}."
         )
-        yield f"Using {report['rows']:,} rows in {report['snapshots']:,} snapshot{'s' * (report['snapshots'] > 1)}{groups}{columns}."
 
 
 def _spectrum(summary: Record, kind: str = "") -> Lines:
     if singular := summary["singular_values"]:
         shown = ", ".join(map(cell, singular if len(singular) <= 8 else [*singular[:4], "...", singular[-1]]))
-        condition = (
-            f" (condition number {summary['condition_number']:.3g})" if summary["condition_number"] else ""
-        )
+        condition = f" (condition number {summary['condition_number']:.3g})" if summary["condition_number"] else ""
         yield f"Singular values of the {kind}Jacobian: {shown}{condition}. The Gramian's eigenvalues are their squares."
         yield (
             f"Left free: {'; '.join(summary['free_directions'])}."
@@ -130,11 +122,17 @@ def _fit(summary: Record) -> Lines:
         yield _table(
             ["parameter", "estimate", "standard error", label, "sampling error", "truth"],
             (
-                (name, cell(p["estimate"], 6), p["se"] and cell(p["se"], 2), _interval(p["interval"]),
-                 None if summary["correlation"] else p["sampling_error"] and cell(p["sampling_error"], 1), p["truth"])
+                (
+                    name,
+                    cell(p["estimate"], 6),
+                    p["se"] and cell(p["se"], 2),
+                    _interval(p["interval"]),
+                    None if summary["correlation"] else p["sampling_error"] and cell(p["sampling_error"], 1),
+                    p["truth"],
+                )
                 for name, p in parameters.items()
             ),
-        )  # fmt: skip
+        )
         yield from _correlations(summary)
         yield from _optima(summary)
     yield from _profiles(summary)
@@ -163,18 +161,11 @@ def _fit(summary: Record) -> Lines:
 def _correlations(summary: Record) -> Lines:
     names, matrix = list(summary["parameters"]), summary["correlation"] or []
     pairs = [
-        (matrix[i][j], names[j], names[i])
-        for i in range(len(matrix))
-        for j in range(i)
-        if matrix[i][j] is not None
+        (matrix[i][j], names[j], names[i]) for i in range(len(matrix)) for j in range(i) if matrix[i][j] is not None
     ]
     if pairs:
         strongest = sorted(pairs, key=lambda pair: -abs(pair[0]))[:3]
-        yield (
-            "Strongest correlations: "
-            + ", ".join(f"{a} and {b} {value:+.2f}" for value, a, b in strongest)
-            + "."
-        )
+        yield ("Strongest correlations: " + ", ".join(f"{a} and {b} {value:+.2f}" for value, a, b in strongest) + ".")
 
 
 def _optima(summary: Record) -> Lines:
@@ -192,13 +183,9 @@ def _identification(summary: Record) -> Lines:
     yield from _data(summary["data"])
     names = list(summary["parameters"]) if len(summary["parameters"]) <= 8 else []
     if names:
-        yield (
-            "At " + ", ".join(f"{name} = {value:.6g}" for name, value in summary["parameters"].items()) + ":"
-        )
+        yield ("At " + ", ".join(f"{name} = {value:.6g}" for name, value in summary["parameters"].items()) + ":")
     rows = zip(summary["rows"], summary["moments"], summary["jacobian"])
-    yield _table(
-        ["moment", "value", *(f"d/d {name}" for name in names)], ((a, cell(b, 6), *c) for a, b, c in rows)
-    )
+    yield _table(["moment", "value", *(f"d/d {name}" for name in names)], ((a, cell(b, 6), *c) for a, b, c in rows))
     yield from _spectrum(summary)
     if summary["error_per_residual"]:
         yield f"An error of e in the moments can move the parameters by up to {summary['error_per_residual']:.3g} e."
@@ -208,17 +195,25 @@ def _identification(summary: Record) -> Lines:
 
 
 def _validation(summary: Record) -> Lines:
-    yield f"The {summary['estimator']} estimator with {summary['sensitivity']} sensitivities, {summary['trials']:,} trials at each size."
+    yield (
+        f"The {summary['estimator']} estimator with {summary['sensitivity']} sensitivities, {summary['trials']:,} "
+        "trials at each size."
+    )
     if summary["passed"] is None:
         yield f"{summary['status'].capitalize()}. {summary.get('message', '')}"
     else:
         columns = (summary[key] for key in ("particles", "std", "bias_z", "jacobian_error"))
         yield _table(
-            ["particles", "gradient's spread", "largest bias / standard error", "Jacobian's error"],
-            zip(*columns),
+            ["particles", "gradient's spread", "largest bias / standard error", "Jacobian's error"], zip(*columns)
         )
-        yield f"Slopes against N: gradient {cell(summary['std_slope'], 3)}, Jacobian {cell(summary['jacobian_slope'], 3)}."
-        yield f"Largest bias: {summary['max_bias_z']:.2f} standard errors; chance allows {summary['bias_threshold']:.2f}. Reference: {summary['reference']}."
+        yield (
+            f"Slopes against N: gradient {cell(summary['std_slope'], 3)}, Jacobian "
+            f"{cell(summary['jacobian_slope'], 3)}."
+        )
+        yield (
+            f"Largest bias: {summary['max_bias_z']:.2f} standard errors; chance allows "
+            f"{summary['bias_threshold']:.2f}. Reference: {summary['reference']}."
+        )
         if summary["horizon_noise"]:
             header = ["horizon", "gradient's spread", "size of the Jacobian", "Jacobian's error"]
             yield _table(header, (list(row.values()) for row in summary["horizon_noise"]))
@@ -231,26 +226,16 @@ def _sweep(summary: Record) -> Lines:
     estimates = [key for key in (rows[0] if rows else []) if key.endswith(".estimate")][:6]
     keys = list(
         dict.fromkeys(
-            [
-                "fit",
-                *summary["varied"],
-                "fit.seed",
-                "status",
-                "loss",
-                "parameter_error",
-                *estimates,
-                "warnings",
-            ]
+            ["fit", *summary["varied"], "fit.seed", "status", "loss", "parameter_error", *estimates, "warnings"]
         )
     )
     if rows:
-        yield _table(
-            [key.removesuffix(".estimate") for key in keys], ([row[key] for key in keys] for row in rows)
-        )
-    yield f"{summary['status'].capitalize()}: {len(rows):,} of {summary['fits']:,} fits done, {summary['failed']:,} failed."
-    yield f"Run: {summary['run']}" + " (the table is in table.csv and run.h5)" * (
-        summary["status"] == "finished"
+        yield _table([key.removesuffix(".estimate") for key in keys], ([row[key] for key in keys] for row in rows))
+    yield (
+        f"{summary['status'].capitalize()}: {len(rows):,} of {summary['fits']:,} fits done, {summary['failed']:,} "
+        "failed."
     )
+    yield f"Run: {summary['run']}" + " (the table is in table.csv and run.h5)" * (summary["status"] == "finished")
 
 
 def _runs(summary: Record) -> Lines:
@@ -260,9 +245,6 @@ def _runs(summary: Record) -> Lines:
 
 
 def _models(summary: Record) -> Lines:
-    rows = (
-        (m["name"], ", ".join(m["states"]), ", ".join(m["parameters"]), m["summary"])
-        for m in summary["models"]
-    )
+    rows = ((m["name"], ", ".join(m["states"]), ", ".join(m["parameters"]), m["summary"]) for m in summary["models"])
     yield _table(["builtin", "states", "parameters", "what it is"], rows)
     yield f"Examples for `charsens new NAME --from EXAMPLE`: {', '.join(summary['examples'])}."

@@ -16,12 +16,8 @@ def build_features(table: schema.Features, population: Population, observed: Seq
     """`observed` stands in for `features.of` where the spec leaves that out."""
     if table.expressions:
         if len(table.expressions) > limits.FEATURES:
-            raise InputError(
-                f"features.expressions has more than {limits.FEATURES:,} entries, which is the limit."
-            )
-        return Features(
-            tuple(table.expressions), tuple(_parsed(table.expressions, "features.expressions", population))
-        )
+            raise InputError(f"features.expressions has more than {limits.FEATURES:,} entries, which is the limit.")
+        return Features(tuple(table.expressions), tuple(_parsed(table.expressions, "features.expressions", population)))
     names = table.of or list(observed)
     if not names:
         raise InputError('features: say what is observed, such as expressions = ["x", "x^2"] or of = ["x"].')

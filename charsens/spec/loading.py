@@ -51,18 +51,12 @@ def load(path: str | Path, changes: Mapping[str, Any] | None = None, data: str |
             f"{file}: cannot read the spec ({error.strerror}). Check the path, or write one with `charsens new`."
         ) from None
     if len(content) > limits.SPEC_BYTES:
-        raise InputError(
-            f"{file}: over {limits.SPEC_BYTES:,} bytes is too large for a spec. Is it a data file?"
-        )
+        raise InputError(f"{file}: over {limits.SPEC_BYTES:,} bytes is too large for a spec. Is it a data file?")
     return from_text(decode(content), str(file), file.parent, changes, data)
 
 
 def from_text(
-    text: str,
-    name: str,
-    folder: Path,
-    changes: Mapping[str, Any] | None = None,
-    data: str | Path | None = None,
+    text: str, name: str, folder: Path, changes: Mapping[str, Any] | None = None, data: str | Path | None = None
 ) -> Spec:
     try:
         tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))

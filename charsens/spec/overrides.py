@@ -25,9 +25,7 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
 
 
 def parse_assignments(texts: list[str] | None) -> Record:
-    return {
-        key: parse_value(value) for key, value in (split_assignment(text, "--set") for text in texts or [])
-    }
+    return {key: parse_value(value) for key, value in (split_assignment(text, "--set") for text in texts or [])}
 
 
 def parse_grid(texts: list[str]) -> dict[str, list[Any]]:
@@ -59,7 +57,7 @@ def assign(tables: Record, key: str, value: Any) -> None:
         return
     place: Any = tables
     for depth, part in enumerate(parts):
-        index: str | int = part
+        index: Any = part
         if isinstance(place, list):
             if not (part.isdecimal() and 1 <= int(part) <= len(place)):
                 raise InputError(f"--set {key}: {parts[depth - 1]} has entries 1 to {len(place)}; name one.")

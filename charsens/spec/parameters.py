@@ -43,14 +43,10 @@ def build_parameters(document: Document, population: Population, spreads: Sequen
         entry = document.parameters[name]
         assert isinstance(entry, Fitted)
         # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
-        floor = (
-            0.0 if entry.start >= 0 and any(spread.value is symbol(name) for spread in spreads) else -np.inf
-        )
+        floor = 0.0 if entry.start >= 0 and any(spread.value is symbol(name) for spread in spreads) else -np.inf
         lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
         if not lower < upper:
-            raise InputError(
-                f"parameters.{name}: min must be below max. To fix the value, write {name} = a number."
-            )
+            raise InputError(f"parameters.{name}: min must be below max. To fix the value, write {name} = a number.")
         if not lower <= entry.start <= upper:
             raise InputError(
                 f"parameters.{name}.start = {entry.start:g} is outside [{lower:g}, {upper:g}]. Move it in."
@@ -64,13 +60,9 @@ def build_parameters(document: Document, population: Population, spreads: Sequen
 def check_spreads(experiment: Experiment, parameters: Parameters, spreads: Sequence[Spread]) -> None:
     """Refuses a negative spread at the start or the truth, unless it varies between individuals."""
     for values in (parameters.start, parameters.best_known):
-        inputs = dict(zip(parameters.names, values)) | dict(
-            zip(experiment.population.known, experiment.known.T)
-        )
+        inputs = dict(zip(parameters.names, values)) | dict(zip(experiment.population.known, experiment.known.T))
         for spread in spreads:
             if set(symbols_in([spread.value])) <= set(inputs):
                 least = np.min(evaluate([spread.value], inputs)[0])
                 if not least >= 0:
-                    raise InputError(
-                        f"{spread.place}: the {spread.description} is {least:g}. Make it 0 or more."
-                    )
+                    raise InputError(f"{spread.place}: the {spread.description} is {least:g}. Make it 0 or more.")

@@ -66,9 +66,7 @@ class _Builder:
 
     def population(self, sampled: tuple[str, ...]) -> Population:
         document = self.document
-        drawn = {
-            name: self._read(text, f"random.{name}", draws=True) for name, text in document.random.items()
-        }
+        drawn = {name: self._read(text, f"random.{name}", draws=True) for name, text in document.random.items()}
         for name, value in drawn.items():
             self._forbid(value, f"random.{name}", [*self.states, "t"], "is fixed for each individual")
         random = _resolved(drawn, "random")
@@ -110,9 +108,7 @@ class _Builder:
                         f"a digit, and none of {listed(RESERVED)}."
                     )
                 if names.setdefault(name, role) != role or list(group).count(name) > 1:
-                    raise InputError(
-                        f"'{name}' is declared as {names[name]} and again as {role}. Rename one."
-                    )
+                    raise InputError(f"'{name}' is declared as {names[name]} and again as {role}. Rename one.")
         for what, count, limit in (
             ("states", len(self.states), limits.STATES),
             ("fitted parameters", len(self.fitted), limits.FITTED_PARAMETERS),
@@ -162,9 +158,7 @@ class _Builder:
     def _dose(self, index: int, random: Mapping[Value, Value]) -> Dose:
         dose, place = self.document.doses[index], f"doses[{index + 1}]"
         if dose.state not in self.states:
-            raise InputError(
-                f"{place}.state = {dose.state!r} is not a state. {suggest(dose.state, self.states)}"
-            )
+            raise InputError(f"{place}.state = {dose.state!r} is not a state. {suggest(dose.state, self.states)}")
         time = self._read(dose.time, f"{place}.time")
         self._forbid(time, f"{place}.time", set(self.names) - set(self.known), "must be known before the fit")
         amount = self._read(dose.amount, f"{place}.amount", draws=True)
@@ -174,9 +168,7 @@ class _Builder:
         """An observable may build on another; a state's name always means the state."""
         texts = self.document.observables
         values = {name: self._read(text, f"observables.{name}", True, texts) for name, text in texts.items()}
-        others = _resolved(
-            {name: value for name, value in values.items() if name not in self.states}, "observables"
-        )
+        others = _resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
         return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
 
     def _field(self) -> BuiltIn | Equations | Network:
@@ -187,9 +179,7 @@ class _Builder:
         if model.builtin == "neural":
             network = Network(self.states, (32, 32) if model.hidden is None else tuple(model.hidden))
             if sum(rows * columns for rows, columns in network.shapes) > limits.NETWORK_WEIGHTS:
-                raise InputError(
-                    f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit."
-                )
+                raise InputError(f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit.")
             return network
         field = BUILT_IN[str(model.builtin)]
         declared = [*self.document.parameters, *self.document.random, *self.known]
@@ -204,16 +194,12 @@ class _Builder:
 
 def _resolved(values: Mapping[str, Value], table: str) -> dict[Value, Value]:
     """The values with their references to each other written out, keyed by their symbols."""
-    uses = {
-        name: [other for other in symbols_in([value]) if other in values] for name, value in values.items()
-    }
+    uses = {name: [other for other in symbols_in([value]) if other in values] for name, value in values.items()}
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         raise InputError(f"{table}: {' -> '.join(error.args[1])} is a circle. Break it.") from None
     done: dict[Value, Value] = {}
     for name in order:
-        done[symbol(name)] = substitute(
-            [values[name]], {symbol(other): done[symbol(other)] for other in uses[name]}
-        )[0]
+        done[symbol(name)] = substitute([values[name]], {symbol(other): done[symbol(other)] for other in uses[name]})[0]
     return done

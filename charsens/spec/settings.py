@@ -13,7 +13,7 @@ _STOCHASTIC_KEYS = ("estimator", "step", "tau", "beta", "epsilon", "average")
 def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings:
     newton, adam = fit.method == "gauss-newton", fit.method == "adam"
     neural = isinstance(experiment.population.field, Network)
-    defaults = {
+    defaults: Record = {
         "baseline": newton,
         "sampling": "sobol" if newton else "random",
         "particles": 16_384 if newton and not neural else 256,
@@ -32,8 +32,4 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings
 
 def resolved_table(settings: Settings) -> Record:
     """The keys that the method reads."""
-    return {
-        key: value
-        for key, value in vars(settings).items()
-        if settings.stochastic or key not in _STOCHASTIC_KEYS
-    }
+    return {key: value for key, value in vars(settings).items() if settings.stochastic or key not in _STOCHASTIC_KEYS}

@@ -49,9 +49,7 @@ def _worded(error: Any) -> str:
     path = [part for index, part in enumerate(error["loc"]) if not (in_union and index == 2)]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     if error["type"] == "extra_forbidden":
-        section = (
-            "parameters" if path[0] == "parameters" else ".".join(p for p in path[:-1] if isinstance(p, str))
-        )
+        section = "parameters" if path[0] == "parameters" else ".".join(p for p in path[:-1] if isinstance(p, str))
         homes = [name for name, model in _SECTIONS.items() if name and path[-1] in model.model_fields]
         advice = suggest(str(path[-1]), _SECTIONS[section].model_fields)
         if homes and not advice.startswith("Did"):
@@ -64,9 +62,7 @@ def _worded(error: Any) -> str:
         choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
         return f"{shown} is not one of the choices. {suggest(str(error['input']), choices)}"
     if path[0] == "parameters" and len(path) == 2:
-        return (
-            f"{shown} should be a number, or a table such as {{ start = 1.0 }}. Distributions go in [random]."
-        )
+        return f"{shown} should be a number, or a table such as {{ start = 1.0 }}. Distributions go in [random]."
     if error["type"] in _TABLE_TYPES:
         return f"{shown} should be a table."
     demand = error["msg"].partition(" ")[2].replace("valid integer", "whole number").replace("valid ", "")
@@ -99,20 +95,14 @@ def _check_data(data: schema.Data) -> None:
         raise InputError(f"data: {kinds[0]} and {kinds[1]} each say where the snapshots come from. Keep one.")
     with_file = [snapshot.file is not None for snapshot in data.snapshots]
     if any(with_file) and not all(with_file):
-        raise InputError(
-            f"data.snapshots[{with_file.index(False) + 1}].file is missing. Give every snapshot a file."
-        )
+        raise InputError(f"data.snapshots[{with_file.index(False) + 1}].file is missing. Give every snapshot a file.")
     if data.source and (data.file or data.moments or any(with_file)):
         raise InputError("data.source makes synthetic data, so it cannot go with a file. Keep one.")
     if data.times and data.conditions:
-        raise InputError(
-            "data.times gives no values for data.conditions. Use [[data.snapshots]] without files."
-        )
+        raise InputError("data.times gives no values for data.conditions. Use [[data.snapshots]] without files.")
     names = {*data.conditions, *(name for snapshot in data.snapshots for name in snapshot.conditions)}
     for number, snapshot in enumerate(data.snapshots, 1):
-        if missing := sorted(
-            names - set(snapshot.conditions) - set(data.conditions if snapshot.file else ())
-        ):
+        if missing := sorted(names - set(snapshot.conditions) - set(data.conditions if snapshot.file else ())):
             raise InputError(f"data.snapshots[{number}].conditions has no value for {missing[0]}. Add one.")
 
 
@@ -126,19 +116,13 @@ def _check_methods(document: schema.Document) -> None:
             'cannot be run backwards, or with the neural model. Use "pathwise".'
         )
     if fit.weights == "optimal" and fit.method != "gauss-newton":
-        raise InputError(
-            'fit.weights = "optimal" needs fit.method = "gauss-newton". Use that, or "diagonal".'
-        )
+        raise InputError('fit.weights = "optimal" needs fit.method = "gauss-newton". Use that, or "diagonal".')
     if 0 < fit.bootstrap < 10:
-        raise InputError(
-            f"fit.bootstrap = {fit.bootstrap} is too few resamples for an interval. Use 10 or more."
-        )
+        raise InputError(f"fit.bootstrap = {fit.bootstrap} is too few resamples for an interval. Use 10 or more.")
     if document.model.builtin == "neural":
         fitted = any(isinstance(value, schema.Fitted) for value in document.parameters.values())
         conditions = document.data.conditions or any(s.conditions for s in document.data.snapshots)
         extras = {"other fitted parameters": fitted, "doses": document.doses, "conditions": conditions}
         extras |= {"the stiff solver": solver.method == "stiff", "a bootstrap": fit.bootstrap}
         for name in (name for name, present in extras.items() if present):
-            raise InputError(
-                f"The neural model does not take {name}. Remove that, or write [model.equations]."
-            )
+            raise InputError(f"The neural model does not take {name}. Remove that, or write [model.equations].")

@@ -25,9 +25,7 @@ def csv_bytes(rows: Iterable[Sequence[Any]], separator: str = ",") -> bytes:
 def inert(row: Iterable[Any]) -> list[Any]:
     """A spreadsheet would run a text that starts like a formula; a leading apostrophe keeps it text."""
     starts = ("=", "+", "-", "@", "\t", "\r")
-    return [
-        f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(starts) else cell for cell in row
-    ]
+    return [f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(starts) else cell for cell in row]
 
 
 def check_destination(path: Path) -> None:
@@ -40,7 +38,9 @@ def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
             if path.suffix.lower() == ".npy":
-                np.save(stream, np.rec.fromarrays(list(columns.values()), names=list(columns)))
+                np.save(
+                    stream, np.rec.fromarrays(list(columns.values()), [(name, c.dtype) for name, c in columns.items()])
+                )
                 return
             separator = _SEPARATORS[path.suffix.lower()]
             stream.write(csv_bytes([inert(columns)], separator))
@@ -48,6 +48,4 @@ def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
                 part = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns.values())
                 stream.write(csv_bytes(zip(*part), separator))
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path} ({error.strerror}). Choose another place, or free some space."
-        ) from None
+        raise InputError(f"Cannot write {path} ({error.strerror}). Choose another place, or free some space.") from None

@@ -52,11 +52,7 @@ def locate(name: str | Path) -> Path:
 
 def is_run(name: str | Path) -> bool:
     path = Path(name)
-    return (
-        path.name == RUN_FILE
-        or path.is_dir()
-        or (not path.exists() and (Path("runs") / path / RUN_FILE).is_file())
-    )
+    return path.name == RUN_FILE or path.is_dir() or (not path.exists() and (Path("runs") / path / RUN_FILE).is_file())
 
 
 def open_run(name: str | Path, only: tuple[str, ...] | None = None) -> Run:
@@ -144,9 +140,7 @@ def new_run(name: str, out: str | Path | None, store: bool = True) -> Iterator[W
     try:
         folder.mkdir(parents=True, exist_ok=out is not None)
     except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {folder} ({error.strerror}). Choose another with --out."
-        ) from None
+        raise InputError(f"Cannot make the folder {folder} ({error.strerror}). Choose another with --out.") from None
     with writing(folder) as writer:
         for taken in (file for file in _OWN_FILES if (folder / file).exists()):
             raise InputError(
@@ -166,13 +160,9 @@ def writing(folder: Path) -> Iterator[Writer]:
         with suppress(NotImplementedError):
             lock.acquire()
     except Timeout:
-        raise InputError(
-            f"{folder} is being written by another process. Wait for it, or stop it first."
-        ) from None
+        raise InputError(f"{folder} is being written by another process. Wait for it, or stop it first.") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot write in {folder} ({error.strerror}). Use a folder that can be written."
-        ) from None
+        raise InputError(f"Cannot write in {folder} ({error.strerror}). Use a folder that can be written.") from None
     try:
         for name in _OWN_FILES:
             remove_leftovers(folder / name)

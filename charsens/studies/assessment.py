@@ -11,22 +11,10 @@ from charsens.inference.closed_form import closed_form
 from charsens.inference.ensemble import Ensemble
 from charsens.inference.experiment import Resolution
 from charsens.inference.search import Search
-from charsens.inference.step_size import (
-    STIFF_ADVICE,
-    check_step,
-    choose_resolution,
-    precision_of,
-    probe_batch,
-)
+from charsens.inference.step_size import STIFF_ADVICE, check_step, choose_resolution, precision_of, probe_batch
 from charsens.inference.targets import Targets
 from charsens.studies.intervals import assess_uncertainty
-from charsens.studies.local_view import (
-    LocalView,
-    describe_spectrum,
-    sharpest_ensemble,
-    tail_warnings,
-    view_at,
-)
+from charsens.studies.local_view import LocalView, describe_spectrum, sharpest_ensemble, tail_warnings, view_at
 from charsens.studies.problem import Problem
 
 _MANY_STEPS = 3000
@@ -42,9 +30,7 @@ def assess(problem: Problem, search: Search) -> Assessment:
     settings, targets, point = problem.settings, search.targets, search.estimate
     own, sharp = problem.ensemble(), sharpest_ensemble(problem)
     particles = (
-        max(settings.particles, 2048 if problem.neural else 16_384)
-        if settings.stochastic
-        else settings.particles
+        max(settings.particles, 2048 if problem.neural else 16_384) if settings.stochastic else settings.particles
     )
     view = view_at(problem, sharp, point, particles, search.resolution, targets)
     form = closed_form(problem.experiment, point, targets.frame)
@@ -53,7 +39,7 @@ def assess(problem: Problem, search: Search) -> Assessment:
 
     summary = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
     summary |= {"loss": 0.5 * residual @ residual, "sensitivity_of_checks": sharp.sensitivity}
-    diagnostics = {"moments": moments, "jacobian": view.replicates.jacobian, "residual_scale": targets.errors}
+    diagnostics: Record = {"moments": moments, "jacobian": view.replicates.jacobian, "residual_scale": targets.errors}
     warnings = summary["warnings"] + tail_warnings(
         problem, own, point, search.resolution, targets, view.replicates.jacobian
     )
@@ -70,12 +56,12 @@ def assess(problem: Problem, search: Search) -> Assessment:
     batches = max(search.iteration // 4, 1) if settings.stochastic else 1
     precision = precision_of(settings.particles, settings.sobol, batches)
     sampling_error = 0.0 if settings.stochastic else targets.size_of(view.replicates.error**2)
-    summary["solver"], coarse = review_step(
-        problem, own, point, search.resolution, targets, precision, sampling_error
-    )
+    summary["solver"], coarse = review_step(problem, own, point, search.resolution, targets, precision, sampling_error)
     summary["step_condition"], slow = _step_condition(problem, search, view)
     if search.status == "not-converged":
-        cause = f"the limit of {settings.iterations:,} iterations. Go on with `charsens resume RUN --set fit.iterations=N`"
+        cause = (
+            f"the limit of {settings.iterations:,} iterations. Go on with `charsens resume RUN --set fit.iterations=N`"
+        )
         if search.memory["blocked"]:
             cause = "parameters beyond which particles diverge. Try another start, or bounds"
         warnings.append(notice("not-converged", f"The search stopped at {cause}."))
@@ -84,19 +70,20 @@ def assess(problem: Problem, search: Search) -> Assessment:
 
 
 def review_step(
-    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets, precision: float,
-    sampling_error: float = 0.0, derivatives: bool = True,
-) -> tuple[Record, list[Record]]:  # fmt: skip
+    problem: Problem,
+    ensemble: Ensemble,
+    point: Array,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    sampling_error: float = 0.0,
+    derivatives: bool = True,
+) -> tuple[Record, list[Record]]:
     """Checks the step at these parameters. Returns the summary's `solver` field, and any warnings."""
     experiment, seed = problem.experiment, problem.settings.seed
-    check = check_step(
-        ensemble, point, probe_batch(ensemble, seed), resolution, targets, precision, derivatives
-    )
+    check = check_step(ensemble, point, probe_batch(ensemble, seed), resolution, targets, precision, derivatives)
     tolerated = max(
-        4 * check.allowed,
-        sampling_error,
-        0.1 * targets.own_error,
-        1e-6 * targets.size_of(check.moments.mean**2),
+        4 * check.allowed, sampling_error, 0.1 * targets.own_error, 1e-6 * targets.size_of(check.moments.mean**2)
     )
     solver = {
         "method": "stiff" if experiment.stiff else "rk4",

@@ -75,14 +75,9 @@ def with_bootstrap(summary: Record, resamples: list[Record]) -> Record:
     failed, warnings = len(resamples) - len(good), list(summary["warnings"])
     usable = len(good) >= max(5, 0.8 * len(resamples))
     if failed:
-        consequence = (
-            "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
-        )
+        consequence = "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
         warnings.append(
-            notice(
-                "resamples-failed",
-                f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.",
-            )
+            notice("resamples-failed", f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.")
         )
     parameters = dict(summary["parameters"])
     for (name, entry), values in zip(parameters.items(), good.T if usable else []):

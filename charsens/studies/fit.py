@@ -49,18 +49,14 @@ def fit(
 
 
 def problem_with(spec: Spec, data: Any) -> Problem:
-    return (
-        build_problem(spec.changed(data=data)) if isinstance(data, str | Path) else build_problem(spec, data)
-    )
+    return build_problem(spec.changed(data=data)) if isinstance(data, str | Path) else build_problem(spec, data)
 
 
 def check_fittable(problem: Problem) -> None:
     """Raises every refusal that needs no solve, before a folder is made for the run."""
     with named_errors(problem.spec.name):
         if not problem.parameters.names:
-            raise InputError(
-                "parameters: nothing is fitted. Write one as a table, such as k = { start = 1.0 }."
-            )
+            raise InputError("parameters: nothing is fitted. Write one as a table, such as k = { start = 1.0 }.")
         if problem.data is None:
             true_model(problem)
         if (
@@ -74,9 +70,13 @@ def check_fittable(problem: Problem) -> None:
 
 
 def run_fit(
-    problem: Problem, state: FitState, writer: Writer, workers: Workers, progress: Progress | None = None,
+    problem: Problem,
+    state: FitState,
+    writer: Writer,
+    workers: Workers,
+    progress: Progress | None = None,
     advance: Stages = stages,
-) -> Run:  # fmt: skip
+) -> Run:
     fingerprint = problem.fingerprint()
 
     def record(status: str, message: str | None = None) -> dict[str, Any]:
@@ -87,8 +87,7 @@ def run_fit(
         for state in advance(problem, state, workers):  # noqa: B020
             writer.checkpoint(lambda: record("running"))
             if progress:
-                losses = state.search.history.loss if state.search else []
-                progress(*state.progress(problem), float(losses[-1]) if len(losses) else None)
+                progress(*state.progress(problem), state.loss)
         assert state.search
         return writer.save(record(state.search.status))
     except KeyboardInterrupt:
@@ -105,6 +104,23 @@ def is_finished(run: Run) -> bool:
     return run.summary()["status"] in ("converged", "finished", "not-converged")
 
 
+def check_finished(run: Run, data: Any) -> None:
+    """A finished run needs no data, but nobody should take its answer for that of data changed since."""
+    try:
+        problem = problem_with(stored_spec(run), data)
+    except InputError:
+        return
+    _check_same_data(run, problem)
+
+
+def _check_same_data(run: Run, problem: Problem) -> None:
+    if problem.fingerprint() != run.record["checkpoint"]["fingerprint"]:
+        raise InputError(
+            f"{run.folder}: the data have changed since this run began, so it cannot go on. Restore them, "
+            "point --data at the original, or start a new fit."
+        )
+
+
 def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tuple[Problem, FitState]:
     """The stored fit's problem, read afresh and checked against the stored one, and its state."""
     for key in (key for key in changes if key not in _EXTENDABLE):
@@ -114,11 +130,7 @@ def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tup
         )
     problem, state = problem_with(stored_spec(run).changed(changes), data), to_state(run.record)
     check_fittable(problem)
-    if problem.fingerprint() != run.record["checkpoint"]["fingerprint"]:
-        raise InputError(
-            f"{run.folder}: the data have changed since this run began, so it cannot go on. Restore them, "
-            "point --data at the original, or start a new fit."
-        )
+    _check_same_data(run, problem)
     search, settings = state.search, problem.settings
     if search and settings.iterations < search.iteration:
         raise InputError(

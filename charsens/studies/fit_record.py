@@ -38,12 +38,7 @@ def versions() -> dict[str, str]:
 
 def base_record(kind: str, spec_text: str, summary: Record) -> Record:
     """What every kind of run holds."""
-    return {
-        "kind": kind,
-        "spec": spec_text,
-        "versions": versions(),
-        "summary": as_json({"kind": kind, **summary}),
-    }
+    return {"kind": kind, "spec": spec_text, "versions": versions(), "summary": as_json({"kind": kind, **summary})}
 
 
 def data_report(problem: Problem) -> tuple[Record | None, list[Record]]:
@@ -53,9 +48,7 @@ def data_report(problem: Problem) -> tuple[Record | None, list[Record]]:
         report["initial_sample"] = problem.sample.report
     warnings = []
     for file in [*report.get("files", []), *filter(None, [problem.sample.report])]:
-        parts = [f"{file['skipped']:,} of {file['rows']:,} rows were skipped for empty cells"] * bool(
-            file["skipped"]
-        )
+        parts = [f"{file['skipped']:,} of {file['rows']:,} rows were skipped for empty cells"] * bool(file["skipped"])
         parts += [f"{file['missing']:,} empty cells were left out of the features that need them"] * bool(
             file["missing"]
         )
@@ -80,7 +73,7 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
         "method": problem.settings.method,
         "sensitivity": problem.settings.sensitivity,
         "particles": problem.settings.particles,
-        "loss": search.history.loss[-1] if search and len(search.history.loss) else None,
+        "loss": state.loss,
         "iterations": search.iteration if search else 0,
         "particle_solves": (search.solves if search else 0)
         + sum(job["solves"] for job in state.starts + state.resamples),
@@ -101,9 +94,7 @@ def _as_record(instance: Any) -> Record | None:
     return instance and {item.name: getattr(instance, item.name) for item in fields(instance)}
 
 
-def to_record(
-    problem: Problem, state: FitState, status: str, fingerprint: str, message: str | None = None
-) -> Record:
+def to_record(problem: Problem, state: FitState, status: str, fingerprint: str, message: str | None = None) -> Record:
     experiment, search, conditions = problem.experiment, state.search, problem.conditions
     checkpoint = {
         "fingerprint": fingerprint,
@@ -166,17 +157,9 @@ def stored_spec(run: Run) -> Spec:
 def stored_fit(run: Run) -> tuple[Problem, FitState, Search]:
     """A fit's problem, without its rows of data, from the run alone."""
     if run.record["kind"] != "fit":
-        raise InputError(
-            f"{run.folder} is a {run.record['kind']}, not a fit. Name a fit's folder, or a spec."
-        )
+        raise InputError(f"{run.folder} is a {run.record['kind']}, not a fit. Name a fit's folder, or a spec.")
     snapshots, state = run.record["snapshots"], to_state(run.record)
     if state.search is None:
-        raise InputError(
-            f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`."
-        )
+        raise InputError(f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`.")
     keys = np.column_stack([snapshots["times"], snapshots["conditions"]])
-    return (
-        assemble(stored_spec(run), InitialSample(**run.record["initial_sample"]), keys),
-        state,
-        state.search,
-    )
+    return (assemble(stored_spec(run), InitialSample(**run.record["initial_sample"]), keys), state, state.search)

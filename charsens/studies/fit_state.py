@@ -30,13 +30,16 @@ class FitState:
     resamples: list[Record] = field(default_factory=list)
     pictures: Record | None = None
 
+    @property
+    def loss(self) -> float | None:
+        """On the latest ensemble."""
+        return float(self.search.history.loss[-1]) if self.search and len(self.search.history.loss) else None
+
     def progress(self, problem: Problem) -> tuple[str, int, int | None]:
         """The stage, and how far it has come."""
         settings = problem.settings
         if self.search is None:
-            return (
-                ("starts", len(self.starts), settings.starts) if settings.starts > 1 else ("targets", 0, None)
-            )
+            return ("starts", len(self.starts), settings.starts) if settings.starts > 1 else ("targets", 0, None)
         if self.findings is None or not settings.bootstrap:
             return "iterations", self.search.iteration, settings.iterations if settings.stochastic else None
         return "resamples", len(self.resamples), settings.bootstrap
@@ -82,10 +85,7 @@ def stages(problem: Problem, state: FitState, workers: Workers, pictures: bool =
         drawn, seen = draw_pictures(problem, search, state.diagnostics)
         seen["diagnostic_solves"] += findings["diagnostic_solves"]
         yield (state := replace(state, findings=findings | _plain(seen), pictures=drawn))
-    sensitivity, remaining = (
-        findings["sensitivity_of_checks"],
-        range(len(state.resamples), settings.bootstrap),
-    )
+    sensitivity, remaining = (findings["sensitivity_of_checks"], range(len(state.resamples), settings.bootstrap))
     for outcome in workers.map(
         bootstrap.refit, (bootstrap.resample(problem, search, sensitivity, i) for i in remaining)
     ):

@@ -45,12 +45,8 @@ def identify(
         problem = build_problem(source)
         with named_errors(source.name):
             if problem.data:
-                return _describe(
-                    problem, problem.parameters.best_known, first_targets(problem)[0], measured=True
-                )
-            stand_in = replace(
-                problem, parameters=replace(problem.parameters, truth=problem.parameters.best_known)
-            )
+                return _describe(problem, problem.parameters.best_known, first_targets(problem)[0], measured=True)
+            stand_in = replace(problem, parameters=replace(problem.parameters, truth=problem.parameters.best_known))
             blank = problem.experiment.blank_targets(synthetic_frame(stand_in))
             return _describe(problem, problem.parameters.best_known, blank, measured=False)
 
@@ -82,9 +78,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
                 "name": problem.spec.name,
                 "parameters": dict(zip(problem.parameters.names, point)),
                 "rows": [
-                    f"{name} at {problem.snapshot_label(m)}"
-                    for m in snapshots
-                    for name in experiment.features.names
+                    f"{name} at {problem.snapshot_label(m)}" for m in snapshots for name in experiment.features.names
                 ],
                 "moments": plain.replicates.mean.ravel(),
                 "moment_errors": plain.replicates.error.ravel(),

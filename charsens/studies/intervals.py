@@ -39,9 +39,7 @@ def assess_uncertainty(
     total = total.plus(sampling)
     covariance, critical = uncertainty.sandwich(directions, total), uncertainty.critical_value(total)
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    sampling_errors = np.sqrt(
-        np.maximum(np.diag(directions.influence @ sampling @ directions.influence.T), 0)
-    )
+    sampling_errors = np.sqrt(np.maximum(np.diag(directions.influence @ sampling @ directions.influence.T), 0))
     bounds, point = problem.parameters, view.point
     at_bound = np.minimum(point - bounds.lower, bounds.upper - point) <= 1e-6 * bounds.sizes(point)
     if at_bound.any():
@@ -49,7 +47,8 @@ def assess_uncertainty(
         warnings.append(
             notice(
                 "at-bound",
-                f"At a bound: {held}. No interval is given there; widen the bound or see `charsens identify --profile`.",
+                f"At a bound: {held}. No interval is given there; widen the bound or see `charsens identify "
+                "--profile`.",
             )
         )
     known = ~(at_bound | directions.undetermined) & (data is not None) & (errors > 0)
@@ -59,7 +58,8 @@ def assess_uncertainty(
         warnings.append(
             notice(
                 "poorly-determined",
-                f"Poorly determined: {which}. The loss is far from quadratic within the error bar, so no interval is given. `charsens identify --profile` finds the real range.",
+                f"Poorly determined: {which}. The loss is far from quadratic within the error bar, so no interval is "
+                "given. `charsens identify --profile` finds the real range.",
             )
         )
     ends = np.clip(point + critical * errors * np.array([[-1], [1]]), bounds.lower, bounds.upper).T
@@ -98,20 +98,17 @@ def _data_noise(
     elif data and not targets.errors.any():
         freedom = int(targets.present.sum()) - len(view.point)
         variance = residual @ residual / freedom if freedom > 0 else 0.0
-        total = noise.Noise(
-            variance * np.diag(targets.present.ravel()), 0 * total.for_test, max(freedom, 0) + 1
-        )
+        total = noise.Noise(variance * np.diag(targets.present.ravel()), 0 * total.for_test, max(freedom, 0) + 1)
         warnings.append(
             notice(
                 "no-standard-errors",
-                "The table of moments has no se column, so the intervals take every moment to be equally precise, and the fit cannot be tested.",
+                "The table of moments has no se column, so the intervals take every moment to be equally precise, "
+                "and the fit cannot be tested.",
             )
         )
     if data and len(problem.experiment.sample):
         total = total.plus(
-            noise.initial_sample_noise(
-                ensemble, view.point, problem.settings.seed, search.resolution, targets
-            )
+            noise.initial_sample_noise(ensemble, view.point, problem.settings.seed, search.resolution, targets)
         )
     return total, warnings
 
@@ -149,21 +146,13 @@ def _test_of_fit(
     with np.errstate(all="ignore"):
         misses = np.nan_to_num((view.replicates.mean - targets.values) / scale, posinf=0, neginf=0)
     worst = [
-        {
-            "snapshot": problem.snapshot_label(m),
-            "feature": problem.experiment.features.names[k],
-            "z": misses[m, k],
-        }
-        for m, k in (
-            divmod(int(flat), misses.shape[1]) for flat in np.argsort(-np.abs(misses), axis=None)[:3]
-        )
+        {"snapshot": problem.snapshot_label(m), "feature": problem.experiment.features.names[k], "z": misses[m, k]}
+        for m, k in (divmod(int(flat), misses.shape[1]) for flat in np.argsort(-np.abs(misses), axis=None)[:3])
     ]
     summary = vars(test) | {"worst": worst}
     if test.p_value >= uncertainty.POOR_FIT_LEVEL:
         return summary, []
-    places = "; ".join(
-        f"{miss['feature']} at {miss['snapshot']} ({miss['z']:+.1f} standard errors)" for miss in worst
-    )
+    places = "; ".join(f"{miss['feature']} at {miss['snapshot']} ({miss['z']:+.1f} standard errors)" for miss in worst)
     advice = "" if total.groups else " If rows share a replicate or an animal, set data.group."
     chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-12 else "p < 1e-12"
     message = (
@@ -173,9 +162,7 @@ def _test_of_fit(
     return summary, [notice("poor-fit", message)]
 
 
-def _far_from_quadratic(
-    problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, reach: Array
-) -> Array:
+def _far_from_quadratic(problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, reach: Array) -> Array:
     """Walks to each end of a wide interval along the valley, and compares the moments with the linear guess."""
     assert view.directions
     point, targets, bounds = view.point, search.targets, problem.parameters
@@ -193,11 +180,7 @@ def _far_from_quadratic(
             step = step * min(1.0, 0.95 * np.nanmin(np.abs(room)))
             moved = ensemble.moments(point + step, batch, search.resolution, targets, derivatives=False)
             linear = view.jacobian @ step
-            gap = (
-                np.linalg.norm(targets.whiten(moved.mean - centre) - linear)
-                if moved.sound(targets)
-                else np.inf
-            )
+            gap = np.linalg.norm(targets.whiten(moved.mean - centre) - linear) if moved.sound(targets) else np.inf
             curved[index] |= not gap <= 0.5 * np.linalg.norm(linear)
     return curved
 

@@ -44,20 +44,13 @@ class LocalView:
 
 
 def view_at(
-    problem: Problem,
-    ensemble: Ensemble,
-    point: Array,
-    particles: int,
-    resolution: Resolution,
-    targets: Targets,
+    problem: Problem, ensemble: Ensemble, point: Array, particles: int, resolution: Resolution, targets: Targets
 ) -> LocalView:
     replicates = replicate(
         ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
     )
     named = len(point) and not problem.neural
-    directions = (
-        identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
-    )
+    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
     return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
 
 
@@ -68,14 +61,10 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
     if view.directions:
         free = identifiability.describe_free(view.directions, problem.parameters.names, view.point)
     elif problem.neural and condition is None:
-        free = [
-            f"{len(view.point):,} weights meet {len(jacobian)} moments, so judge the marginals, not the weights"
-        ]
+        free = [f"{len(view.point):,} weights meet {len(jacobian)} moments, so judge the marginals, not the weights"]
     if free:
         advice = "" if problem.neural else " Fix a parameter, or add features, times or conditions."
-        warnings.append(
-            notice("unidentifiable", f"Not every parameter is determined: {'; '.join(free)}.{advice}")
-        )
+        warnings.append(notice("unidentifiable", f"Not every parameter is determined: {'; '.join(free)}.{advice}"))
     bounded = loss is not None and len(singular) and not free
     return {
         "singular_values": singular,
@@ -90,21 +79,14 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
 
 
 def tail_warnings(
-    problem: Problem,
-    ensemble: Ensemble,
-    point: Array,
-    resolution: Resolution,
-    targets: Targets,
-    jacobian: Array,
+    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets, jacobian: Array
 ) -> list[Record]:
     """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
     population, settings = problem.experiment.population, problem.settings
     if not isinstance(ensemble, VectorEnsemble) or not len(point) or not population.draws:
         return []
     batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
-    squares = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)[
-        :, len(population.states)
-    ]
+    squares = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)[:, len(population.states)]
     weights = targets.weights.mean(axis=1)
     sizes = np.sort(weights @ np.nan_to_num(squares, nan=0.0, posinf=1e200))
     share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)
@@ -114,7 +96,5 @@ def tail_warnings(
     advice = 'Set fit.sensitivity = "pathwise".'
     if ensemble.sensitivity == "pathwise":
         advice = "Use more particles, or tamer features (logarithms, or the cdf family)."
-    cause = (
-        f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
-    )
+    cause = f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
     return [notice("heavy-tails", f"{cause}, so the gradient and the estimate are unreliable. {advice}")]

@@ -37,13 +37,10 @@ def draw_pictures(problem: Problem, search: Search, diagnostics: Record) -> tupl
     with np.errstate(all="ignore"):
         pictures = {
             "samples": {
-                name: s.astype(np.float32)
-                for name, s in (("data", shown), ("start", start), ("fitted", fitted))
+                name: s.astype(np.float32) for name, s in (("data", shown), ("start", start), ("fitted", fitted))
             },
             "moments": {
-                "data": scatter(experiment, rows, features, frame).mean
-                if measured
-                else search.targets.values,
+                "data": scatter(experiment, rows, features, frame).mean if measured else search.targets.values,
                 "start": _complete_means(problem, start, frame),
                 "fitted": _complete_means(problem, fitted, frame),
             },
@@ -51,8 +48,7 @@ def draw_pictures(problem: Problem, search: Search, diagnostics: Record) -> tupl
         }
         pictures["bands"], solves = _bands(problem, point, search.resolution, diagnostics)
     distances = {
-        name: [_wasserstein(model[index], data[index]) for model, data in zip(fitted, rows)]
-        or [None] * len(fitted)
+        name: [_wasserstein(model[index], data[index]) for model, data in zip(fitted, rows)] or [None] * len(fitted)
         for index, name in enumerate(experiment.observed)
     }
     return pictures, {"wasserstein": distances, "diagnostic_solves": ensemble.solves + solves}
@@ -87,9 +83,7 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Record:
     rows = np.unique(np.searchsorted(history.iteration, wanted, side="right") - 1)
     form = closed_form(problem.experiment, search.estimate, targets.frame)
     particles = 2048 if problem.neural else 16_384 if settings.stochastic else 4096
-    batch = Batch(
-        min(problem.experiment.ensemble_size(particles), 4 * particles), settings.seed, Stream.PICTURES
-    )
+    batch = Batch(min(problem.experiment.ensemble_size(particles), 4 * particles), settings.seed, Stream.PICTURES)
     losses = []
     for parameters in history.parameters[rows]:
         if form:
@@ -116,9 +110,7 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
     )
     ensemble, shape = ensemble_for(dense), (len(known), len(grid), len(names))
     batch = Batch(
-        min(sample_size(replace(problem, experiment=dense), 1024), 1024),
-        problem.settings.seed,
-        Stream.PICTURES,
+        min(sample_size(replace(problem, experiment=dense), 1024), 1024), problem.settings.seed, Stream.PICTURES
     )
     samples = ensemble.samples(point, batch, resolution, names)
     ranked = np.sort(samples, axis=2)[..., (np.array(QUANTILES) * batch.particles).astype(int)]
@@ -134,10 +126,7 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
         # The delta method, by a short step along each principal axis of the estimate's covariance.
         sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
         variances, axes = np.linalg.eigh(diagnostics["covariance"] / np.outer(sizes, sizes))
-        centre, spread = (
-            ensemble.samples(point, few, resolution, names).mean(axis=2),
-            np.zeros(samples.shape[:2]),
-        )
+        centre, spread = (ensemble.samples(point, few, resolution, names).mean(axis=2), np.zeros(samples.shape[:2]))
         for variance, axis in zip(np.maximum(variances, 0), axes.T):
             moved = ensemble.samples(point + 1e-4 * sizes * axis, few, resolution, names).mean(axis=2)
             spread += variance * ((moved - centre) / 1e-4) ** 2

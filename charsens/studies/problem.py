@@ -1,6 +1,7 @@
 """A spec joined with its data: everything that a study needs."""
 
 import copy
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,6 +30,8 @@ from charsens.spec.loading import Spec, from_tables, load, named_errors
 from charsens.spec.parameters import Parameters, build_parameters, check_spreads
 from charsens.spec.population import build_population, condition_names, known_parameters, state_names
 from charsens.spec.settings import build_settings, resolved_table
+
+_MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "doses")
 
 
 @dataclass(frozen=True)
@@ -61,19 +64,14 @@ class Problem:
 
     def task(self, ensemble: Ensemble | None = None) -> Task:
         parameters = self.parameters
-        return Task(
-            ensemble or self.ensemble(), self.settings, parameters.lower, parameters.upper, parameters.typical
-        )
+        return Task(ensemble or self.ensemble(), self.settings, parameters.lower, parameters.upper, parameters.typical)
 
     def fingerprint(self) -> str:
         arrays = [self.sample.rows, *(self.data.arrays if self.data else [])]
         if self.source:
-            described = repr((self.source.experiment.population.identity, self.source.fingerprint()))
-            arrays += [
-                np.frombuffer(described.encode(), np.uint8),
-                self.source.parameters.truth,
-                self.source.experiment.known,
-            ]
+            tables = self.source.spec.tables
+            model = {key: tables.get(key) for key in _MODEL_TABLES}
+            arrays += [np.frombuffer(json.dumps(model).encode(), np.uint8), self.source.sample.rows]
         return fingerprint(arrays)
 
     def resolved_spec(self) -> str:
@@ -121,17 +119,11 @@ def read_sample(spec: Spec) -> InitialSample:
         return InitialSample()
     from charsens.data.snapshots import read_initial_sample
 
-    return InitialSample(
-        *read_initial_sample(document.initial_sample, state_names(document), list(document.initial))
-    )
+    return InitialSample(*read_initial_sample(document.initial_sample, state_names(document), list(document.initial)))
 
 
 def assemble(
-    spec: Spec,
-    sample: InitialSample,
-    keys: Array,
-    data: Dataset | None = None,
-    features: Features | None = None,
+    spec: Spec, sample: InitialSample, keys: Array, data: Dataset | None = None, features: Features | None = None
 ) -> Problem:
     """`keys` has a row for each snapshot: its time, then its conditions."""
     document = spec.document
@@ -150,9 +142,16 @@ def assemble(
     known = np.hstack([np.tile(list(known_parameters(document).values()), (len(keys), 1)), keys[:, 1:]])
     solver = document.solver
     experiment = Experiment(
-        population, features, document.model.start_time, keys[:, 0].copy(), known, sample.rows,
-        solver.method == "stiff", solver.dt, solver.tolerance,
-    )  # fmt: skip
+        population,
+        features,
+        document.model.start_time,
+        keys[:, 0].copy(),
+        known,
+        sample.rows,
+        solver.method == "stiff",
+        solver.dt,
+        solver.tolerance,
+    )
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
     with_steps(timeline(experiment), experiment.first_resolution())
@@ -163,13 +162,8 @@ def assemble(
 
 
 def check_density(experiment: Experiment, parameters: Array) -> None:
-    density, fitted = (
-        InitialDensity(experiment.population),
-        dict(zip(experiment.population.fitted, parameters)),
-    )
-    for snapshot in (
-        np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]
-    ):
+    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters)))
+    for snapshot in np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]:
         density.check_spread(fitted | experiment.snapshot_inputs(snapshot))
 
 
@@ -207,9 +201,7 @@ def _features(document: schema.Document, population: Population, data: Dataset |
         }:
             raise InputError("features: the table in data.moments names the features. Remove [features].")
         return build_features(schema.Features(expressions=data.features), population)
-    return build_features(
-        document.features, population, data.observed if data else list(document.observables)
-    )
+    return build_features(document.features, population, data.observed if data else list(document.observables))
 
 
 def synthetic_keys(spec: Spec, origin: Spec | None = None) -> Array:

@@ -28,10 +28,7 @@ _FARTHEST = 100
 
 def add_profiles(run: Run, threads: int | None, progress: Progress | None) -> Run:
     """Adds the profiles and their 95% intervals to a finished fit."""
-    with (
-        writing(run.folder) if run.folder else nullcontext(Writer(None)) as writer,
-        session(threads) as workers,
-    ):
+    with writing(run.folder) if run.folder else nullcontext(Writer(None)) as writer, session(threads) as workers:
         run = open_run(run.folder) if run.folder else run
         problem, state, search = stored_fit(run)
         if problem.neural or state.findings is None:
@@ -49,15 +46,11 @@ def add_profiles(run: Run, threads: int | None, progress: Progress | None) -> Ru
         return writer.save(run.record | {"summary": as_json(summary)})
 
 
-def _walks(
-    problem: Problem, search: Search, findings: Record, diagnostics: Record
-) -> Iterator[tuple[Any, ...]]:
+def _walks(problem: Problem, search: Search, findings: Record, diagnostics: Record) -> Iterator[tuple[Any, ...]]:
     """Two jobs for each parameter. The loss is scaled so that a quadratic one gives the sandwich interval."""
     variance, flatness = np.diag(diagnostics["covariance"]), np.diag(diagnostics["inverse_curvature"])
     overall = np.median(flatness[variance > 0] / variance[variance > 0]) if (variance > 0).any() else 1.0
-    for index, (name, size) in enumerate(
-        zip(problem.parameters.names, problem.parameters.sizes(search.estimate))
-    ):
+    for index, (name, size) in enumerate(zip(problem.parameters.names, problem.parameters.sizes(search.estimate))):
         free = findings["parameters"][name]["sampling_error"] is None or not variance[index] > 0
         factor = overall if free else flatness[index] / variance[index]
         step = 0.2 * size if free else min(0.6 * np.sqrt(variance[index]), 0.2 * size)

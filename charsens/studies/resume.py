@@ -6,7 +6,7 @@ from typing import Any
 
 from charsens.errors import InputError
 from charsens.store.runs import Run, locate, open_run, writing
-from charsens.studies.fit import Progress, is_finished, resumed_state, run_fit
+from charsens.studies.fit import Progress, check_finished, is_finished, resumed_state, run_fit
 from charsens.studies.sweep import resume_sweep
 from charsens.studies.validation import resume_validation
 from charsens.studies.workers import session
@@ -26,7 +26,8 @@ def resume(
     with writing(folder) as writer:
         stored = open_run(folder)
         kind = stored.record["kind"]
-        if kind == "fit" and is_finished(stored) and not changes and data is None:
+        if kind == "fit" and is_finished(stored) and not changes:
+            check_finished(stored, data)
             return stored
         with session(threads, scheduler) as workers:
             if kind == "fit":
@@ -34,7 +35,5 @@ def resume(
             if kind == "sweep":
                 return resume_sweep(stored, changes or {}, data, writer, workers, progress)
             if changes or data:
-                raise InputError(
-                    f"{folder} is a validation, which takes no changes. Run `charsens validate` anew."
-                )
+                raise InputError(f"{folder} is a validation, which takes no changes. Run `charsens validate` anew.")
             return stored if is_finished(stored) else resume_validation(stored, writer, workers, progress)

@@ -57,15 +57,11 @@ def simulate(
             raise InputError(f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows.")
         experiment, follow = problem.experiment, follow or log_density
         names = list(experiment.population.observables) if hidden or log_density else experiment.observed
-        batch = Batch(
-            samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False
-        )
+        batch = Batch(samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False)
         if log_density:
             with named_errors(problem.spec.name):
                 if problem.neural or experiment.stiff:
-                    raise InputError(
-                        "--log-density is not available for the neural model or the stiff solver."
-                    )
+                    raise InputError("--log-density is not available for the neural model or the stiff solver.")
                 check_density(experiment, point)
         ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
         blank = ensemble.experiment.blank_targets()
@@ -84,25 +80,26 @@ def simulate(
             own = batch._replace(stream=batch.stream + 1 + snapshot)
             people = batch if follow else own
             tables.append(
-                table
-                | _measure(ensemble.experiment, snapshot, point, people, own, resolution, shown, log_density)
+                table | _measure(ensemble.experiment, snapshot, point, people, own, resolution, shown, log_density)
             )
     renamed = data.columns if isinstance(data.columns, dict) else {}
-    columns = {
-        renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]
-    }
+    columns = {renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]}
     return Simulation(columns, warnings)
 
 
 def _measure(
-    experiment: Experiment, snapshot: int, point: Array, people: Batch, noise: Batch, resolution: Resolution,
-    names: list[str], log_density: bool,
-) -> dict[str, Array]:  # fmt: skip
+    experiment: Experiment,
+    snapshot: int,
+    point: Array,
+    people: Batch,
+    noise: Batch,
+    resolution: Resolution,
+    names: list[str],
+    log_density: bool,
+) -> dict[str, Array]:
     """One snapshot's columns, for the individuals of one batch and the measurement noise of another."""
     population = experiment.population
-    ensemble = ensemble_for(
-        replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]])
-    )
+    ensemble = ensemble_for(replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]]))
     # Alone, the snapshot is one long segment, whose steps may be longer than any that was checked.
     resolution = resolution if experiment.fixed_resolution else resolution.finer()
     if log_density and isinstance(ensemble, VectorEnsemble):
@@ -133,11 +130,9 @@ def _located(
     names, experiment = problem.conditions, problem.experiment
     for name in (name for name in conditions if name not in names):
         raise InputError(f"--condition {name}: the spec has no such condition. {suggest(name, names)}")
-    if not np.isfinite(
-        [*(times or []), *(value for values in conditions.values() for value in values)]
-    ).all():
+    if not np.isfinite([*(times or []), *(value for values in conditions.values() for value in values)]).all():
         raise InputError("--times and --condition take finite numbers.")
-    rows = []
+    rows: list[tuple[float, ...]] = []
     for inputs in map(experiment.snapshot_inputs, range(len(experiment.times))):
         rows += product(times or [inputs["t"]], *(conditions.get(name, [inputs[name]]) for name in names))
     with named_errors(problem.spec.name):
@@ -146,9 +141,7 @@ def _located(
         ), point
 
 
-def _spec_problem(
-    spec: Spec, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]
-) -> Problem:
+def _spec_problem(spec: Spec, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]) -> Problem:
     """Reads the data only if the times or conditions must come from them."""
     document, names = spec.document, condition_names(spec.document)
     listed_in_spec = document.data.times or (document.data.snapshots and not document.data.conditions)

@@ -27,9 +27,7 @@ def starting_points(problem: Problem) -> Array:
         return np.array([field.initial_weights(settings.seed + index) for index in range(settings.starts)])
     design = qmc.Sobol(len(parameters.names), seed=settings.seed).random_base2(settings.starts.bit_length())
     ranges = zip(design.T, parameters.start, parameters.lower, parameters.upper, parameters.typical)
-    return np.vstack([parameters.start, np.column_stack([_spread(*entry) for entry in ranges])])[
-        : settings.starts
-    ]
+    return np.vstack([parameters.start, np.column_stack([_spread(*entry) for entry in ranges])])[: settings.starts]
 
 
 def _spread(u: Array, start: float, lower: float, upper: float, typical: float) -> Array:
@@ -67,25 +65,16 @@ def best_start(problem: Problem, outcomes: list[Record]) -> Array:
 
 
 def describe_starts(problem: Problem, outcomes: list[Record]) -> Record:
-    names, optima = problem.parameters.names, []  # type: ignore[var-annotated]
-    for outcome in sorted(
-        (o for o in outcomes if o["loss"] is not None), key=lambda outcome: outcome["loss"]
-    ):
+    names = problem.parameters.names
+    optima: list[Record] = []
+    for outcome in sorted((o for o in outcomes if o["loss"] is not None), key=lambda outcome: outcome["loss"]):
         estimate = np.array(outcome["estimate"])
         tolerance = _SAME_OPTIMUM * problem.parameters.sizes(estimate)
         near = [o for o in optima if (np.abs(list(o["parameters"].values()) - estimate) <= tolerance).all()]
         if near:
             near[0]["starts"] += 1
         else:
-            found = {
-                "parameters": dict(zip(names, estimate)),
-                "loss": outcome["loss"],
-                "status": outcome["status"],
-            }
+            found = {"parameters": dict(zip(names, estimate)), "loss": outcome["loss"], "status": outcome["status"]}
             optima.append(found | {"starts": 1})
-    failed = [
-        {"start": dict(zip(names, o["start"])), "message": o["message"]}
-        for o in outcomes
-        if o["loss"] is None
-    ]
+    failed = [{"start": dict(zip(names, o["start"])), "message": o["message"]} for o in outcomes if o["loss"] is None]
     return {"optima": optima, "failed_starts": failed}

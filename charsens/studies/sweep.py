@@ -52,17 +52,10 @@ def sweep(
 
 
 def resume_sweep(
-    stored: Run,
-    changes: Mapping[str, Any],
-    data: Any,
-    writer: Writer,
-    workers: Workers,
-    progress: Progress | None,
+    stored: Run, changes: Mapping[str, Any], data: Any, writer: Writer, workers: Workers, progress: Progress | None
 ) -> Run:
     plan = json.loads(stored.record["plan"])
-    for key in (
-        key for key in changes if key not in ("fit.iterations", "fit.bootstrap") or key in plan["vary"]
-    ):
+    for key in (key for key in changes if key not in ("fit.iterations", "fit.bootstrap") or key in plan["vary"]):
         raise InputError(
             f"--set {key}: a resumed sweep can change only fit.iterations or fit.bootstrap, if not varied."
         )
@@ -93,14 +86,19 @@ def _check_some_fit(spec: Spec, points: Sequence[Record]) -> None:
 
 
 def _run_sweep(
-    spec: Spec, plan: Record, changes: Mapping[str, Any], data: Any, writer: Writer, workers: Workers,
+    spec: Spec,
+    plan: Record,
+    changes: Mapping[str, Any],
+    data: Any,
+    writer: Writer,
+    workers: Workers,
     progress: Progress | None,
-) -> Run:  # fmt: skip
+) -> Run:
     assert writer.folder
-    grid, members = _grid(spec, plan), []  # type: ignore[var-annotated]
+    grid = _grid(spec, plan)
+    members: list[Record] = []
     jobs = [
-        (spec, point, changes, data, writer.folder / _member_folder(index), workers)
-        for index, point in enumerate(grid)
+        (spec, point, changes, data, writer.folder / _member_folder(index), workers) for index, point in enumerate(grid)
     ]
 
     def record(status: str) -> Record:
@@ -136,9 +134,7 @@ def _fit_member(
             with writing(folder) as writer:
                 run = open_run(folder)
                 settings = stored_spec(run).document.fit
-                extended = any(
-                    getattr(settings, key.removeprefix("fit.")) != value for key, value in changes.items()
-                )
+                extended = any(getattr(settings, key.removeprefix("fit.")) != value for key, value in changes.items())
                 if extended or not is_finished(run):
                     run = run_fit(*resumed_state(run, changes, data), writer, own_workers, advance=advance)
         else:
@@ -159,9 +155,7 @@ def _rows(grid: Sequence[Record], members: Sequence[Record]) -> list[Record]:
     rows = []
     for index, (point, summary) in enumerate(zip(grid, summaries)):
         row = {"fit": _member_folder(index)}
-        row |= {
-            key: as_json(value) if isinstance(value, list | dict) else value for key, value in point.items()
-        }
+        row |= {key: as_json(value) if isinstance(value, list | dict) else value for key, value in point.items()}
         row |= {column: summary.get(column) for column in _COLUMNS}
         for name in names if len(names) <= _MOST_PARAMETER_COLUMNS else []:
             entry = summary.get("parameters", {}).get(name, {})
@@ -171,9 +165,7 @@ def _rows(grid: Sequence[Record], members: Sequence[Record]) -> list[Record]:
     return rows
 
 
-def _record(
-    spec: Spec, plan: Record, grid: Sequence[Record], members: Sequence[Record], status: str
-) -> Record:
+def _record(spec: Spec, plan: Record, grid: Sequence[Record], members: Sequence[Record], status: str) -> Record:
     rows = _rows(grid, members)
     failed = [row for row in rows if row["status"] == "failed"]
     warnings = [
@@ -192,9 +184,7 @@ def _record(
         cells = [row[column] for row in rows]
         numeric = all(cell is None or type(cell) in (int, float) for cell in cells)
         table[column.replace("/", "_")] = np.array(cells, float) if numeric else [str(cell) for cell in cells]
-    return base_record(
-        "sweep", tomli_w.dumps(spec.tables), summary | {"rows": rows, "warnings": warnings}
-    ) | {
+    return base_record("sweep", tomli_w.dumps(spec.tables), summary | {"rows": rows, "warnings": warnings}) | {
         "plan": json.dumps(plan, default=str),
         "table": table,
         "curves": {str(index): member["curve"] for index, member in enumerate(members) if "curve" in member},

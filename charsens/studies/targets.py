@@ -12,14 +12,7 @@ from charsens.inference.reference import reference_moments
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.step_size import choose_resolution, sound_moments
 from charsens.inference.targets import Targets, diagonal_blocks, unweighted
-from charsens.inference.weights import (
-    ROWS_FOR_WEIGHTS,
-    floored,
-    measured_targets,
-    spreads,
-    standard_frame,
-    whitening,
-)
+from charsens.inference.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
 from charsens.studies.problem import Problem, state_features
 
 _SAMPLE_VALUES = 2_000_000
@@ -44,9 +37,7 @@ def true_model(problem: Problem) -> Problem:
     source = problem.source or problem
     if source.neural:
         raise InputError(f"{source.spec.name}: a network has no truth. Give data.file or data.source.")
-    for name in (
-        name for name, value in zip(source.parameters.names, source.parameters.truth) if np.isnan(value)
-    ):
+    for name in (name for name, value in zip(source.parameters.names, source.parameters.truth) if np.isnan(value)):
         raise InputError(
             f"{source.spec.name}: parameters.{name}.truth is missing, and with no data file the targets come "
             "from the true values. Add it, or give data.file."
@@ -84,20 +75,13 @@ def first_targets(problem: Problem) -> tuple[Targets, str]:
         return measured_targets(experiment, [snapshot.values for snapshot in data.snapshots], kind), "data"
     targets = unweighted(data.values, data.errors, np.zeros((len(data.times), 0)))
     if not np.isnan(data.errors).all():
-        targets = replace(
-            targets, whitening=whitening(diagonal_blocks(np.nan_to_num(data.errors) ** 2), kind)
-        )
+        targets = replace(targets, whitening=whitening(diagonal_blocks(np.nan_to_num(data.errors) ** 2), kind))
     return replace(targets, errors=np.nan_to_num(data.errors)), "a table of moments"
 
 
-def reweighted_targets(
-    problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution
-) -> Targets:
+def reweighted_targets(problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution) -> Targets:
     assert problem.data
-    rows, model = (
-        [s.values for s in problem.data.snapshots],
-        model_sample(problem, ensemble, parameters, resolution),
-    )
+    rows, model = ([s.values for s in problem.data.snapshots], model_sample(problem, ensemble, parameters, resolution))
     return measured_targets(problem.experiment, rows, problem.settings.weights, model)
 
 
@@ -125,9 +109,7 @@ def _synthetic_targets(problem: Problem) -> tuple[Targets, str]:
         raise type(error)(f"At the true parameters: {error}") from None
     targets = unweighted(reference.mean, reference.error, frame)
     if settings.weights != "identity":
-        scatter = spreads(
-            problem.experiment, list(true_sample(problem, 4096)), true_sample(problem, 4096), frame
-        )
+        scatter = spreads(problem.experiment, list(true_sample(problem, 4096)), true_sample(problem, 4096), frame)
         covariance = floored(problem.experiment, scatter.row_covariance(ROWS_FOR_WEIGHTS))
         targets = replace(targets, whitening=whitening(covariance, settings.weights))
     return targets, reference.method

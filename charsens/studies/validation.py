@@ -49,18 +49,13 @@ def validate(
     problem = _problem(spec)
     sizes = sorted(set(particles or (_NETWORK_PARTICLES if problem.neural else DEFAULT_PARTICLES)))
     if sizes[0] < 2 or sizes[-1] > limits.PARTICLES:
-        raise InputError(
-            f"--particles: every size must be from 2 to {limits.PARTICLES:,}, such as 16,64,256."
-        )
+        raise InputError(f"--particles: every size must be from 2 to {limits.PARTICLES:,}, such as 16,64,256.")
     if not 10 <= trials <= 1_000_000:
         raise InputError(f"--trials {trials}: give from 10 to 1,000,000; the paper uses 400.")
     if not all(problem.experiment.start_time < horizon < np.inf for horizon in horizons):
         raise InputError("--horizons: every horizon must be a time after the model's start.")
     plan = {"particles": sizes, "trials": trials, "horizons": sorted(set(horizons))}
-    with (
-        session(threads, scheduler) as workers,
-        new_run(f"validate-{Path(spec.name).stem}", out, store) as writer,
-    ):
+    with session(threads, scheduler) as workers, new_run(f"validate-{Path(spec.name).stem}", out, store) as writer:
         return _run(problem, plan, writer, workers, progress)
 
 
@@ -75,9 +70,7 @@ def _problem(spec: Spec) -> Problem:
     problem = build_problem(spec.changed({"fit.method": "shampoo", **weights}))
     check_fittable(problem)
     if not problem.experiment.population.draws and not problem.sample.states:
-        raise InputError(
-            f"{spec.name}: nothing in this model is random, so there is no estimator to validate."
-        )
+        raise InputError(f"{spec.name}: nothing in this model is random, so there is no estimator to validate.")
     return problem
 
 
@@ -110,17 +103,11 @@ def _test_point(problem: Problem) -> Array:
     parameters = problem.parameters
     if np.isnan(parameters.truth).any():
         return parameters.start
-    shift = (
-        _OFFSET / np.sqrt(len(parameters.names)) * np.minimum(1.0, 10 * parameters.sizes(parameters.truth))
-    )
-    return np.where(
-        parameters.truth + shift <= parameters.upper, parameters.truth + shift, parameters.truth - shift
-    )
+    shift = _OFFSET / np.sqrt(len(parameters.names)) * np.minimum(1.0, 10 * parameters.sizes(parameters.truth))
+    return np.where(parameters.truth + shift <= parameters.upper, parameters.truth + shift, parameters.truth - shift)
 
 
-def _measure(
-    problem: Problem, plan: Record, workers: Workers, progress: Progress | None
-) -> tuple[Record, Record]:
+def _measure(problem: Problem, plan: Record, workers: Workers, progress: Progress | None) -> tuple[Record, Record]:
     sizes, trials, point = plan["particles"], plan["trials"], _test_point(problem)
     targets = first_targets(problem)[0]
     ensemble, sensitivity = problem.ensemble(), sharpest_ensemble(problem).sensitivity
@@ -132,12 +119,8 @@ def _measure(
     light, jacobian = replace(problem, data=None, source=None), targets.whiten(reference.jacobian)
     gradients, distances = [], []
     for number, size in enumerate(sizes):
-        shares = [
-            range(first, min(first + _TRIALS_PER_JOB, trials)) for first in range(0, trials, _TRIALS_PER_JOB)
-        ]
-        jobs = (
-            (light, point, resolution, targets, size, number * trials, share, jacobian) for share in shares
-        )
+        shares = [range(first, min(first + _TRIALS_PER_JOB, trials)) for first in range(0, trials, _TRIALS_PER_JOB)]
+        jobs = ((light, point, resolution, targets, size, number * trials, share, jacobian) for share in shares)
         parts = list(workers.map(_trials, jobs))
         gradients.append(np.concatenate([part[0] for part in parts]))
         distances.append(np.concatenate([part[1] for part in parts]))
@@ -147,16 +130,10 @@ def _measure(
         np.array(sizes), np.array(gradients), np.array(distances), exact, exact_error, problem.settings.sobol
     )
     summary = {key: value for key, value in vars(found).items() if not isinstance(value, np.ndarray)}
-    summary |= {
-        "passed": not found.reasons,
-        "reference": reference.method,
-        "std": np.linalg.norm(found.std, axis=1),
-    }
+    summary |= {"passed": not found.reasons, "reference": reference.method, "std": np.linalg.norm(found.std, axis=1)}
     summary |= {"bias_z": found.bias_z.max(axis=1), "jacobian_error": found.jacobian_error}
     summary["warnings"] = tail_warnings(problem, ensemble, point, resolution, targets, reference.jacobian)
-    summary["horizon_noise"] = [
-        _horizon_noise(problem, point, horizon, trials) for horizon in plan["horizons"]
-    ]
+    summary["horizon_noise"] = [_horizon_noise(problem, point, horizon, trials) for horizon in plan["horizons"]]
     arrays = {key: value for key, value in vars(found).items() if isinstance(value, np.ndarray)}
     return summary, arrays | {"names": problem.parameters.names, "point": point, "exact": exact}
 
@@ -172,9 +149,15 @@ def _exact_gradient(reference: Replicates, targets: Targets) -> tuple[Array, Arr
 
 
 def _trials(
-    problem: Problem, point: Array, resolution: Resolution, targets: Targets, size: int, first: int, share: range,
+    problem: Problem,
+    point: Array,
+    resolution: Resolution,
+    targets: Targets,
+    size: int,
+    first: int,
+    share: range,
     jacobian: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array]:
     """Each trial's gradient, and its Jacobian's distance from the reference, relative to that."""
     ensemble, settings = problem.ensemble(), problem.settings
     estimator, gradients, distances = estimator_code(settings.estimator, settings.sobol), [], []
@@ -183,9 +166,7 @@ def _trials(
         moments = ensemble.moments(point, batch, resolution, targets)
         loss, gradient = ensemble.gradient(point, batch, resolution, targets, estimator)
         if not np.isfinite(loss):
-            raise ensemble.failure(
-                moments, targets, "Set a smaller solver.dt, or check the tails of the initial law."
-            )
+            raise ensemble.failure(moments, targets, "Set a smaller solver.dt, or check the tails of the initial law.")
         gradients.append(gradient)
         distances.append(
             np.linalg.norm(targets.whiten(moments.jacobian) - jacobian) / (np.linalg.norm(jacobian) or 1.0)

@@ -63,9 +63,7 @@ class _Pool(Workers):
                 if not type(error).__module__.startswith(("distributed", "concurrent")):
                     raise
                 threads.check_stop()
-                raise ClusterError(
-                    f"The cluster lost a job ({error}). Check its logs, then resume."
-                ) from None
+                raise ClusterError(f"The cluster lost a job ({error}). Check its logs, then resume.") from None
 
 
 class ClusterError(ComputationError):
@@ -114,15 +112,11 @@ def _cluster(address: str) -> Iterator[Workers]:
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
             versions = set(client.run(cache.key_for).values())
         except TimeoutError:
-            raise ClusterError(
-                f"No worker joined {address}. Start some with `dask worker {address}`."
-            ) from None
+            raise ClusterError(f"No worker joined {address}. Start some with `dask worker {address}`.") from None
         except ImportError:
             versions = set()
         if versions != {cache.key_for()}:
-            raise InputError(
-                f"--scheduler {address}: every worker needs the same Python and charsens as this machine."
-            )
+            raise InputError(f"--scheduler {address}: every worker needs the same Python and charsens as this machine.")
 
         # One opaque parcel, so that Dask does not look inside the arguments for tasks of its own.
         def submit(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
@@ -142,6 +136,4 @@ def session(cores: int | None = None, scheduler: str | None = None) -> Iterator[
         if scheduler:
             yield stack.enter_context(_cluster(scheduler))
         else:
-            yield (
-                stack.enter_context(local_pool(threads.available())) if threads.available() > 1 else Workers()
-            )
+            yield (stack.enter_context(local_pool(threads.available())) if threads.available() > 1 else Workers())

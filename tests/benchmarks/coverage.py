@@ -71,10 +71,7 @@ def growth_rows(generator, animals=60):
 def expression_rows(generator):
     time = np.repeat([0.25, 1, 2, 4, 8, 16], 300)
     shape = (1 - np.exp(-0.25 * time)) / 0.25 + (np.exp(-time) - np.exp(-0.25 * time)) / 0.75
-    return {
-        "time": time,
-        "signal": generator.lognormal(2, 0.3, len(time)) * shape + generator.normal(0, 1, len(time)),
-    }
+    return {"time": time, "signal": generator.lognormal(2, 0.3, len(time)) * shape + generator.normal(0, 1, len(time))}
 
 
 RIGHT = {
@@ -86,9 +83,7 @@ WRONG = {
     "Wrong model: decay to a floor, fitted as decay to 0": Study(
         DECAY, lambda generator: decay_rows(generator, 0.7, [100] * 5)
     ),
-    "Wrong intervals: growth with the groups ignored": Study(
-        GROWTH.replace('data.group = "animal"', ""), growth_rows
-    ),
+    "Wrong intervals: growth with the groups ignored": Study(GROWTH.replace('data.group = "animal"', ""), growth_rows),
 }
 
 
@@ -100,9 +95,7 @@ def fitted(spec, rows):
 
 
 def trial(study, seed):
-    summary = fitted(
-        spec_from(study.spec, {"fit.seed": seed}), study.draw(np.random.default_rng([2026, seed]))
-    )
+    summary = fitted(spec_from(study.spec, {"fit.seed": seed}), study.draw(np.random.default_rng([2026, seed])))
     # A withheld interval counts as a miss.
     covered = {
         name: bool(p["interval"]) and p["interval"][0] <= p["truth"] <= p["interval"][1]
@@ -128,9 +121,7 @@ def main():
         coverage, poor = run_study(study, count)
         rows.append([name, ", ".join(f"{key} {share:.1%}" for key, share in coverage.items()), f"{poor:.1%}"])
         covers = all(0.92 <= share <= 0.98 for share in coverage.values())
-        passed &= (
-            (covers and poor <= 0.08) if name in RIGHT else poor > 0.9 if "model" in name else not covers
-        )
+        passed &= (covers and poor <= 0.08) if name in RIGHT else poor > 0.9 if "model" in name else not covers
     print(markdown([f"{count} data sets each", "Coverage of the 95% intervals", "`poor-fit`"], rows))
     raise SystemExit(
         0 if passed else "A figure is outside its target: 92% to 98% coverage, and at most 8% false alarms."

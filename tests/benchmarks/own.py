@@ -58,9 +58,7 @@ class Case:
         """A job that runs the optimiser from the start, and returns where it ends."""
         task = self.problem.task()
         task = replace(task, settings=replace(task.settings, **settings))
-        return lambda: (
-            run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
-        )
+        return lambda: run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
 
     def operations_per_path(self):
         """Floating-point operations in the RK4 steps that depend on the particle."""
@@ -78,11 +76,7 @@ class Case:
 
 def peak_job(passes=10**7):
     """Independent chains of fused multiply-adds on every core. Returns the job and its operation count."""
-    chains, width, cores = (
-        [slot(Buffer.WORK, index) for index in range(12)],
-        register_doubles(),
-        threads.available(),
-    )
+    chains, width, cores = ([slot(Buffer.WORK, index) for index in range(12)], register_doubles(), threads.available())
     routine = Routine({chain: chain * 0.5 + 1.0 for chain in chains}, less(PASSES, passes - 1), width)
     address = compile_routines(("peak", passes), lambda: ({"peak": routine}, None)).addresses["peak"]
     function, pool = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), ThreadPoolExecutor(cores)

@@ -37,11 +37,7 @@ def finished(folder, start):
     began = time.perf_counter()
     run = charsens.resume(folder) if (folder / "run.h5").exists() else start(folder)
     charsens.plot(run)
-    print(
-        f"{folder}: {run.summary()['status']} ({time.perf_counter() - began:.0f} s)",
-        file=sys.stderr,
-        flush=True,
-    )
+    print(f"{folder}: {run.summary()['status']} ({time.perf_counter() - began:.0f} s)", file=sys.stderr, flush=True)
     return run
 
 
@@ -73,11 +69,7 @@ def conditioning_rows():
         numbers(linear["condition_number"] ** np.array([1, 2])),
     )
     fitted = example("linear").document.parameters.values()
-    yield (
-        "Linear: distance of the start",
-        "0.61",
-        f"{np.linalg.norm([p.start - p.truth for p in fitted]):.3f}",
-    )
+    yield ("Linear: distance of the start", "0.61", f"{np.linalg.norm([p.start - p.truth for p in fitted]):.3f}")
     yield "Gompertz: condition number", "5.7", f"{found['gompertz']['condition_number']:.2f}"
     yield "Bistable: condition number", "31", f"{found['bistable']['condition_number']:.1f}"
     rows = charsens.simulate(example("gompertz"), 400_000).columns["w"].reshape(5, -1)
@@ -105,11 +97,7 @@ def convergence_rows(name, sweep, sizes):
         yield f"{title}: slope of the loss, {label}", "-1", numbers(log_slope(*curve) for curve in losses)
     yield f"{title}: slope of the error, {label}", "-0.5", numbers(log_slope(*curve) for curve in errors)
     final = [y[-1] for _, y in errors]
-    yield (
-        f"{title}: final error, {label}",
-        "3e-2" if name == "bistable" else "stacked by N",
-        numbers(final, ".1e"),
-    )
+    yield (f"{title}: final error, {label}", "3e-2" if name == "bistable" else "stacked by N", numbers(final, ".1e"))
     if name != "bistable":
         levels = [np.exp(np.log(y).mean()) for _, y in errors]
         yield f"{title}: slope of the error's level against N", "-0.5", f"{log_slope(sizes, levels):.2f}"
@@ -162,22 +150,17 @@ def main():
         spec = example(name, {"fit.iterations": iterations})
         if name in TRIALS:
             check = finished(
-                folder / f"validate-{name}",
-                lambda out, s=spec, n=name: charsens.validate(s, trials=TRIALS[n], out=out),
+                folder / f"validate-{name}", lambda out, s=spec, n=name: charsens.validate(s, trials=TRIALS[n], out=out)
             )
             rows += validation_rows(name, check.summary())
         vary = {"fit.particles": sizes}
-        sweeps[name] = finished(
-            folder / name, lambda out, s=spec, v=vary, n=seeds: charsens.sweep(s, v, n, out=out)
-        )
+        sweeps[name] = finished(folder / name, lambda out, s=spec, v=vary, n=seeds: charsens.sweep(s, v, n, out=out))
         if name in TRIALS:
             rows += convergence_rows(name, sweeps[name], sizes)
     with_cdf = finished(folder / "neural_cdf", lambda out: charsens.fit(example("neural_cdf"), out=out))
     rows += [*drag_rows(sweeps["drag"]), *neural_rows(sweeps, with_cdf)]
     figures = paper_figures.write_all(
-        folder,
-        {name: members(sweep) for name, sweep in sweeps.items() if name not in ("linear", "gompertz")},
-        with_cdf,
+        folder, {name: members(sweep) for name, sweep in sweeps.items() if name not in ("linear", "gompertz")}, with_cdf
     )
     table = markdown(["Quantity", "The paper", "Measured"], rows)
     (folder / "table.md").write_text(table + "\n", encoding="utf-8")

@@ -34,9 +34,7 @@ def bistable_density(run):
     columns = charsens.simulate(charsens.load(run.folder / "spec.toml"), 200_000, times=times).columns
     figure, (axes,) = style.panels(1)
     for time, colour in zip(times, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(times)))):
-        axes.plot(
-            CENTRES, density(columns["w"][columns["time"] == time]), color=colour, label=f"t = {time:g}"
-        )
+        axes.plot(CENTRES, density(columns["w"][columns["time"] == time]), color=colour, label=f"t = {time:g}")
     axes.set(xlabel="w", ylabel="density")
     axes.legend()
     return figure
@@ -50,9 +48,7 @@ def neural_comparison(fields):
         pictures, times = runs[0].record["pictures"], runs[0].record["snapshots"]["times"]
         marginal.plot(CENTRES, density(pictures["samples"]["fitted"][-1, 0]), color=colour, label=label)
         for run in runs:
-            distance.plot(
-                times, run.summary()["wasserstein"]["w"], "o-", color=colour, linewidth=0.9, markersize=3
-            )
+            distance.plot(times, run.summary()["wasserstein"]["w"], "o-", color=colour, linewidth=0.9, markersize=3)
             if run.summary()["method"] == "shampoo":
                 curve = run.record["pictures"]["curve"]
                 loss.loglog(curve["iteration"][1:], curve["loss"][1:], color=colour, linewidth=0.9)
@@ -78,9 +74,7 @@ def overview(run):
                 linewidth=0,
                 label="snapshots of w",
             )
-            for key, colour, line, label in zip(
-                keys, (START, FITTED), (":", "-"), ("first guess", "fitted model")
-            ):
+            for key, colour, line, label in zip(keys, (START, FITTED), (":", "-"), ("first guess", "fitted model")):
                 axes.plot(
                     time + np.minimum(scale * density(samples[key][index, 0]), 0.48),
                     CENTRES,

@@ -32,9 +32,7 @@ def rk4(field, state, steps, h):
 
 def snapshots(field, state, segments):
     """The state at each snapshot, with the snapshots along the first axis."""
-    return jax.tree.map(
-        lambda *each: jnp.stack(each), *[state := rk4(field, state, *segment) for segment in segments]
-    )
+    return jax.tree.map(lambda *each: jnp.stack(each), *[state := rk4(field, state, *segment) for segment in segments])
 
 
 class ClassicalRK4(diffrax.AbstractERK):
@@ -124,9 +122,7 @@ def crossed_gradient(model, segments, targets, eulerian):
             )
             slopes = values[..., None] * scores[:, None]
         else:
-            values, slopes = with_jacobian(
-                lambda p: jnp.stack(model.features(jnp, forward(p, z)), axis=1), parameters
-            )
+            values, slopes = with_jacobian(lambda p: jnp.stack(model.features(jnp, forward(p, z)), axis=1), parameters)
         misses, count = values - targets[..., None], z.shape[1]
         pairs = jnp.einsum("mk,mkp->p", misses.sum(axis=2), slopes.sum(axis=2)) - jnp.einsum(
             "mkn,mknp->p", misses, slopes
@@ -142,10 +138,7 @@ def shampoo_loop(gradient, start, dimensions, particles, iterations):
         g = gradient(parameters, jax.random.normal(key, (dimensions, particles)))
         second_moment = 0.99 * second_moment + 0.01 * jnp.outer(g, g)
         eigenvalues, vectors = jnp.linalg.eigh(second_moment)
-        return (
-            parameters - 0.3 / (index + 50) * vectors @ (g @ vectors / jnp.sqrt(eigenvalues)),
-            second_moment,
-        ), None
+        return (parameters - 0.3 / (index + 50) * vectors @ (g @ vectors / jnp.sqrt(eigenvalues)), second_moment), None
 
     @jax.jit
     def run(key, parameters):

@@ -13,9 +13,7 @@ from charsens.kernels.systems import pathwise
 def means(model, states, tangents):
     """From states (d × snapshots × particles) and their tangents (parameters first), by complex steps."""
     values = np.array(model.features(np, states)).mean(axis=2).T
-    slopes = [
-        np.array(model.features(np, states + 1e-30j * tangent)).imag.mean(axis=2).T for tangent in tangents
-    ]
+    slopes = [np.array(model.features(np, states + 1e-30j * tangent)).imag.mean(axis=2).T for tangent in tangents]
     return values, 1e30 * np.stack(slopes, axis=2)
 
 
@@ -61,13 +59,8 @@ def heyoka_moments(model, parameters, times, tolerance, width, cores):
 def numpy_moments(model, population, known, parameters, segments):
     """RK4 on one array for each unknown, with the hand-derived tangent equations."""
     tangents = [[symbol(f"{name} {state}") for state in population.states] for name in population.fitted]
-    rates = dict(zip(map(symbol, population.states), population.rates)) | pathwise(
-        population.derivatives(), tangents
-    )
-    names, constants = (
-        [unknown.payload for unknown in rates],
-        known | dict(zip(population.fitted, parameters)),
-    )
+    rates = dict(zip(map(symbol, population.states), population.rates)) | pathwise(population.derivatives(), tangents)
+    names, constants = ([unknown.payload for unknown in rates], known | dict(zip(population.fitted, parameters)))
 
     def field(y):
         return evaluate(list(rates.values()), constants | dict(zip(names, y)))
@@ -82,10 +75,7 @@ def numpy_moments(model, population, known, parameters, segments):
                 k1 = field(y)
                 k2 = field(moved(y, k1, h / 2))
                 k3 = field(moved(y, k2, h / 2))
-                y = [
-                    a + h / 6 * (b + 2 * (c + d) + e)
-                    for a, b, c, d, e in zip(y, k1, k2, k3, field(moved(y, k3, h)))
-                ]
+                y = [a + h / 6 * (b + 2 * (c + d) + e) for a, b, c, d, e in zip(y, k1, k2, k3, field(moved(y, k3, h)))]
             path.append(y)
         blocks = np.array(path).transpose(1, 0, 2).reshape(-1, len(z), len(segments), z.shape[1])
         return means(model, blocks[0], blocks[1:])

@@ -17,26 +17,16 @@ from tests.helpers import MODELS, PROBLEMS, chain_spec
 def fit(folder, spec, *settings, environment=None):
     changes = [word for setting in settings for word in ("--set", setting)]
     time, memory, output = process(["-m", "charsens", "fit", spec, "--json", *changes], environment, folder)
-    return (
-        time,
-        memory,
-        json.loads(next(line for line in output.splitlines() if line.startswith("{"))),
-        output,
-    )
+    return (time, memory, json.loads(next(line for line in output.splitlines() if line.startswith("{"))), output)
 
 
 def accuracy(folder):
     rows = []
     for name in MODELS:
-        runs = [
-            fit(folder, PROBLEMS / f"{name}.toml", f"fit={{particles=65536, seed={seed}}}")[2]
-            for seed in range(5)
-        ]
+        runs = [fit(folder, PROBLEMS / f"{name}.toml", f"fit={{particles=65536, seed={seed}}}")[2] for seed in range(5)]
         errors = [run["parameter_error"] for run in runs]
         solves = [max(run[key] for run in runs) for key in ("particle_solves", "diagnostic_solves")]
-        rows.append(
-            [name, f"{np.median(errors):.1e}", f"{max(errors):.1e}", *(f"{count:,}" for count in solves)]
-        )
+        rows.append([name, f"{np.median(errors):.1e}", f"{max(errors):.1e}", *(f"{count:,}" for count in solves)])
     return markdown(
         [
             "65,536 particles, five seeds",
@@ -64,9 +54,7 @@ def particles(folder):
                 ),
             ]
         )
-    return markdown(
-        ["Time per particle (relative), a fit's peak memory", *(f"N = {size:,}" for size in sizes)], rows
-    )
+    return markdown(["Time per particle (relative), a fit's peak memory", *(f"N = {size:,}" for size in sizes)], rows)
 
 
 def data_rows(folder):
@@ -82,16 +70,11 @@ def data_rows(folder):
                 f"{size:,}",
                 time,
                 memory,
-                *(
-                    ("", "")
-                    if not rows
-                    else ((time - rows[0][1]) * 1e6 / size, (memory - rows[0][2]) * 1e6 / size)
-                ),
+                *(("", "") if not rows else ((time - rows[0][1]) * 1e6 / size, (memory - rows[0][2]) * 1e6 / size)),
             ]
         )
     return markdown(
-        ["Rows of CSV", "Seconds", "Peak MB", "Extra seconds per million rows", "Extra MB per million rows"],
-        rows,
+        ["Rows of CSV", "Seconds", "Peak MB", "Extra seconds per million rows", "Extra MB per million rows"], rows
     )
 
 

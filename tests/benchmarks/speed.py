@@ -20,11 +20,7 @@ from tests.helpers import EQUATIONS, MODELS, PROBLEMS, example_problem
 PARTICLES = 16_384
 CHECKED = 1024
 PAPER_ITERATIONS = {"linear": 40_000, "gompertz": 60_000, "bistable": 20_000, "drag": 1000}
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2",
-    "OPENBLAS_CORETYPE": "Haswell",
-}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2", "OPENBLAS_CORETYPE": "Haswell"}
 
 
 def distance(first, second):
@@ -80,17 +76,13 @@ def against_heyoka(name):
 
     case, model, cores = Case(name), PEER_MODELS[name], threads.available()
     draws, exact = case.draws(CHECKED), case.moments(CHECKED, dt=0.001)()
-    dt = next(
-        dt for dt in 0.25 * 0.9 ** np.arange(60) if distance(case.moments(CHECKED, dt)(), exact) <= 1e-6
-    )
+    dt = next(dt for dt in 0.25 * 0.9 ** np.arange(60) if distance(case.moments(CHECKED, dt)(), exact) <= 1e-6)
 
     def taylor(tolerance, width):
         return peer_others.heyoka_moments(model, case.point, case.experiment.times, tolerance, width, cores)
 
     # heyoka's order, and with it its step, changes only at these tolerances.
-    tolerance = next(
-        t for t in 1.01 * np.exp(-2.0 * np.arange(2, 16)) if distance(taylor(t, 16)(draws), exact) <= 1e-6
-    )
+    tolerance = next(t for t in 1.01 * np.exp(-2.0 * np.arange(2, 16)) if distance(taylor(t, 16)(draws), exact) <= 1e-6)
     generator, ways = np.random.default_rng(0), {}
     for width in (16, 32, 64):
         moments = taylor(tolerance, width)
@@ -111,14 +103,10 @@ def iteration(name):
     case, model, count = Case(name), PEER_MODELS[name], 512
     eulerian = case.problem.settings.sensitivity == "eulerian"
     gradient = peer_jax.crossed_gradient(model, case.segments, case.targets.values, eulerian)
-    own = case.problem.ensemble().gradient(
-        case.point, case.batch(256), Resolution(DT), case.targets, CROSSED
-    )[1]
+    own = case.problem.ensemble().gradient(case.point, case.batch(256), Resolution(DT), case.targets, CROSSED)[1]
     np.testing.assert_allclose(peer_jax.jax.jit(gradient)(case.point, case.draws(256)), own, rtol=2e-3)
     jobs = {n: case.search(particles=n, iterations=count * max(1, 256 // n)) for n in (16, 256, 1024)}
-    jobs["JAX"] = peer_jax.shampoo_loop(
-        gradient, case.problem.parameters.start, len(model.mean), 256, count // 4
-    )
+    jobs["JAX"] = peer_jax.shampoo_loop(gradient, case.problem.parameters.start, len(model.mean), 256, count // 4)
     times = interleaved(jobs, rounds=5)
     return {
         "Algorithm 1 iteration, N = 256: charsens (µs)": 1e6 * times[256] / count,
@@ -129,10 +117,7 @@ def iteration(name):
 
 def against_itself(name):
     case, written = Case(name), Case(name, {"model": EQUATIONS[name]})
-    jobs = {
-        form: case.moments(PARTICLES, sensitivity=form)
-        for form in ("pathwise", "eulerian", "eulerian-forward")
-    }
+    jobs = {form: case.moments(PARTICLES, sensitivity=form) for form in ("pathwise", "eulerian", "eulerian-forward")}
     jobs |= {"scalar": case.moments(PARTICLES, width=1), "equations": written.moments(PARTICLES)}
     for other in ("scalar", "equations"):
         assert distance(jobs[other](), jobs["pathwise"]()) < 1e-10
@@ -153,9 +138,7 @@ def time_to_accuracy(name):
     default.problem = example_problem(name, {"fit": {}})
 
     def error(case, **settings):
-        return np.sqrt(
-            np.mean([((case.search(seed=seed, **settings)() - case.point) ** 2).sum() for seed in range(5)])
-        )
+        return np.sqrt(np.mean([((case.search(seed=seed, **settings)() - case.point) ** 2).sum() for seed in range(5)]))
 
     goal = error(paper)
     particles = next(2**power for power in range(8, 20) if error(default, particles=2**power) <= goal)
@@ -179,9 +162,7 @@ def network():
     def own():
         return case.ensemble.gradient(case.point, case.batch(256), Resolution(DT), case.targets, NAIVE)[1]
 
-    theirs = np.concatenate(
-        [np.ravel(layer) for layer in peer_jax.jax.jit(gradient)(layers, case.draws(256))]
-    )
+    theirs = np.concatenate([np.ravel(layer) for layer in peer_jax.jax.jit(gradient)(layers, case.draws(256))])
     assert distance([theirs], [own()]) < 1e-10
     ways = {f"JAX network on {n}": peer_jax.sampled(gradient, layers, 2, 256, n) for n in {1, peer_jax.CORES}}
     times = interleaved({"own": own, "JAX": fastest(ways)[0]}, rounds=15)
@@ -232,9 +213,7 @@ def measure(only):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="the parts to run, by function name; all if none")
-    parser.add_argument(
-        "--no-avx2", action="store_true", help="skip the second pass, with Numba limited to AVX2"
-    )
+    parser.add_argument("--no-avx2", action="store_true", help="skip the second pass, with Numba limited to AVX2")
     parser.add_argument("--json", action="store_true", help="print one pass's raw results")
     options = parser.parse_args()
     passes = {"As the machine allows": measure(options.only)}
@@ -251,8 +230,7 @@ def main():
         print("\n" + markdown([title, *MODELS], ([label, *values] for label, values in by_model.items())))
     overall = [results for _, results in passes.values()]
     return print(
-        "\n"
-        + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0]))
+        "\n" + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0]))
     )
 
 

@@ -40,11 +40,7 @@ def process(arguments, environment=None, folder=None):
         output = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)
     assert status == 0, output
-    return (
-        time.perf_counter() - began,
-        usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
-        output,
-    )
+    return (time.perf_counter() - began, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
 def hardware():
@@ -55,9 +51,7 @@ def hardware():
 
 def markdown(header, rows):
     def text(cell):
-        return (
-            (f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
-        )
+        return (f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
 
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(text, line))} |" for line in lines)

@@ -1,0 +1,72 @@
+"""The docs' commands run, and the docs say what the code does."""
+
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+from charsens.spec import schema
+from tests.helpers import PROBLEMS, ROOT
+
+SOURCES = sorted((ROOT / "charsens").glob("*/*.py"))
+LAYERS = {"cli": 7, "report": 6, "studies": 5, "store": 4, "spec": 4, "data": 4, "inference": 3, "models": 2}
+LAYERS |= {"expressions": 1, "kernels": 0}
+
+
+def page(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL)
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
+def test_the_commands_run(name, cli):
+    for text in blocks(name, "toml"):
+        Path("dye.toml").write_text(text)
+    lines = [shlex.split(line, comments=True) for block in blocks(name, "sh") for line in block.splitlines()]
+    assert len(lines) > 5
+    for program, *arguments in lines:
+        if program == "charsens":
+            outcome = cli(*arguments)
+            assert outcome.status == 0, outcome.err
+            assert ("warning" in outcome.err) == ("features.order=1" in arguments), outcome.err
+        elif program == "make":
+            # These would run this very test again; .ci/run calls them for real.
+            subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
+        else:
+            assert program == "source"
+
+
+def test_the_python_example_runs(capsys):
+    shutil.copytree(PROBLEMS, "problems")
+    exec(*blocks("docs/python.md", "python"), {})
+    low, high = ast.literal_eval(capsys.readouterr().out)
+    assert 9.5 < low < high < 10.5
+
+
+def test_every_key_and_warning_is_documented():
+    sections = [value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, BaseModel)]
+    keys = {key for section in sections if section is not BaseModel for key in section.model_fields}
+    assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page("docs/spec.md")))))
+    codes = {code for source in SOURCES for code in re.findall(r'notice\(\s*"([\w-]+)"', source.read_text())}
+    assert len(codes) > 10
+    assert [code for code in codes if f"`{code}`" not in page("docs/results.md")] == []
+
+
+def test_links_lead_somewhere():
+    for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page(file)):
+            assert (file.parent / target).exists(), (file, target)
+
+
+def test_imports_point_down_the_layers():
+    for source in SOURCES:
+        for package in set(re.findall(r"from charsens\.(\w+)", source.read_text())) & set(LAYERS):
+            assert LAYERS[package] <= LAYERS[source.parent.name], (source, package)

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from charsens.inference.estimators import CROSSED, NAIVE, SPLIT
+from charsens.inference.experiment import Batch, Resolution
+from tests.helpers import differences, example, example_problem, fit_summary
+
+BATCH, RESOLUTION = Batch(37, 0, sobol=False), Resolution(0.2)
+
+
+@pytest.fixture(params=[[5, 4], [3], []], ids=str)
+def small(request):
+    changes = {"model.hidden": request.param, "model.states": ["w", "z", "y"], "initial.y": "uniform(0, 1)"}
+    problem = example_problem(
+        "neural_latent", changes | {"features.expressions": ["w", "w^2*z"], "data": {"times": [0, 0.5, 1.2]}}
+    )
+    return problem, problem.ensemble(), np.random.default_rng(0).normal(0, 0.5, len(problem.parameters.names))
+
+
+def test_the_forward_pass_matches_scipy(small):
+    problem, ensemble, weights = small
+    shapes = problem.experiment.population.field.shapes
+    layers = [
+        part.reshape(shape) for part, shape in zip(np.split(weights, np.cumsum([np.prod(s) for s in shapes])), shapes)
+    ]
+
+    def field(t, q):
+        for layer in layers[:-1]:
+            q = np.tanh(q @ layer[:-1] + layer[-1])
+        return q @ layers[-1][:-1] + layers[-1][-1]
+
+    states = ensemble.states(weights, BATCH, Resolution(0.01))[..., -1]
+    np.testing.assert_allclose(
+        states.T, solve_ivp(field, (0, 1.2), states[0], t_eval=[0, 0.5, 1.2], rtol=1e-11, atol=1e-12).y, atol=1e-7
+    )
+
+
+def test_the_reverse_pass_matches_finite_differences(small):
+    problem, ensemble, weights = small
+    targets = problem.experiment.blank_targets()
+    moments = ensemble.moments(weights, BATCH, RESOLUTION, targets)
+    expected = differences(lambda w: ensemble.moments(w, BATCH, RESOLUTION, targets, False).mean, weights)
+    np.testing.assert_allclose(moments.jacobian, expected, atol=1e-7)
+    other = ensemble.moments(weights, BATCH._replace(stream=1), RESOLUTION, targets, False)
+    for estimator, misfit in ((NAIVE, moments.mean), (SPLIT, other.mean)):
+        gradient = ensemble.gradient(weights, BATCH, RESOLUTION, targets, estimator)[1]
+        np.testing.assert_allclose(gradient, np.einsum("mk,mkp->p", misfit, expected), atol=1e-6)
+
+
+def test_the_crossed_gradient_pairs_different_particles(small):
+    problem, ensemble, weights = small
+    targets = problem.experiment.blank_targets()
+    first, both = (ensemble.moments(weights, BATCH._replace(particles=n), RESOLUTION, targets) for n in (1, 2))
+    pairs = ((first.mean, 2 * both.jacobian - first.jacobian), (2 * both.mean - first.mean, first.jacobian))
+    expected = np.mean([np.einsum("mk,mkp->p", *pair) for pair in pairs], axis=0)
+    np.testing.assert_allclose(
+        ensemble.gradient(weights, BATCH._replace(particles=2), RESOLUTION, targets, CROSSED)[1], expected, atol=1e-12
+    )
+
+
+def test_cdf_features_recover_the_marginals():
+    assert max(fit_summary(example("neural_cdf"))["wasserstein"]["w"]) <= 0.02
+
+
+def test_algorithm_1_trains_the_scalar_field_to_the_papers_distance():
+    summary = fit_summary(example("neural_scalar", {"fit.iterations": 500, "fit.average": 100}))
+    assert summary["loss"] < 0.01
+    assert summary["wasserstein"]["w"][-1] == pytest.approx(0.28, abs=0.03)
