@@ -116,6 +116,7 @@ def test_any_bytes_give_data_or_an_input_error(content):
         ("time\tx\n1\t1,234\n", "line 2: '1,234' may hold a decimal mark or a thousands separator"),
         ("time;x\n1;1,5\n1;1.234\n", "line 3, column 'x'.*thousands"),
         ('time,x\n1,"2\n1,3\n', "quotation mark"),
+        ("mouse,time,x\na,1,2\nb,1,3\nTotal,2,5\n", "line 4: the row 'Total' looks like a summary"),
         ("time,x\n", "no rows"),
         ("", "empty"),
         ("time,x\n-1,2\n", "before the model starts"),
@@ -129,6 +130,12 @@ def test_a_doubtful_table_is_refused_with_its_cause(content, message):
 def test_the_spec_can_settle_a_doubt_or_drop_a_flagged_row():
     assert read("time\tx\n1\t1,234\n", {"data.decimal": ","}).data.snapshots[0].values.item() == pytest.approx(1.234)
     assert same_data(read(CLEAN + "1,<LOD\n", {"data.where": "x != '<LOD'"}))
+
+
+def test_a_damaged_label_does_not_become_a_new_group():
+    content = "\ufeffmouse,time,x\nZoë,1,2\nAl,1,2\n".encode() + b"Zo\xeb,1,3\n"
+    with pytest.raises(InputError, match=r"line 4.*damaged"):
+        read(content, {"data.group": "mouse"})
 
 
 def test_sizes_past_the_limits_are_refused(monkeypatch):

@@ -46,7 +46,9 @@ solver.method = "stiff"
 @pytest.mark.parametrize("name", MODELS)
 def test_rk4_has_order_four(name):
     # The drag law is not smooth where a particle moves with the fluid, so these particles start well clear of that.
-    spec = example(name, {"data.times": [0.25], "initial.u1": "normal(3, 0.1)"} if name == "drag" else {"data.times": [1]})
+    spec = example(
+        name, {"data.times": [0.25], "initial.u1": "normal(3, 0.1)"} if name == "drag" else {"data.times": [1]}
+    )
     exact = solve(spec, dt=2**-10)
     for part in ("mean", "jacobian"):
         errors = [np.linalg.norm(getattr(solve(spec, dt=dt), part) - getattr(exact, part)) for dt in (2**-5, 2**-7)]

@@ -71,6 +71,7 @@ class Rows:
         rows = cls(table, renamed, key, report)
         if source.where:
             rows._filter(source.where)
+        rows.table.refuse_summary_row()
         return rows
 
     def find(self, name: str, taken: Sequence[str] = ()) -> int | None:

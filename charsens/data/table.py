@@ -14,6 +14,7 @@ from charsens.arrays import Array
 from charsens.errors import InputError, listed
 
 MISSING = ("", "NA", "na", "NaN", "nan", "NAN", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None")
+_SUMMARY = re.compile(r"(grand )?total:?|sum:?|mean:?|average:?|median:?")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -108,13 +109,24 @@ class Table:
             self._refuse_cell(index, int(wrong.argmax()))
         return values
 
-    def labels(self, index: int) -> tuple[Array, list[str]]:
+    def labels(self, index: int, strictly: bool = True) -> tuple[Array, list[str]]:
         """Each row's position in a list of the distinct labels, or -1 where it has none."""
         codes, distinct = pd.factorize(self.cells[index])
         texts = [_label(cell) for cell in distinct]
+        for code in (code for code, text in enumerate(texts) if "\ufffd" in text and strictly):
+            raise InputError(
+                f"{self.place(int((codes == code).argmax()))}: the label {texts[code]!r:.40} has a damaged "
+                "character. Correct it, and save the file as UTF-8."
+            )
         labels = list(dict.fromkeys(text for text in texts if text not in MISSING))
         position = {label: place for place, label in enumerate(labels)}
         return np.array([*(position.get(text, -1) for text in texts), -1], np.int64)[codes], labels
+
+    def refuse_summary_row(self) -> None:
+        """A last row that a spreadsheet added up would otherwise pass for one more individual."""
+        for index, cell in self.cells.iloc[-1].items():
+            if isinstance(cell, str) and _SUMMARY.fullmatch(plain(cell)) and (self.cells[index] == cell).sum() == 1:
+                raise InputError(f"{self.place(-1)}: the row {cell.strip()!r} looks like a summary. Remove it.")
 
     def where(self, kept: Array) -> "Table":
         return self if kept.all() else replace(self, cells=self.cells[kept])
@@ -160,9 +172,8 @@ def first_data_row(rows: Sequence[Sequence[str]], count: int) -> int | None:
 
 
 def positional_header(names: Sequence[str], above: Sequence[str]) -> list[str]:
-    """The given names, unless the row above the data holds the same ones in its own order."""
-    labels = [cell for cell in above if cell.strip()]
-    return labels if sorted(map(plain, labels)) == sorted(map(plain, names)) else list(names)
+    """The given names, unless the row above the data turns out to be a header that holds them all."""
+    return list(above if set(map(plain, names)) <= set(map(plain, above)) else names)
 
 
 def without_blank_rows(table: Table) -> Table:
@@ -170,7 +181,9 @@ def without_blank_rows(table: Table) -> Table:
     filled = np.zeros(len(table), bool)
     for index in table.cells.columns:
         cells = table.cells[index]
-        present = cells.notna().to_numpy() if cells.dtype.kind in "fiub" else table.labels(index)[0] >= 0
+        present = (
+            cells.notna().to_numpy() if cells.dtype.kind in "fiub" else table.labels(index, strictly=False)[0] >= 0
+        )
         if index >= len(table.header) and present.any():
             raise InputError(
                 f"{table.place(int(present.argmax()))} has more cells than the {len(table.header)} named columns. "

@@ -11,7 +11,7 @@ from pathlib import Path
 import platformdirs
 
 _CHECKSUM_BYTES = 32
-_COMPILED_PACKAGES = ("kernels", "expressions", "models", "inference")
+_COMPILED_PACKAGES = (".", "kernels", "expressions", "models", "inference")
 
 
 def folder() -> Path:

@@ -17,8 +17,13 @@ _parallel_launch = threading.Lock()
 
 
 def check_stop() -> None:
-    if stop_requested.is_set():
+    if stop_requested.is_set() or getattr(_local, "abandoned", stop_requested).is_set():
         raise KeyboardInterrupt
+
+
+def stop_also_on(event: threading.Event) -> None:
+    """For a pool's thread, whose work is pointless once the pool's owner has given up."""
+    _local.abandoned = event
 
 
 def available() -> int:

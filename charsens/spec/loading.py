@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -59,7 +60,8 @@ def from_text(
     text: str, name: str, folder: Path, changes: Mapping[str, Any] | None = None, data: str | Path | None = None
 ) -> Spec:
     try:
-        tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        # Text pasted from a page often has no-break spaces around its equals signs.
+        tables = tomllib.loads(re.sub(r"\xa0(?==)|(?<==)\xa0", " ", re.sub(r"\r\n?", "\n", text)))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{name}: not valid TOML: {error}. Put expressions, and names with letters such as β, in straight quotes."
@@ -77,7 +79,7 @@ def from_tables(
     tables, data_folder = copy.deepcopy(tables), data is not None and Path(data).is_dir()
     with named_errors(name):
         for key, value in (changes or {}).items():
-            overrides.assign(tables, key, copy.deepcopy(value))
+            overrides.assign(tables, key, value)
         if data is not None and not data_folder:
             overrides.use_data_file(tables, os.path.abspath(data))
         validate(tables)

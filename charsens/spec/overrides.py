@@ -48,8 +48,8 @@ def parse_grid(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def assign(tables: Record, key: str, value: Any) -> None:
-    """Sets a dotted key. Lists count from 1, as in doses[1].amount."""
-    parts = re.findall(r"[^.\[\]]+", key) or [key]
+    """Sets a dotted key, or removes it if the value is None. Lists count from 1, as in doses[1].amount."""
+    value, parts = as_toml(value), re.findall(r"[^.\[\]]+", key) or [key]
     if parts[-1] in ("file", "moments", "source") and isinstance(value, str) and Path(value).is_file():
         value = str(Path(value).resolve())
     if parts == ["data", "file"] and isinstance(value, str):
@@ -64,10 +64,21 @@ def assign(tables: Record, key: str, value: Any) -> None:
             index = int(part) - 1
         if depth == len(parts) - 1:
             place[index] = value
+            if value is None:
+                del place[index]
             return
         if not isinstance(place[index] if isinstance(place, list) else place.get(part), dict | list):
             place[index] = {}
         place = place[index]
+
+
+def as_toml(value: Any) -> Any:
+    """A copy in which NumPy's numbers and arrays, tuples and paths are what a TOML file would give."""
+    if isinstance(value, dict):
+        return {key: as_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(as_toml, value))
+    return str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
 
 
 def use_data_file(tables: Record, file: str | None) -> None:

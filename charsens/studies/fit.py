@@ -12,7 +12,7 @@ from charsens.studies.fit_record import stored_spec, to_record, to_state
 from charsens.studies.fit_state import FitState, stages
 from charsens.studies.problem import Problem, build_problem
 from charsens.studies.targets import true_model
-from charsens.studies.workers import ClusterError, Workers, session
+from charsens.studies.workers import ClusterError, Workers, numerical_guard, session
 
 # Takes the stage, the count done, the total if it is known, and the latest loss if there is one.
 Progress: TypeAlias = Callable[[str, int, int | None, float | None], None]
@@ -84,10 +84,11 @@ def run_fit(
 
     try:
         writer.save(record("running"))
-        for state in advance(problem, state, workers):  # noqa: B020
-            writer.checkpoint(lambda: record("running"))
-            if progress:
-                progress(*state.progress(problem), state.loss)
+        with numerical_guard():
+            for state in advance(problem, state, workers):  # noqa: B020
+                writer.checkpoint(lambda: record("running"))
+                if progress:
+                    progress(*state.progress(problem), state.loss)
         assert state.search
         return writer.save(record(state.search.status))
     except KeyboardInterrupt:

@@ -14,6 +14,7 @@ from charsens import limits
 from charsens.arrays import Record
 from charsens.errors import CharsensError, InputError, notice
 from charsens.spec.loading import Spec
+from charsens.spec.overrides import as_toml
 from charsens.store.export import csv_bytes, inert
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import RUN_FILE, Run, StorageError, Writer, new_run, open_run, writing
@@ -45,7 +46,7 @@ def sweep(
         )
     if seeds > 1 and "fit.seed" in vary:
         raise InputError("--vary fit.seed and --seeds both set the seed. Keep one.")
-    plan = {"vary": {key: list(values) for key, values in vary.items()}, "seeds": seeds}
+    plan = {"vary": {key: as_toml(list(values)) for key, values in vary.items()}, "seeds": seeds}
     _check_some_fit(spec, _grid(spec, plan)[::seeds])
     with session(threads, scheduler) as workers, new_run(spec.name, out) as writer:
         return _run_sweep(spec, plan, {}, None, writer, workers, progress)

@@ -9,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
+
 from charsens.errors import ComputationError, InputError, import_extra
 from charsens.kernels import cache, threads
 
@@ -70,8 +72,21 @@ class ClusterError(ComputationError):
     """The cluster, not the job, is at fault."""
 
 
+@contextmanager
+def numerical_guard() -> Iterator[None]:
+    """Values that overflow are caught by checks on the results, so NumPy need not warn of each."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (np.linalg.LinAlgError, OverflowError, FloatingPointError) as error:
+        raise ComputationError(
+            f"The numbers grew beyond what can be worked with ({error}). Rescale the model or its features, "
+            "or start nearer the answer."
+        ) from None
+
+
 def _on_one_core(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
-    with threads.limited(1):
+    with threads.limited(1), numerical_guard():
         return function(*job)
 
 
@@ -84,17 +99,13 @@ def _on_worker(parcel: bytes) -> Any:
 @contextmanager
 def local_pool(slots: int) -> Iterator[Workers]:
     """Threads are enough, as the kernels release the interpreter's lock."""
-    executor = ThreadPoolExecutor(slots)
+    abandoned = threading.Event()
+    executor = ThreadPoolExecutor(slots, initializer=threads.stop_also_on, initargs=(abandoned,))
     try:
         yield _Pool(lambda function, job: executor.submit(_on_one_core, function, job), slots, remote=False)
-    except BaseException:
-        already = threads.stop_requested.is_set()
-        threads.stop_requested.set()
+    finally:
+        abandoned.set()
         executor.shutdown(cancel_futures=True)
-        if not already:
-            threads.stop_requested.clear()
-        raise
-    executor.shutdown()
 
 
 @contextmanager
@@ -132,6 +143,7 @@ def session(cores: int | None = None, scheduler: str | None = None) -> Iterator[
         raise InputError(f"--threads {cores}: give 1 or more.")
     with ExitStack() as stack:
         stack.enter_context(threads.limited(cores))
+        stack.enter_context(numerical_guard())
         stack.enter_context(threads.single_threaded_blas())
         if scheduler:
             yield stack.enter_context(_cluster(scheduler))

@@ -96,6 +96,8 @@ def convergence_rows(name, sweep, sizes):
     if name != "bistable":
         yield f"{title}: slope of the loss, {label}", "-1", numbers(log_slope(*curve) for curve in losses)
     yield f"{title}: slope of the error, {label}", "-0.5", numbers(log_slope(*curve) for curve in errors)
+    conditions = np.reshape([member.summary()["step_condition"] for member in members(sweep)], (len(sizes), -1))
+    yield f"{title}: step-size condition, {label}", "assumed above 0.5", numbers(np.median(conditions, axis=1))
     final = [y[-1] for _, y in errors]
     yield (f"{title}: final error, {label}", "3e-2" if name == "bistable" else "stacked by N", numbers(final, ".1e"))
     if name != "bistable":
