@@ -132,6 +132,12 @@ def test_the_spec_can_settle_a_doubt_or_drop_a_flagged_row():
     assert same_data(read(CLEAN + "1,<LOD\n", {"data.where": "x != '<LOD'"}))
 
 
+@pytest.mark.parametrize(("where", "message"), [("mouse != 'M1'", "Did you mean 'm1'"), ("mouse == m1", "'quotes'")])
+def test_slips_in_a_filter_are_caught(where, message):
+    with pytest.raises(InputError, match=message):
+        read("mouse,time,x\nm1,1,2\nm2,1,3\n", {"data.where": where})
+
+
 def test_a_damaged_label_does_not_become_a_new_group():
     content = "\ufeffmouse,time,x\nZoë,1,2\nAl,1,2\n".encode() + b"Zo\xeb,1,3\n"
     with pytest.raises(InputError, match=r"line 4.*damaged"):

@@ -112,6 +112,31 @@ def test_a_stable_but_wrong_step_is_reported_with_one_that_would_do():
     assert warnings(float(message.split(" would do")[0].split()[-1])) == []
 
 
+@pytest.mark.parametrize("solver", [{}, {"method": "stiff"}, {"method": "stiff", "tolerance": 1e-8}], ids=str)
+@pytest.mark.parametrize(("rate", "area"), [("1 + cos(2*pi*t)", 32), ("exp(-((t - 2.7)/0.05)^2)", 0.05 * np.pi**0.5)])
+def test_the_chosen_step_sees_periodic_forcing_and_smooth_pulses(rate, area, solver):
+    found = charsens.identify(scalar(rate, "0", "k = 1", "[8, 16, 24, 32]", {"solver": solver}))
+    assert (found["moments"][-1], codes(found)) == (pytest.approx(area, rel=1e-5), [])
+
+
+def test_a_given_step_that_could_miss_a_pulse_is_reported():
+    spec = scalar("exp(-((t - 2.2)/0.01)^2)", "1", "k = 1", "[32]", {"solver.dt": 4})
+    assert codes(charsens.identify(spec)) == ["step-too-coarse"]
+
+
+@pytest.mark.parametrize("start", [1e-11, 30])
+def test_a_start_on_a_plateau_is_not_taken_for_the_answer(start):
+    rows = {"time": np.ones(100), "x": np.exp(-0.5) * np.linspace(0.9, 1.1, 100)}
+    summary = fit_summary(scalar("-k*x", "normal(1, 0.1)", f"k.start = {start}"), rows)
+    assert estimates(summary) == pytest.approx([0.5], abs=1e-3)
+
+
+def test_a_free_sum_withholds_both_intervals_however_unequal_its_terms():
+    rows = charsens.simulate(scalar("-k*x", "normal(1, 0.2)", times="[0.5, 1]")).columns
+    summary = fit_summary(scalar("-(a + b)*x", "normal(1, 0.2)", "a.start = 0.4, b.start = 0.001"), rows)
+    assert [entry["interval"] for entry in summary["parameters"].values()] == [None, None]
+
+
 def test_unordered_times_and_the_start_time_are_hit_exactly():
     spec = scalar("3*t^2", "0", times="[5.9, 0.3, 10, 1, -2]", changes={"solver.dt": 0.25, "model.start_time": -2})
     np.testing.assert_allclose(charsens.identify(spec)["moments"], np.array([-2, 0.3, 1, 5.9, 10]) ** 3 + 8, atol=1e-11)

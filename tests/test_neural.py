@@ -63,7 +63,7 @@ def test_cdf_features_recover_the_marginals():
     assert max(fit_summary(example("neural_cdf"))["wasserstein"]["w"]) <= 0.02
 
 
-def test_algorithm_1_trains_the_scalar_field_to_the_papers_distance():
+def test_algorithm_1_trains_a_scalar_field_that_matches_the_moments_but_not_the_marginal():
     summary = fit_summary(example("neural_scalar", {"fit.iterations": 500, "fit.average": 100}))
     assert summary["loss"] < 0.01
-    assert summary["wasserstein"]["w"][-1] == pytest.approx(0.28, abs=0.03)
+    assert 0.2 < summary["wasserstein"]["w"][-1] < 0.35

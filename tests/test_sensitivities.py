@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -107,6 +109,7 @@ def test_eulerian_matches_pathwise_wherever_a_parameter_stands(form):
         "1/(1 + lognormal(m, 0.5))",
         "normal(0, m)*lognormal(0, 0.2)",
         "normal(uniform(0, m), 0.5)",
+        "sqrt(lognormal(m, 0.5))",
     ],
 )
 def test_eulerian_serves_any_smooth_law(law):
@@ -126,6 +129,10 @@ def test_eulerian_serves_any_smooth_law(law):
         ({"initial.w": "normal(1, 0)"}, "initial.w is a fixed value"),
         ({"initial.w": "abs(normal(0, 1))"}, "fold or an edge"),
         ({"initial.w": "normal(0, 1)^2"}, "fold or an edge"),
+        (
+            {"random": {"u": "lognormal(0, 1)", "v": "lognormal(0, 1)"}, "initial": {"w": "u + v", "theta": "u*v"}},
+            "fold",
+        ),
         ({"initial.w": "2*theta"}, "no spread"),
         ({"initial.w": "normal(1, s)", "parameters.s": 0}, "no spread"),
         ({"model": {"equations": {"w": "-a*abs(w)", "theta": "0"}}}, "continuous slope"),
@@ -135,6 +142,28 @@ def test_eulerian_serves_any_smooth_law(law):
 def test_eulerian_is_refused_where_it_would_be_wrong(changes, reason, form):
     with pytest.raises(InputError, match=f"{reason}.*pathwise"):
         charsens.fit(example("bistable", {"fit.sensitivity": form, **changes}), store=False)
+
+
+def test_the_log_density_of_a_logit_normal_law_is_exact_and_that_of_a_mixture_is_refused():
+    law = {"random.odds": "lognormal(0, 1)", "initial.w": "odds/(1 + odds)", "data.times": [0]}
+    columns = charsens.simulate(example("bistable", law), 9, log_density=True).columns
+    w, both = columns["w"], multivariate_normal([0, 0])
+    expected = both.logpdf(np.column_stack([np.log(w / (1 - w)), columns["theta"]])) - np.log(w * (1 - w))
+    np.testing.assert_allclose(columns["log_density"], expected)
+    with pytest.raises(InputError, match="one draw"):
+        charsens.simulate(example("bistable", {"initial.w": "normal(0, 0.1) + uniform(0, 1)"}), log_density=True)
+
+
+@pytest.mark.parametrize("rows", [63, 64, 100])
+def test_the_rows_of_an_initial_sample_are_independent_of_the_draws(rows):
+    sample = np.random.default_rng(0).lognormal(0, 1, rows)
+    np.save("first.npy", sample)
+    changes = {
+        "initial": {"theta": "normal(0, 1)"},
+        "initial_sample": {"file": str(Path("first.npy").resolve()), "columns": ["w"]},
+    }
+    spec = example("bistable", changes | {"features.expressions": ["w*theta", "w*theta^2"], "data.times": [0]})
+    np.testing.assert_allclose(solve(spec, 1024 * rows).mean[0], [0, sample.mean()], atol=3e-3)
 
 
 def test_eulerian_differentiates_histogram_bins():

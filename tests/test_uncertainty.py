@@ -3,10 +3,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtri
 
 import charsens
 from tests.benchmarks.coverage import DECAY, GROWTH, RIGHT, WRONG, decay_rows, growth_rows, run_study
-from tests.helpers import codes, fit_summary, spec_from
+from tests.helpers import codes, estimates, fit_summary, spec_from
 
 ROWS = decay_rows(np.random.default_rng(3), sizes=[300] * 5)
 
@@ -49,6 +50,38 @@ def test_the_bootstrap_agrees_with_the_sandwich_and_does_not_shrink(text, rows):
         assert not np.array_equal(errors(summary), sandwich)
 
 
+@pytest.mark.parametrize("rows_per_time", [1, 2])
+def test_the_bootstrap_is_not_narrowed_by_tiny_snapshots(rows_per_time):
+    time = np.repeat(np.linspace(0.1, 2, 60), rows_per_time)
+    rows = {"time": time, "x": np.random.default_rng(1).normal(2, 0.5, len(time)) * np.exp(-0.5 * time)}
+    changes = {"parameters.s": 0.5, "features.expressions": ["x"], "fit": {"bootstrap": 150, "particles": 512}}
+    for entry in fit_summary(spec_from(DECAY, changes), rows)["parameters"].values():
+        assert entry["se"] == pytest.approx(entry["sandwich"]["se"], rel=0.2)
+
+
+def treated_groups(treated, seed):
+    generator, groups = np.random.default_rng(seed), 20 + treated
+    group, time = np.repeat(np.arange(groups), 40), np.tile([1.0, 2.0], 20 * groups)
+    rate = (0.5 + 0.3 * (group < treated)) * generator.normal(1, 0.08, groups)[group]
+    x = generator.normal(2, 0.1, len(time)) * np.exp(-rate * time)
+    changes = {
+        "model.equations.x": "-(k + e*treated)*x",
+        "parameters": {"k": {"start": 0.4}, "e": {"start": 0.2}, "m": 2, "s": 0.1},
+        "data": {"group": "group", "conditions": ["treated"]},
+        "features.expressions": ["log(x)"],
+        "fit.particles": 256,
+    }
+    return fit_summary(spec_from(DECAY, changes), {"time": time, "group": group, "treated": group < treated, "x": x})
+
+
+def test_a_parameter_that_few_of_many_groups_inform_gets_an_honest_interval_or_none():
+    alone = treated_groups(1, 0)
+    assert [entry["interval"] is None for entry in alone["parameters"].values()] == [False, True]
+    assert "Few groups inform e," in alone["warnings"][codes(alone).index("few-groups")]["message"]
+    intervals = [treated_groups(3, seed)["parameters"]["e"]["interval"] for seed in range(40)]
+    assert np.mean([low < 0.3 < high for low, high in intervals]) >= 0.9
+
+
 def test_repeating_each_row_within_its_group_adds_no_precision():
     rows = pd.DataFrame(ROWS).reset_index(names="cell")
     once, repeated = errors(fit_summary(spec_from(DECAY), rows)), pd.concat([rows] * 4)
@@ -77,6 +110,45 @@ def test_an_initial_sample_adds_its_own_error(noise, resamples):
 def test_a_small_random_ensemble_adds_its_own_error():
     small = errors(fit_summary(spec_from(DECAY, {"fit": {"particles": 32, "sampling": "random"}}), ROWS))
     assert small[1] > 2 * errors(fit_summary(spec_from(DECAY), ROWS))[1]
+
+
+def test_many_single_rows_do_not_raise_a_false_alarm():
+    def alarmed(seed):
+        generator = np.random.default_rng(seed)
+        time = generator.uniform(0, 3, 150)
+        rows = {"time": time, "x": generator.normal(2, 0.5, 150) * np.exp(-0.5 * time)}
+        return fit_summary(spec_from(DECAY, {"fit.particles": 256}), rows)["fit_test"]["p_value"] < 0.05
+
+    assert sum(map(alarmed, range(12))) <= 1
+
+
+def test_one_group_for_each_snapshot_is_not_passed_off_as_a_good_fit():
+    summary = fit_summary(spec_from(DECAY, {"data.group": "well"}), ROWS | {"well": ROWS["time"]})
+    assert (summary["fit_test"], "not-tested" in codes(summary)) == (None, True)
+
+
+def test_a_wild_row_is_named_and_does_not_move_a_cdf_fit():
+    rows = {"time": np.append(ROWS["time"], 2), "x": np.append(ROWS["x"], -999)}
+    assert "x = -999 at t = 2" in fit_summary(spec_from(DECAY), rows)["warnings"][0]["message"]
+    wild, clean = (fit_summary(spec_from(DECAY, {"features.family": "cdf"}), table) for table in (rows, ROWS))
+    np.testing.assert_allclose(estimates(wild), estimates(clean), rtol=0.01)
+
+
+def test_a_parameter_with_no_effect_stays_put_and_spoils_nothing():
+    rows = {"time": ROWS["time"], "x": ROWS["x"] + 0.1}
+    free, fixed = (
+        fit_summary(spec_from(DECAY, {"features.order": 1, "parameters.s": s}), rows) for s in ({"start": 0.5}, 0.5)
+    )
+    assert free["parameters"]["s"]["estimate"] <= 2
+    np.testing.assert_allclose(errors(free)[:2].astype(float), errors(fixed), rtol=0.05)
+
+
+def test_an_interval_is_lengthened_where_the_moments_flatten():
+    spec = spec_from(DECAY, {"parameters.k": 0, "parameters.m": 0, "initial.x": "normal(0, 1) + normal(0, s)"})
+    run = charsens.fit(spec, {"time": np.ones(200), "x": 1.3 * ndtri((np.arange(200) + 0.5) / 200)})
+    entry, profile = run.summary()["parameters"]["s"], charsens.identify(run, profile=True)["profiles"]["s"]
+    assert entry["interval"][0] == pytest.approx(profile["interval"][0], abs=0.01)
+    assert entry["interval"][0] < entry["estimate"] - 2.2 * entry["se"]
 
 
 def test_optimal_weights_survive_collinear_features():

@@ -101,7 +101,7 @@ def test_normal_quantile_matches_scipy():
 
 def points(table, count, stream=0, first=0, dimensions=5):
     out = np.empty((dimensions, count))
-    sampling.draw_points(table, 0, stream, first, 0, out, np.empty(count, np.int64))
+    sampling.draw_points(table, 0, stream, first, 0, 0, out, np.empty(count, np.int64))
     return out
 
 

@@ -55,7 +55,11 @@ def progress() -> Iterator[Callable[[str, int, int | None, float | None], None]]
 
 
 def _described(stage: str, done: int, total: int | None, loss: float | None) -> str:
-    return f"{stage}: {done:,}" + (f" of {total:,}" if total else "") + ("" if loss is None else f", loss {loss:.3g}")
+    return (
+        f"{stage}: {done:,}"
+        + (f" of {total:,}" if total else "")
+        + ("" if loss is None else f", loss of this ensemble {loss:.3g}")
+    )
 
 
 def conclude(summary: dict[str, Any], as_json: bool) -> None:

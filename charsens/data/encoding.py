@@ -3,13 +3,14 @@
 import codecs
 
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # For text that is not UTF-8. Digits and separators are the same in every single-byte code page.
-LEGACY = "cp1252"
+_LEGACY = "cp1252"
 
 
 def guess_encoding(head: bytes) -> str:
@@ -22,8 +23,8 @@ def guess_encoding(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return LEGACY
-    return "utf-8-sig"
+        return _LEGACY
+    return "utf-8"
 
 
 def decode(content: bytes) -> str:

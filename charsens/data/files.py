@@ -12,7 +12,7 @@ from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.data.arrays import from_memory, read_npy
 from charsens.data.fcs import read_fcs
-from charsens.data.table import Request, Table, check_rows
+from charsens.data.table import Request, Table, check_rows, plain
 from charsens.data.text import read_text
 from charsens.data.workbook import read_workbook
 from charsens.errors import InputError
@@ -67,7 +67,7 @@ class Rows:
             raise InputError(
                 f"{key}.columns.{name} is not something that the model has. Use one of: {', '.join(wanted)}."
             )
-        report = {"file": table.source, "rows": len(table), "filtered": 0, "skipped": 0}
+        report = {"file": table.source, "rows": len(table), "filtered": 0 if source.where else None, "skipped": 0}
         rows = cls(table, renamed, key, report)
         if source.where:
             rows._filter(source.where)
@@ -87,14 +87,20 @@ class Rows:
 
     def _filter(self, text: str) -> None:
         test, inputs = parse_filter(text, f"{self.key}.where"), {}
-        for name in symbols_in([test]):
-            column, compared, label = name.partition("\0")
-            index = self.column(column, f"Correct {self.key}.where; put a name with spaces or signs in `backticks`.")
-            if compared:
-                codes, labels = self.table.labels(index)
-                inputs[name] = np.array([*(other == label.strip() for other in labels), np.nan])[codes]
-            else:
+        advice = f"Correct {self.key}.where: a text goes in 'quotes', and a column's name with spaces in `backticks`."
+        indices = {name: self.column(name.partition("\0")[0], advice) for name in symbols_in([test])}
+        for name, index in indices.items():
+            _, compared, label = name.partition("\0")
+            if not compared:
                 inputs[name] = self.table.numbers(index)
+                continue
+            codes, labels = self.table.labels(index)
+            alike = [other for other in labels if plain(other) == plain(label)]
+            if alike and label.strip() not in alike:
+                raise InputError(
+                    f"{self.key}.where: {label!r} is not in {self.table.source}. Did you mean {alike[0]!r}?"
+                )
+            inputs[name] = np.array([*(other == label.strip() for other in labels), np.nan])[codes]
         verdict = np.broadcast_to(evaluate([test], inputs)[0], len(self.table))
         self.keep(verdict != 0, "filtered")
         self.keep(~np.isnan(verdict[verdict != 0]), "skipped")

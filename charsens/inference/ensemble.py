@@ -81,11 +81,16 @@ class Ensemble(ABC):
     def sobol_table(self, batch: Batch) -> Array:
         return sampling.sobol_table(len(self.experiment.population.draws)) if batch.sobol else sampling.RANDOM
 
-    def individuals(self, parameters: Array, batch: Batch, first: int = 0) -> dict[str, Any]:
-        """The parameters, and the draws and sampled values of the batch's particles from `first` on."""
-        population, sample = self.experiment.population, self.experiment.sample
-        points, rows = np.empty((len(population.draws), batch.particles)), np.empty(batch.particles, np.int64)
-        sampling.draw_points(self.sobol_table(batch), batch.seed, int(batch.stream), first, len(sample), points, rows)
+    def repeats(self, batch: Batch) -> int:
+        rows = len(self.experiment.sample)
+        return max(1, batch.particles // rows) if batch.sobol and rows else 0
+
+    def individuals(self, parameters: Array, batch: Batch, first: int = 0, count: int | None = None) -> dict[str, Any]:
+        """The parameters, and the draws and sampled values of the batch's particles, or of `count` from `first`."""
+        population, sample, count = self.experiment.population, self.experiment.sample, count or batch.particles
+        points, rows = np.empty((len(population.draws), count)), np.empty(count, np.int64)
+        table, repeats = self.sobol_table(batch), self.repeats(batch)
+        sampling.draw_points(table, batch.seed, int(batch.stream), first, len(sample), repeats, points, rows)
         sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
         return {**dict(zip(population.fitted, parameters)), **population.draw_values(points), **sampled}
 

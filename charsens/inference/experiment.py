@@ -38,7 +38,7 @@ class Batch(NamedTuple):
 class Resolution:
     dt: float  # the largest step
     tolerance: float = 0.0  # of the stiff method; 0 for RK4
-    refinement: int = 1  # multiplies the steps of every segment, however short
+    refinement: int = 1  # about multiplies the steps of every segment, however short
 
     def finer(self) -> "Resolution":
         """About a sixteenth of the error."""

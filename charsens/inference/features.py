@@ -29,6 +29,11 @@ class Features:
         return frame_symbols(len(self.bases))
 
     @property
+    def quantities(self) -> tuple[tuple[Value, ...], tuple[str, ...]]:
+        """What the user wrote, with its names: a family's bases, or else the features themselves."""
+        return (self.bases, self.base_names) if self.bases else (self.values, self.names)
+
+    @property
     def bounded(self) -> bool:
         return self.family in ("cdf", "histogram", "fourier", "hermite")
 

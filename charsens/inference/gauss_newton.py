@@ -9,8 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.errors import ComputationError
 from charsens.inference.ensemble import Moments
-from charsens.inference.experiment import Batch
+from charsens.inference.experiment import Batch, Resolution, Stream
+from charsens.inference.identifiability import without_effect
+from charsens.inference.reference import replicate
 from charsens.inference.search import Search, Task
 from charsens.inference.step_size import allowed_error, precision_of, resolution_for, sound_moments
 from charsens.inference.trust_region import bounded_step
@@ -19,7 +22,9 @@ _COARSE_SIZES = (256, 4096)
 _COARSE_ITERATIONS = 50
 _COARSE_SLACK = 10
 _FIRST_RADIUS = 0.5
-_MOST_REPEATS = 4
+# A parameter is vetted at this many times its typical size; the time step is checked after this relative drift.
+_FAR = 4
+_DRIFT = 0.5
 
 
 def levels(task: Task) -> list[tuple[int, bool]]:
@@ -37,76 +42,105 @@ def advance(task: Task, search: Search) -> Search:
     if not search.memory:
         return _enter(task, search, 0)
     memory, scale = search.memory, np.maximum(np.abs(search.parameters), task.typical)
-    jacobian, residual = memory["jacobian"] * scale, memory["residual"]
+    if (strayed := (scale > _FAR * task.typical) & ~memory["vetted"]).any():
+        return _vet(task, search, strayed)
+    jacobian, residual = memory["jacobian"] * scale * ~memory["held"], memory["residual"]
     low, high = (task.lower - search.parameters) / scale, (task.upper - search.parameters) / scale
     step = bounded_step(jacobian, residual, low, high, memory["radius"])
-    change, loss = jacobian @ step, 0.5 * float(residual @ residual)
+    change, length = jacobian @ step, float(np.linalg.norm(step))
     promised = -float(change @ (residual + 0.5 * change))
-    last_level = memory["level"] >= len(levels(task)) - 1
-    negligible = max(0.5 * (memory["tolerance"] * (1 if last_level else _COARSE_SLACK)) ** 2, 1e-11 * loss)
+    last_level = memory["level"] == len(levels(task)) - 1
+    tolerance = memory["tolerance"] * (1 if last_level else _COARSE_SLACK)
+    negligible = max(0.5 * tolerance**2, 1e-11 * search.history.loss[-1])
+    # A step that promises little only because the radius cuts it short is tried all the same.
+    cramped = memory["growing"] and length > 0.9 * memory["radius"]
     spent = not last_level and search.iteration - memory["entered"] >= _COARSE_ITERATIONS
-    if (promised <= negligible and not memory["growing"]) or promised <= 0 or memory["idle"] >= 3 or spent:
+    if (promised <= negligible and not cramped) or promised <= 0 or memory["idle"] >= 3 or spent:
         return _finish(task, search) if last_level else _enter(task, search, memory["level"] + 1)
     if search.iteration >= task.settings.iterations:
         return replace(search, status="not-converged")
-
     trial = np.clip(search.parameters + scale * step, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
-    batch = _batch(task, memory["level"])
-    moments = task.ensemble.moments(trial, batch, search.resolution, search.targets)
-    sound = moments.sound(search.targets)
-    with np.errstate(over="ignore"):
-        gained = loss - search.targets.loss(moments.mean) if sound else -np.inf
-    length, radius = float(np.linalg.norm(step)), memory["radius"]
+    return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
+
+
+def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
+    """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
+    memory, targets, resolution = search.memory, search.targets, search.resolution
+    moments = task.ensemble.moments(trial, _batch(task, memory["level"]), resolution, targets)
+    gained = search.history.loss[-1] - targets.loss(moments.mean) if moments.sound(targets) else -np.inf
+    drift = np.abs(trial - memory["checked"]) / np.maximum(np.abs(memory["checked"]), task.typical)
+    if gained > 0 and drift.max() > _DRIFT:
+        # A time step that is too coarse for where the search has gone would lead it to a false minimum.
+        try:
+            resolution, memory = _needed_resolution(task, search, trial, _COARSE_SLACK), memory | {"checked": trial}
+        except ComputationError:
+            gained = -np.inf
+        if resolution.dt < memory["least_dt"]:
+            gained, resolution, memory = -np.inf, search.resolution, search.memory
+    radius = memory["radius"]
     growing = gained > 0.75 * promised and length > 0.9 * radius
     radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
-    idle = memory["idle"] + 1 if 0 < gained <= negligible else 0 if gained > 0 else memory["idle"]
-    memory = memory | {"radius": min(radius, 1e3), "growing": growing, "idle": idle, "blocked": not sound}
-    search = replace(search, iteration=search.iteration + 1, memory=memory)
-    return _moved(search, trial, moments) if gained > 0 else search
+    idle = memory["idle"] + 1 if 0 < gained <= negligible and not growing else 0 if gained > 0 else memory["idle"]
+    memory = memory | {"radius": min(radius, 1e3), "growing": growing, "idle": idle, "blocked": gained == -np.inf}
+    if resolution != search.resolution:
+        return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
+    search = replace(search, memory=memory)
+    return _moved(task, search, trial, moments) if gained > 0 else search
 
 
 def _batch(task: Task, level: int) -> Batch:
-    sizes = levels(task)
-    return Batch(sizes[min(level, len(sizes) - 1)][0], task.settings.seed, task.stream, task.settings.sobol)
+    return Batch(levels(task)[level][0], task.settings.seed, task.stream, task.settings.sobol)
 
 
-def _precision(task: Task, batch: Batch) -> float:
-    return precision_of(batch.particles, batch.sobol)
+def _precision(task: Task, level: int) -> float:
+    return precision_of(levels(task)[level][0], task.settings.sobol)
+
+
+def _needed_resolution(task: Task, search: Search, parameters: Array, slack: float) -> Resolution:
+    precision = _precision(task, search.memory["level"]) / slack
+    return resolution_for(task.ensemble, parameters, task.settings.seed, search.targets, precision, search.resolution)
 
 
 def _enter(task: Task, search: Search, level: int) -> Search:
-    batch, targets, ensemble = _batch(task, level), search.targets, task.ensemble
-    if task.reweigh and level < len(levels(task)) and levels(task)[level][1]:
-        targets = task.reweigh(search.parameters, search.resolution)
-    precision = _precision(task, batch)
+    targets, point = search.targets, search.parameters
+    if task.reweigh and levels(task)[level][1]:
+        targets = task.reweigh(point, search.resolution)
     # The step that suited a poor start may be needlessly small once the first level has moved away from it.
-    first = search.resolution if level != 1 else None
-    resolution = resolution_for(ensemble, search.parameters, batch.seed, targets, precision, first)
-    moments, resolution = sound_moments(ensemble, search.parameters, batch, resolution, targets)
-    memory = {
-        "level": level,
-        "entered": search.iteration,
-        "radius": max(search.memory.get("radius", _FIRST_RADIUS), 0.1),
-        "growing": False,
-        "blocked": False,
-        "idle": 0,
-    }
-    search = replace(search, targets=targets, resolution=resolution, memory=memory)
-    return _moved(search, search.parameters, moments, _precision(task, batch))
+    first = search.resolution if level > 1 else None
+    resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
+    nothing = np.zeros(len(point), bool)
+    # A rate that runs off to infinity would otherwise make every solve slower than the last.
+    least_dt = min(resolution.dt / 32, task.ensemble.experiment.span / 4096)
+    memory = {"radius": _FIRST_RADIUS, "vetted": nothing, "held": nothing, "least_dt": least_dt} | search.memory
+    memory |= {"level": level, "entered": search.iteration, "checked": point, "growing": level == 0}
+    return _evaluated(task, replace(search, targets=targets, resolution=resolution, memory=memory))
 
 
-def _moved(search: Search, parameters: Array, moments: Moments, precision: float | None = None) -> Search:
+def _evaluated(task: Task, search: Search) -> Search:
+    """Starts afresh at the current point, after a change of ensemble, weights or time step."""
+    batch = _batch(task, search.memory["level"])
+    moments, resolution = sound_moments(task.ensemble, search.parameters, batch, search.resolution, search.targets)
+    memory = search.memory | {"radius": max(search.memory["radius"], 0.1), "blocked": False, "idle": 0}
+    return _moved(task, replace(search, resolution=resolution, memory=memory), search.parameters, moments)
+
+
+def _vet(task: Task, search: Search, strayed: Array) -> Search:
+    """A parameter with no real effect can run off after the ensemble's noise. It is put back, and held."""
+    batch = Batch(_COARSE_SIZES[-1], task.settings.seed, Stream.REPLICATES)
+    replicates = replicate(task.ensemble, search.parameters, batch, search.resolution, search.targets)
+    held = strayed & without_effect(replicates, search.targets, np.abs(search.parameters))
+    memory = search.memory | {"vetted": search.memory["vetted"] | strayed, "held": search.memory["held"] | held}
+    search = replace(search, parameters=np.where(held, search.history.parameters[0], search.parameters), memory=memory)
+    return _evaluated(task, search) if held.any() else search
+
+
+def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> Search:
     targets = search.targets
     residual, jacobian = targets.residual(moments.mean), targets.whiten(moments.jacobian)
-    precision = precision or search.memory["precision"]
-    memory = search.memory | {
-        "residual": residual,
-        "jacobian": jacobian,
-        "precision": precision,
-        # A step that moves the moments by less than this is lost in their sampling error.
-        "tolerance": 0.3 * allowed_error(moments, targets, precision),
-    }
+    # A step that moves the moments by less than this is lost in their sampling error.
+    tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.memory["level"]))
+    memory = search.memory | {"residual": residual, "jacobian": jacobian, "tolerance": tolerance}
     loss, gradient = np.array([0.5 * residual @ residual]), (residual @ jacobian)[None]
     history = search.history.extended(search.iteration, parameters[None], loss, gradient, moments.particles)
     return replace(search, parameters=parameters, history=history, memory=memory)
@@ -114,12 +148,9 @@ def _moved(search: Search, parameters: Array, moments: Moments, precision: float
 
 def _finish(task: Task, search: Search) -> Search:
     """Ends the search, unless the time step turns out too coarse where it has arrived."""
-    memory, level = search.memory, search.memory["level"]
-    if search.iteration > memory["entered"] and level < len(levels(task)) + _MOST_REPEATS:
-        precision = 0.5 * memory["precision"]
-        needed = resolution_for(
-            task.ensemble, search.parameters, task.settings.seed, search.targets, precision, search.resolution
-        )
+    if not np.array_equal(search.parameters, search.memory["checked"]):
+        needed = _needed_resolution(task, search, search.parameters, slack=2)
         if needed != search.resolution:
-            return _enter(task, replace(search, resolution=needed), level + 1)
-    return replace(search, status="not-converged" if memory["blocked"] else "converged")
+            memory = search.memory | {"checked": search.parameters}
+            return _evaluated(task, replace(search, resolution=needed, memory=memory))
+    return replace(search, status="not-converged" if search.memory["blocked"] else "converged")

@@ -20,14 +20,14 @@ class Directions:
     """Parameter space, split into what the features determine and what they leave free."""
 
     sizes: Array  # each parameter is measured against its own size
-    free: Array  # directions × parameters
+    free: Array  # directions × parameters, with 0 for a parameter that takes no part
     influence: Array  # parameters × moments: how the estimate answers a change of the weighted residual
     reachable: Array  # moments × directions: an orthonormal basis of the residuals that a fit can remove
 
     @property
     def undetermined(self) -> Array:
         """For each parameter, whether a free direction moves it."""
-        return np.asarray(np.linalg.norm(self.free, axis=0) > _INVOLVED)
+        return np.asarray(self.free.any(axis=0))
 
 
 def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Directions:
@@ -43,16 +43,32 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Direction
     singular = np.pad(singular, (0, count - len(singular)))
     noise = np.sqrt(((deviations(scaled) @ right.T) ** 2).sum(axis=(0, 1)))
     determined = singular > np.maximum(_NEGLIGIBLE * singular[0], _STANDARD_ERRORS * noise)
+    free = _sparse_basis(right[~determined])
+    # A parameter takes part if it moves noticeably, or if even its small move is needed to cancel the others'.
+    leftover = np.maximum(np.linalg.norm(free @ scaled.mean(axis=0).T, axis=1), _NEGLIGIBLE * singular[0])
+    leftover = np.maximum(leftover, np.sqrt(((deviations(scaled) @ free.T) ** 2).sum(axis=(0, 1))))
+    free *= (np.abs(free) > _INVOLVED) | (
+        np.abs(free) * np.linalg.norm(scaled.mean(axis=0), axis=0) > 20 * leftover[:, None]
+    )
     basis = (right[determined] * sizes).T
     reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
-    return Directions(sizes, right[~determined], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
+    return Directions(sizes, free, basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
+
+
+def without_effect(replicates: Replicates, targets: Targets, sizes: Array) -> Array:
+    """For each parameter, whether its own column of the Jacobian is nothing but a little sampling noise."""
+    columns = np.array([targets.whiten(jacobian) for jacobian in replicates.jacobians]) * sizes
+    noise = np.sqrt((deviations(columns) ** 2).sum(axis=(0, 1)))
+    # One wild particle also makes a column no larger than its noise, but not small beside the features' spread.
+    small = _INVOLVED * targets.size_of(replicates.variance)
+    return np.asarray(np.linalg.norm(columns.mean(axis=0), axis=0) < np.minimum(_STANDARD_ERRORS * noise, small))
 
 
 def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:
     """A sentence for each free direction."""
     sentences = []
-    for direction in _sparse_basis(directions.free):
-        moved = np.flatnonzero(np.abs(direction) > _INVOLVED * np.abs(direction).max()).tolist()
+    for direction in directions.free:
+        moved = np.flatnonzero(direction).tolist()
         change = direction * directions.sizes
         if len(moved) == 1:
             sentences.append(f"{names[moved[0]]} has no effect on the features")

@@ -13,6 +13,7 @@ from charsens.kernels.graph import Value, symbols_in
 from charsens.kernels.threads import check_stop
 
 _CELLS_AT_ONCE = 2**19
+_DOMINANT_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,26 @@ def scatter(experiment: Experiment, samples: Sequence[Array], values: Sequence[V
     return Scatter(mean, pairs, products - means * sums.transpose(0, 2, 1))
 
 
+def dominant_rows(experiment: Experiment, snapshots: Sequence[Snapshot]) -> Iterator[tuple[int, str, float]]:
+    """The snapshot, quantity and value wherever one row among many carries most of the scatter."""
+    features, frame = experiment.features, experiment.features.plain_frame(len(snapshots))
+    values, names = features.quantities
+    # Expressions may be high powers, in which one of a few dozen ordinary rows often dominates.
+    least_rows = 50 if features.bases else 200
+    for index, snapshot in enumerate([] if features.bounded else snapshots):
+        for value, name in zip(values, names) if snapshot.values.shape[1] >= least_rows else []:
+            column = np.concatenate([part[0] for _, part in tables(experiment, index, snapshot.values, [value], frame)])
+            column = column[~np.isnan(column)]
+            if len(column) >= least_rows and len(np.unique(column[:least_rows])) > 2:
+                squares = (column - column.mean()) ** 2
+                if squares.max() > _DOMINANT_SHARE * squares.sum():
+                    yield index, name, float(column[squares.argmax()])
+
+
 def check_domain(experiment: Experiment, snapshots: Sequence[Snapshot]) -> None:
     """Refuses measured values at which a feature is undefined, rather than dropping them unseen."""
     features, observed = experiment.features, experiment.observed
-    values, names = (features.bases, features.base_names) if features.bases else (features.values, features.names)
+    values, names = features.quantities
     needs = np.array([[name in symbols_in([value]) for name in observed] for value in values], float)
     frame, undefined = features.plain_frame(len(snapshots)), np.zeros(len(values), int)
     for index, snapshot in enumerate(snapshots):

@@ -118,7 +118,7 @@ class NetworkEnsemble(Ensemble):
         for first in range(0, batch.particles, size):
             count = min(size, batch.particles - first)
             # No expression can name a weight, so none is handed over.
-            individuals = self.individuals(parameters[:0], batch._replace(particles=count), first)
+            individuals = self.individuals(parameters[:0], batch, first, count)
             starts = _in_blocks(
                 tabulate(experiment.population.initial, individuals | experiment.snapshot_inputs(0), count)
             )

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from charsens.arrays import Array
 from charsens.inference.ensemble import Ensemble
 from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
+from charsens.inference.groups import Groups, group_tables
 from charsens.inference.measurements import Snapshot, tables
 from charsens.inference.reference import Replicates, deviations
 from charsens.inference.solvers import ensemble_for
@@ -22,13 +22,16 @@ _PARTICLES_PER_ROW = 4
 
 @dataclass(frozen=True)
 class Noise:
-    for_errors: Array
+    for_errors: Array  # all but the groups' part
     # For the test of fit, a miss by the model must not be counted as scatter in the data.
     for_test: Array
-    groups: int = 0  # 0 if the rows are independent
+    groups: Groups | None = None
+    freedom: float = np.inf  # of `for_errors`, if that is itself estimated from a few numbers
+    kurtosis: float = 0.0  # what small snapshots add to the variance of the squared residual
+    testable: bool = True
 
     def plus(self, covariance: Array) -> "Noise":
-        return Noise(self.for_errors + covariance, self.for_test + covariance, self.groups)
+        return replace(self, for_errors=self.for_errors + covariance, for_test=self.for_test + covariance)
 
 
 def _from_blocks(targets: Targets, blocks: Array) -> Array:
@@ -46,48 +49,34 @@ def stated_noise(targets: Targets) -> Noise:
     return Noise(covariance, covariance)
 
 
-def data_noise(
-    experiment: Experiment, snapshots: Sequence[Snapshot], targets: Targets, model: Array, model_means: Array
-) -> Noise:
+def data_noise(experiment: Experiment, snapshots: Sequence[Snapshot], targets: Targets, model: Array) -> Noise:
     both = spreads(experiment, [snapshot.values for snapshot in snapshots], model, targets.frame)
     # The test supposes the model right, so it can lean on the model's scatter as far as the weights do.
     independent = both.of_means(both.row_covariance(ROWS_FOR_WEIGHTS))
     if snapshots[0].groups is None:
         robust = both.of_means(both.row_covariance(ROWS_FOR_ERRORS))
-        return Noise(_from_blocks(targets, robust), _from_blocks(targets, independent))
-    about_model, about_mean, lone = [], [], []
-    groups = 1 + max(int(snapshot.groups.max()) for snapshot in snapshots if snapshot.groups is not None)
-    for index, snapshot in enumerate(snapshots):
-        present, sums, counts = _group_sums(experiment, index, snapshot, targets)
-        rows = np.maximum(counts.sum(axis=0), 1)
-        share, miss = counts / rows, np.nan_to_num(targets.values[index] - model_means[index])
-        about_model.append(_rows_for_groups(present, sums / rows + share * miss, groups))
-        # A group pulls the mean towards itself by its share, which hides that part of its deviation.
-        about_mean.append(_rows_for_groups(present, sums / rows / np.sqrt(np.maximum(1 - share, 1e-12)), groups))
-        alone = (counts > 0).sum(axis=0) == 1
-        lone.append(independent[index] * np.outer(alone, alone) * rows)
-    first, second = (sparse.hstack(columns).tocsr() for columns in (about_model, about_mean))
-    for_test = _from_full(targets, (second.T @ second).toarray()) + _from_blocks(targets, np.array(lone))
-    correction = groups / max(groups - len(experiment.population.fitted), 1)
-    return Noise(correction * _from_full(targets, (first.T @ first).toarray()), for_test, groups)
+        kurtosis = _kurtosis(experiment, targets, model, both.data.counts)
+        return Noise(_from_blocks(targets, robust), _from_blocks(targets, independent), kurtosis=kurtosis)
+    groups = group_tables(experiment, snapshots, targets)
+    # One group alone shows no scatter, so its rows are allowed to be wholly alike.
+    alone = groups.shares.max(axis=0).toarray().reshape(targets.values.shape) == 1
+    lone = independent * both.data.pairs * alone[:, :, None] * alone[:, None, :]
+    seen, guessed = _from_full(targets, groups.scatter()), _from_blocks(targets, lone)
+    return Noise(np.zeros_like(seen), seen + guessed, groups, testable=np.trace(guessed) < np.trace(seen))
 
 
-def _group_sums(experiment: Experiment, index: int, snapshot: Snapshot, targets: Targets) -> tuple[Array, Array, Array]:
-    """The groups in a snapshot, and groups × features of their summed deviations and their row counts."""
-    assert snapshot.groups is not None
-    present, members = np.unique(snapshot.groups, return_inverse=True)
-    sums = np.zeros((targets.values.shape[1], len(present)))
-    counts = np.zeros_like(sums)
-    for part, table in tables(experiment, index, snapshot.values, experiment.features.values, targets.frame):
-        for feature, row in enumerate(table - targets.values[index][:, None]):
-            np.add.at(sums[feature], members[part], np.nan_to_num(row))
-            np.add.at(counts[feature], members[part], np.isfinite(row).astype(float))
-    return present, sums.T, counts.T
-
-
-def _rows_for_groups(present: Array, table: Array, groups: int) -> sparse.coo_array:
-    rows, columns = np.repeat(present, table.shape[1]), np.tile(np.arange(table.shape[1]), len(present))
-    return sparse.coo_array((table.ravel(), (rows, columns)), shape=(groups, table.shape[1]))
+def _kurtosis(experiment: Experiment, targets: Targets, model: Array, counts: Array) -> float:
+    """The mean of a few rows is not yet Gaussian, and its square varies more than a χ² variable does."""
+    excess = 0.0
+    for index, sample in enumerate(model):
+        table = np.hstack(
+            [part for _, part in tables(experiment, index, sample, experiment.features.values, targets.frame)]
+        )
+        centred = np.nan_to_num(table - table.mean(axis=1, keepdims=True)) / np.maximum(counts[index], 1)[:, None]
+        rows = targets.whitening[index] @ centred
+        gaussian = 2 * ((rows @ rows.T / rows.shape[1]) ** 2).sum()
+        excess += counts[index].max() * max((rows**2).sum(axis=0).var() - gaussian, 0.0)
+    return excess
 
 
 def ensemble_noise(targets: Targets, replicates: Replicates) -> Array:
@@ -103,18 +92,18 @@ def initial_sample_noise(
     rows = len(ensemble.experiment.sample)
     experiment = replace(ensemble.experiment, sample=ensemble.experiment.sample[:_SAMPLE_ROWS_USED])
     used, repeats = len(experiment.sample), _PARTICLES_PER_ROW if experiment.population.draws else 1
-    halves = []
+    ensemble, halves = ensemble_for(experiment), []
     # Two independent sets of draws for each row: their covariance is what the row itself contributes.
     for half in range(2 if repeats > 1 else 1):
         batch = Batch(used * repeats, seed, Stream.REPLICATES + 64 + half)
-        samples = ensemble_for(experiment).samples(parameters, batch, resolution, experiment.observed)
+        samples = ensemble.samples(parameters, batch, resolution, experiment.observed)
         features = [
             np.hstack(
                 [table for _, table in tables(experiment, index, sample, experiment.features.values, targets.frame)]
             )
             for index, sample in enumerate(samples)
         ]
-        by_row = targets.whiten(np.array(features).reshape(*targets.values.shape, repeats, used).mean(axis=2))
+        by_row = targets.whiten(np.array(features).reshape(*targets.values.shape, used, repeats).mean(axis=3))
         halves.append(by_row - by_row.mean(axis=1, keepdims=True))
     cross = halves[0] @ halves[-1].T
     return (cross + cross.T) / (2 * max(used - 1, 1) * rows)

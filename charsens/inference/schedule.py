@@ -65,7 +65,8 @@ def with_steps(line: Timeline, resolution: Resolution) -> Array:
             f"solver.dt = {resolution.dt:g} makes more than {limits.STEPS:,} steps, which is the limit. "
             'Raise it, leave it out, or set solver.method = "stiff".'
         )
-    segments[:, Segment.STEPS] = steps * resolution.refinement
+    # 2n + 1 steps share no inner point with n steps, so a periodic field cannot look the same to both.
+    segments[:, Segment.STEPS] = (steps + (steps > 0)) * resolution.refinement - (steps > 0)
     segments[:, Segment.STEP] = lengths / np.maximum(segments[:, Segment.STEPS], 1)
     segments[:, Segment.TOLERANCE] = resolution.tolerance / resolution.refinement**4
     segments[:, Segment.FLOOR] = _ERROR_FLOOR / resolution.refinement**4

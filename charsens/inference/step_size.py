@@ -8,7 +8,8 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.errors import ComputationError, DivergenceError
 from charsens.inference.ensemble import Ensemble, Moments
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.experiment import Batch, Experiment, Resolution
+from charsens.inference.forcing import longest_step
 from charsens.inference.targets import Targets
 from charsens.inference.vector_ensemble import VectorEnsemble
 
@@ -88,7 +89,7 @@ def choose_resolution(
 ) -> Resolution:
     """The first resolution, from `first` down, whose error is within `allowed_error`."""
     experiment = ensemble.experiment
-    resolution, batch = first or experiment.first_resolution(), batch or probe_batch(ensemble, seed)
+    resolution, batch = _seeing(experiment, parameters, first), batch or probe_batch(ensemble, seed)
     while True:
         check = check_step(ensemble, parameters, batch, resolution, targets, precision, derivatives)
         if check.excess <= 1:
@@ -104,6 +105,11 @@ def choose_resolution(
                 f"The solution does not settle as the step shrinks to {resolution.dt:.2g}: the model may blow "
                 f"up or be chaotic over these times. {'' if experiment.stiff else STIFF_ADVICE}"
             )
+
+
+def _seeing(experiment: Experiment, parameters: Array, first: Resolution | None) -> Resolution:
+    resolution = first or experiment.first_resolution()
+    return replace(resolution, dt=min(resolution.dt, longest_step(experiment, parameters)))
 
 
 def tightened(resolution: Resolution, excess: float) -> Resolution:
@@ -129,7 +135,10 @@ def _stable_resolution(
         moments = ensemble.moments(parameters, batch, resolution, targets, derivatives=False)
         if moments.sound(targets):
             return resolution
-    advice = "Smaller steps do not help. Check the equations, the initial law and the parameters' start."
+    advice = (
+        "Smaller steps do not help. Check the equations, the initial law and the parameters' start, for growth "
+        "without limit or for a division by zero or a log of a negative number."
+    )
     raise ensemble.failure(moments, targets, advice if ensemble.experiment.stiff else f"{advice} {STIFF_ADVICE}")
 
 
@@ -176,7 +185,8 @@ def resolution_for(
 ) -> Resolution:
     """The spec's own resolution if it fixes one, or else a chosen one."""
     if ensemble.experiment.fixed_resolution:
-        return ensemble.experiment.first_resolution()
+        experiment = ensemble.experiment
+        return experiment.first_resolution() if experiment.dt else _seeing(experiment, parameters, first)
     return choose_resolution(ensemble, parameters, seed, targets, precision, first, derivatives)
 
 

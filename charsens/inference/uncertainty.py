@@ -8,8 +8,12 @@ from scipy import special
 from charsens.arrays import Array
 from charsens.inference.identifiability import Directions
 from charsens.inference.noise import Noise
+from charsens.inference.reference import Replicates
+from charsens.inference.targets import Targets
 
 POOR_FIT_LEVEL = 0.01
+# With fewer degrees of freedom, a variance is not an estimate at all.
+LEAST_FREEDOM = 0.75
 
 
 @dataclass(frozen=True)
@@ -20,15 +24,26 @@ class FitTest:
     p_value: float
 
 
-def sandwich(directions: Directions, noise: Noise) -> Array:
-    """(AᵀA)⁻¹ Aᵀ V A (AᵀA)⁻¹ for the weighted Jacobian A and the residual's covariance V."""
+def sandwich(directions: Directions, noise: Noise, targets: Targets, replicates: Replicates) -> tuple[Array, Array]:
+    """(AᵀA)⁻¹ Aᵀ V A (AᵀA)⁻¹ for the weighted Jacobian A and the residual's covariance V.
+
+    Also gives the degrees of freedom of each parameter's variance.
+    """
     influence = directions.influence
-    return influence @ noise.for_errors @ influence.T
+    covariance = influence @ noise.for_errors @ influence.T
+    if noise.groups is None:
+        return covariance, np.full(len(influence), noise.freedom)
+    by_snapshot = influence.reshape(len(influence), *targets.values.shape)
+    response = np.einsum("pmk,mkl->pml", by_snapshot, targets.whitening).reshape(influence.shape)
+    jacobian = np.where(targets.present[..., None], replicates.jacobian, 0.0).reshape(-1, len(influence))
+    misses = np.where(targets.present, targets.values - replicates.mean, 0.0).ravel()
+    covariance += noise.groups.covariance(response, jacobian, misses)
+    return covariance, noise.groups.effective_count(response, targets.errors.ravel()) - 1
 
 
-def critical_value(noise: Noise) -> float:
-    """How many standard errors make half of a 95% interval; Student's t allows for having few groups."""
-    return float(special.stdtrit(noise.groups - 1, 0.975) if noise.groups else special.ndtri(0.975))
+def critical_value(freedom: Array | float) -> Array:
+    """How many standard errors make half of a 95% interval, by Student's t."""
+    return np.asarray(special.stdtrit(np.clip(freedom, 1, 1e9), 0.975))
 
 
 def correlation(covariance: Array) -> Array:
@@ -53,8 +68,10 @@ def fit_test(residual: Array, directions: Directions, noise: Noise) -> FitTest |
     if noise.groups:
         # The covariance is itself estimated from the groups, so the reference is an F distribution.
         freedom = first**2 / second
-        p_value = special.fdtrc(freedom, freedom * (noise.groups - 1), statistic / first)
+        p_value = special.fdtrc(freedom, freedom * (noise.groups.count - 1), statistic / first)
     else:
         freedom = second**3 / float(((remaining @ remaining) * remaining).sum()) ** 2
-        p_value = special.chdtrc(freedom, max(freedom + (statistic - first) * np.sqrt(freedom / second), 0.0))
+        widened = second + 0.5 * noise.kurtosis
+        freedom *= second / widened
+        p_value = special.chdtrc(freedom, max(freedom + (statistic - first) * np.sqrt(freedom / widened), 0.0))
     return FitTest(statistic, first, freedom, float(p_value))

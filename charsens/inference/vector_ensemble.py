@@ -79,7 +79,7 @@ class VectorEnsemble(Ensemble):
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
         narrow = batch.particles < _WIDE_FROM
-        key = (narrow, batch.sobol, resolution, targets, sensitivity, crossed, threads.available())
+        key = (narrow, batch.sobol, self.repeats(batch), resolution, targets, sensitivity, crossed, threads.available())
         if key not in self._prepared:
             if len(self._prepared) > 8:
                 self._prepared.clear()
@@ -98,6 +98,7 @@ class VectorEnsemble(Ensemble):
                 line.known,
                 np.hstack([experiment.times[:, None], targets.frame, baselines]),
                 np.ascontiguousarray(experiment.sample),
+                self.repeats(batch),
                 self.sobol_table(batch),
             )
             scratch = driver.allocate_scratch(plan, threads.available())

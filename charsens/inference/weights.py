@@ -82,6 +82,8 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
     plain = features.plain_frame(len(data))
     if not features.bases or features.fixed_frame:
         return plain
+    if features.bounded:
+        data = [np.array([_trimmed(row) for row in rows]) for rows in data]
     both = spreads(experiment, data, model, plain, of_bases=True)
     centre = both.data.mean
     if both.model is not None:
@@ -91,6 +93,12 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
         centre = np.where(np.isfinite(blend), blend, centre)
     variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
     return np.hstack([np.nan_to_num(centre), np.sqrt(variance)])
+
+
+def _trimmed(values: Array) -> Array:
+    """Bounded features are chosen to withstand outliers, so these must not set their scale either."""
+    present = values[~np.isnan(values)]
+    return np.clip(values, *np.quantile(present, [0.01, 0.99], method="nearest")) if len(present) else values
 
 
 def measured_targets(experiment: Experiment, data: Sequence[Array], kind: str, model: Array | None = None) -> Targets:

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     known: Array  # experiments × known values
     frames: Array  # snapshots × constants of the features
     sample: Array  # rows × sampled states
+    repeats: int  # consecutive particles for each row; 0 to draw rows at random
     sobol: Array  # empty for pseudo-random points
 
 
@@ -87,7 +88,7 @@ def _load_block(plan: Plan, work: Array, key: np.uint64, first: int, count: int)
         fill_uniform(work, (1 + dimension) * width, count, plan.sobol, key, dimension, first)
     rows, columns = plan.sample.shape
     for lane in range(count if columns else 0):
-        row = sample_row(rows, plan.sobol.shape[0] > 0, key, first + lane)
+        row = sample_row(rows, plan.repeats, key, first + lane)
         for column in range(columns):
             work[(1 + plan.draws + column) * width + lane] = plan.sample[row, column]
     # Padding repeats a real particle, so that it cannot diverge on its own.

@@ -86,15 +86,21 @@ def fill_uniform(out: Array, offset: int, count: int, table: Array, key: np.uint
 
 
 @helper
-def sample_row(rows: int, in_turn: bool, key: np.uint64, particle: int) -> int:
-    """The row of a measured sample that a particle starts from."""
-    if in_turn:
-        return particle % rows
+def sample_row(rows: int, repeats: int, key: np.uint64, particle: int) -> int:
+    """The row of a measured sample that a particle starts from: at random if `repeats` is 0.
+
+    Otherwise each row takes so many consecutive particles. Sobol points are evenly spread along any
+    consecutive stretch, but not along a stride.
+    """
+    if repeats:
+        return particle // repeats % rows
     return int(derive_key(derive_key(key, -2), particle) >> np.uint64(1)) % rows
 
 
 @kernel
-def draw_points(table: Array, seed: int, stream: int, first: int, rows: int, points: Array, chosen: Array) -> None:
+def draw_points(
+    table: Array, seed: int, stream: int, first: int, rows: int, repeats: int, points: Array, chosen: Array
+) -> None:
     """Fills `points` (dimensions × particles) and `chosen` rows as a solve with this seed and stream does."""
     key = stream_key(seed, stream)
     count = points.shape[1]
@@ -103,4 +109,4 @@ def draw_points(table: Array, seed: int, stream: int, first: int, rows: int, poi
             size = min(TABLE_SIZE, count - start)
             fill_uniform(points[dimension], start, size, table, key, dimension, first + start)
     for index in range(count):
-        chosen[index] = sample_row(max(rows, 1), table.shape[0] > 0, key, first + index)
+        chosen[index] = sample_row(max(rows, 1), repeats, key, first + index)

@@ -21,8 +21,8 @@ from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, evaluate, order
 from charsens.kernels.linear_algebra import factorise, solve, times, transpose
 from charsens.models.population import Population, draw_symbol
 
-_STRICTLY_MONOTONE = ("neg", "exp", "log", "log10", "tanh", "asinh")
-_PROBES = 16
+_STRICTLY_MONOTONE = ("neg", "exp", "log", "log10", "tanh", "asinh", "sqrt")
+_PROBES = 1024
 
 
 class InitialDensity:
@@ -56,7 +56,8 @@ class InitialDensity:
         return [self._weight(shift) for shift in partials(self.population.initial, fitted)]
 
     def log_density(self) -> Value:
-        if len(self.draws) != len(self.population.states):
+        spare = self.individual.intersection(ordered(self.population.initial)) - self.held - set(self.draws)
+        if spare or len(self.draws) != len(self.population.states):
             raise InputError(
                 "The log-density needs exactly one draw in [initial] for each state. "
                 "Write each initial value with one normal() or lognormal()."
@@ -75,6 +76,9 @@ class InitialDensity:
         matrices = np.nan_to_num(matrices / (np.linalg.norm(matrices, axis=1, keepdims=True) + 1e-300))
         if np.linalg.matrix_rank(matrices, tol=1e-7).max() < len(population.states):
             self._refuse(f"a combination of {listed(population.states)} has no spread in [initial]")
+        volumes = np.linalg.det(matrices) if len(self.draws) == len(population.states) else np.zeros(1)
+        if volumes.min() < -1e-9 and volumes.max() > 1e-9:
+            self._refuse("the law in [initial] has a fold")
 
     def _weight(self, shift: Sequence[Value]) -> Value:
         velocity = times(self.by_draw, solve(self.factors, shift))
@@ -100,7 +104,7 @@ class InitialDensity:
             scales = len(inner) == 1 and (value.op == "mul" or (value.op == "div" and inner[0] is value.args[0]))
             if affine.issuperset(inner) and (value.op in ("add", "sub", "neg") or (scales and others_fixed)):
                 affine.add(value)
-            elif value in positive and len(set(inner)) == 1 and value.args[0] is value.args[-1]:
+            elif all(one_signed) and (_is_square(value) or _is_share(value, moved)):
                 continue
             elif len(inner) > 1 or not (
                 value.op in (*_STRICTLY_MONOTONE, "add", "sub")
@@ -121,7 +125,7 @@ class InitialDensity:
             return "is uniform, and the edge of its support moves"
         if sources <= self.held:
             return "is fixed by random quantities that the model also uses elsewhere"
-        return "has a fold or an edge"
+        return "may have a fold or an edge"
 
     def _refuse(self, reason: str) -> NoReturn:
         raise InputError(
@@ -132,6 +136,16 @@ class InitialDensity:
 
 def _is_sampled(value: Value) -> bool:
     return value.op == "symbol" and value.payload.startswith("sampled ")
+
+
+def _is_square(value: Value) -> bool:
+    return value.op == "mul" and value.args[0] is value.args[1]
+
+
+def _is_share(value: Value, moved: set[Value]) -> bool:
+    """u/(u + c), where the draw moves u alone."""
+    top, bottom = value.args[0], value.args[-1]
+    return value.op == "div" and bottom.op == "add" and [arg for arg in bottom.args if arg in moved] == [top]
 
 
 def _is_surely_positive(value: Value) -> bool:

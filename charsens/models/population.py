@@ -64,6 +64,10 @@ class Population:
         return type(self.field).__name__, names, self.draws, [d.state for d in self.doses], digest(values)
 
     @cached_property
+    def depends_on_time(self) -> bool:
+        return "t" in symbols_in(self.rates)
+
+    @cached_property
     def switches(self) -> list[Value]:
         """The jumps and kinks of the field whose times are known before any solve."""
         found = []

@@ -113,6 +113,8 @@ def sweep_estimates(record: Record, summary: Record) -> Figure | None:
     for axes, key in zip(grid, keys):
         for position, fits in enumerate(points.values()):
             values = np.array([rows[index][key] for index in fits], float)
+            if np.isnan(values).all():
+                axes.text(0.5, position, "failed", transform=axes.get_yaxis_transform(), ha="center", va="center")
             axes.plot(values, np.full(len(values), position), "o", color=FITTED, alpha=0.6)
         if not key.endswith(".estimate") and all((row[key] or 1) > 0 and row[key] != 0 for row in rows):
             axes.set_xscale("log")

@@ -68,11 +68,8 @@ def _data(report: Record | None) -> Lines:
     report = report or {}
     files = [("", file) for file in report.get("files", [])]
     for role, file in [*files, *((" as the initial sample", f) for f in filter(None, [report.get("initial_sample")]))]:
-        dropped = [
-            f"{file[key]:,} {label}"
-            for key, label in (("filtered", "left out by `where`"), ("skipped", "skipped"))
-            if file[key]
-        ]
+        dropped = [] if file["filtered"] is None else [f"{file['filtered']:,} left out by `where`"]
+        dropped += [f"{file['skipped']:,} skipped"] * bool(file["skipped"])
         yield f"Read {file['rows']:,} rows from {file['file']}{role}" + (
             f" ({', '.join(dropped)})." if dropped else "."
         )
@@ -118,7 +115,8 @@ def _fit(summary: Record) -> Lines:
     if "bias1_0" in parameters and "weight1_0_0" in parameters:
         yield f"The network's {len(parameters):,} weights are in the run and in --json."
     else:
-        label = "95% interval" + " (bootstrap)" * bool(summary["bootstrap"])
+        resampled = any(p["interval"] != p.get("sandwich", p)["interval"] for p in parameters.values())
+        label = "95% interval" + " (bootstrap)" * resampled
         yield _table(
             ["parameter", "estimate", "standard error", label, "sampling error", "truth"],
             (
@@ -141,6 +139,7 @@ def _fit(summary: Record) -> Lines:
     if test := summary["fit_test"]:
         chance = f"= {test['p_value']:.2g}" if test["p_value"] > 1e-12 else "< 1e-12"
         yield f"Test of fit: {test['statistic']:.4g} where {test['expected']:.3g} is expected (p {chance})."
+    origin = "data" if summary["correlation"] else "true model"
     for name, distances in summary["wasserstein"].items():
         if known := [distance for distance in distances if distance is not None]:
             shown = (
@@ -148,7 +147,7 @@ def _fit(summary: Record) -> Lines:
                 if len(distances) <= 8
                 else f"{min(known):.3g} to {max(known):.3g}"
             )
-            yield f"Wasserstein distance of {name} from the data, by snapshot: {shown}."
+            yield f"Wasserstein distance of {name} from the {origin}, by snapshot: {shown}."
     yield from _spectrum(summary, "weighted " * bool(summary["correlation"]))
     if summary["step_condition"] is not None:
         yield f"Step-size condition: {summary['step_condition']:.2g} (the best rate needs more than 0.5)."

@@ -3,16 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from charsens.arrays import Array, Record
 from charsens.errors import ComputationError, notice
 from charsens.inference.experiment import Stream
+from charsens.inference.groups import FEW_GROUPS
 from charsens.inference.measurements import scatter
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.search import Search, Task
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.targets import Targets
+from charsens.inference.uncertainty import critical_value
 from charsens.studies.problem import Problem
+
+_ENOUGH_FOR_PERCENTILES = 39
 
 
 def refit_task(problem: Problem, sensitivity: str) -> Task:
@@ -40,23 +45,24 @@ def resample(problem: Problem, search: Search, sensitivity: str, index: int) -> 
 
 
 def _targets(problem: Problem, targets: Targets, generator: np.random.Generator) -> Targets:
+    """Drawing one row or group fewer than there are makes the resamples' variance unbiased."""
     assert problem.data
     snapshots, groups = problem.data.snapshots, problem.data.report.get("groups")
+    jittered = targets.values + targets.errors * generator.standard_normal(targets.errors.shape)
     if not snapshots:
-        return replace(
-            targets, values=targets.values + targets.errors * generator.standard_normal(targets.errors.shape)
-        )
-    copies = np.bincount(generator.integers(groups, size=groups), minlength=groups) if groups else None
-    rows = []
-    for snapshot in snapshots:
-        count = snapshot.values.shape[1]
-        if copies is None:
-            rows.append(snapshot.values[:, generator.integers(count, size=count)])
-        else:
-            rows.append(np.repeat(snapshot.values, copies[snapshot.groups], axis=1))
+        return replace(targets, values=jittered)
+    counts = np.array([snapshot.values.shape[1] for snapshot in snapshots])
+    if groups:
+        copies = np.bincount(generator.integers(groups, size=groups - 1), minlength=groups)
+        rows = [np.repeat(snapshot.values, copies[snapshot.groups], axis=1) for snapshot in snapshots]
+    else:
+        rows = [s.values[:, generator.integers(count, size=count - 1)] for s, count in zip(snapshots, counts)]
     means = scatter(problem.experiment, rows, problem.experiment.features.values, targets.frame).mean
+    if not groups:
+        # A single row cannot be resampled, so it moves by its standard error instead.
+        return replace(targets, values=np.where(np.isnan(means), jittered, means))
     # Drawing groups changes how many rows a snapshot has, and so what it is worth.
-    worth = np.sqrt([new.shape[1] / old.values.shape[1] for new, old in zip(rows, snapshots)])
+    worth = np.sqrt([table.shape[1] for table in rows] / counts)
     return replace(targets, values=means, whitening=targets.whitening * worth[:, None, None])
 
 
@@ -69,7 +75,15 @@ def refit(task: Task, start: Array, targets: Targets) -> Record:
     return {"estimate": estimate, "solves": task.ensemble.solves}
 
 
-def with_bootstrap(summary: Record, resamples: list[Record]) -> Record:
+def _interval(values: Array, estimate: float, freedom: float) -> Array:
+    if len(values) < _ENOUGH_FOR_PERCENTILES:
+        return estimate + np.array([-1, 1]) * critical_value(min(freedom, len(values) - 1)) * values.std(ddof=1)
+    # Hesterberg's expanded percentiles allow for having few groups, as Student's t does.
+    tail = special.ndtr(-critical_value(freedom))
+    return np.asarray(np.quantile(values, [tail, 1 - tail], method="weibull"))
+
+
+def with_bootstrap(summary: Record, resamples: list[Record], freedom: Array) -> Record:
     """The summary with percentile intervals in place of the sandwich's, which move to `sandwich`."""
     good = np.array([resample["estimate"] for resample in resamples if resample["estimate"] is not None])
     failed, warnings = len(resamples) - len(good), list(summary["warnings"])
@@ -80,14 +94,11 @@ def with_bootstrap(summary: Record, resamples: list[Record]) -> Record:
             notice("resamples-failed", f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.")
         )
     parameters = dict(summary["parameters"])
-    for (name, entry), values in zip(parameters.items(), good.T if usable else []):
+    for (name, entry), values, degrees in zip(parameters.items(), good.T if usable else [], freedom):
         parameters[name] = entry | {"sandwich": {"se": entry["se"], "interval": entry["interval"]}}
-        # Refits never move along a free direction, so their scatter says nothing about it.
-        if entry["se"] is not None:
-            parameters[name] |= {
-                "se": values.std(ddof=1),
-                "interval": np.quantile(values, [0.025, 0.975], method="weibull"),
-            }
+        # Refits never move along a free direction, and a few groups cannot be resampled.
+        if entry["se"] is not None and degrees >= FEW_GROUPS - 1.5:
+            parameters[name] |= {"se": values.std(ddof=1), "interval": _interval(values, entry["estimate"], degrees)}
     return summary | {
         "parameters": parameters,
         "warnings": warnings,

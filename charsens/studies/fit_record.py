@@ -87,7 +87,7 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
     if state.starts:
         summary |= describe_starts(problem, state.starts)
     finished = state.resamples and len(state.resamples) >= problem.settings.bootstrap
-    return with_bootstrap(summary, state.resamples) if finished else summary
+    return with_bootstrap(summary, state.resamples, state.diagnostics["freedom"]) if finished else summary
 
 
 def _as_record(instance: Any) -> Record | None:

@@ -9,12 +9,12 @@ from charsens.inference.targets import Targets
 from charsens.spec.loading import Spec, named_errors
 from charsens.store.hdf5 import strict
 from charsens.store.runs import Run
-from charsens.studies.assessment import review_step
 from charsens.studies.fit import Progress, fit
 from charsens.studies.fit_record import data_report, stored_fit
 from charsens.studies.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
 from charsens.studies.problem import Problem, build_problem
 from charsens.studies.profile import add_profiles
+from charsens.studies.step_review import review_step
 from charsens.studies.targets import first_targets, reporting_frame, synthetic_frame
 from charsens.studies.workers import session
 
@@ -66,7 +66,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     summary = describe_spectrum(problem, view, jacobian, loss)
     unit_bound = summary["condition_number"] and not summary["free_directions"]
     data, skipped = data_report(problem)
-    solver, coarse = review_step(problem, ensemble, point, resolution, raw, particles / 16)
+    solver, coarse = review_step(ensemble, point, problem.settings.seed, resolution, raw, particles / 16)
     tails = tail_warnings(
         problem, problem.ensemble(), point, resolution, targets if measured else raw, view.replicates.jacobian
     )

@@ -9,8 +9,11 @@ from charsens.inference.closed_form import closed_form
 from charsens.inference.ensemble import Ensemble
 from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.measurements import scatter
+from charsens.inference.schedule import timeline
 from charsens.inference.search import Search
 from charsens.inference.solvers import ensemble_for
+from charsens.inference.uncertainty import critical_value
+from charsens.kernels.steppers import Segment
 from charsens.studies.problem import Problem, state_features
 from charsens.studies.targets import model_sample, reporting_frame, sample_size, true_sample
 
@@ -101,7 +104,10 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
     experiment, population = problem.experiment, problem.experiment.population
     names = list(population.observables)
     grid = np.linspace(experiment.start_time, experiment.times.max(), _BAND_TIMES)
-    known = ensemble_for(experiment).timeline.known[:_BAND_EXPERIMENTS]
+    line = timeline(experiment)
+    doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
+    just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
+    grid, known = np.unique([*grid, *doses, *just_before]), line.known[:_BAND_EXPERIMENTS]
     dense = replace(
         experiment,
         features=state_features(names),
@@ -130,5 +136,5 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
         for variance, axis in zip(np.maximum(variances, 0), axes.T):
             moved = ensemble.samples(point + 1e-4 * sizes * axis, few, resolution, names).mean(axis=2)
             spread += variance * ((moved - centre) / 1e-4) ** 2
-        bands["mean_reach"] = diagnostics["critical"] * np.sqrt(spread).reshape(shape)
+        bands["mean_reach"] = critical_value(diagnostics["freedom"].min()) * np.sqrt(spread).reshape(shape)
     return bands, ensemble.solves

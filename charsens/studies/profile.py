@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from charsens.errors import ComputationError, InputError
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.search import Search, Task
 from charsens.inference.targets import Targets
+from charsens.inference.uncertainty import LEAST_FREEDOM, critical_value
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run, Writer, open_run, writing
 from charsens.studies.bootstrap import refit_task
@@ -41,7 +43,9 @@ def add_profiles(run: Run, threads: int | None, progress: Progress | None) -> Ru
             if progress:
                 progress("profiles", len(sides), len(jobs), None)
         pairs = zip(problem.parameters.names, sides[::2], sides[1::2])
-        profiles = {name: _joined(down, up, state.diagnostics["critical"]) for name, down, up in pairs}
+        profiles = {name: _joined(down, up) for name, down, up in pairs}
+        for name in compress(problem.parameters.names, state.diagnostics["freedom"] <= LEAST_FREEDOM):
+            profiles[name]["interval"] = [None, None]
         summary = json.loads(run.record["summary"]) | {"profiles": profiles}
         return writer.save(run.record | {"summary": as_json(summary)})
 
@@ -56,7 +60,15 @@ def _walks(problem: Problem, search: Search, findings: Record, diagnostics: Reco
         step = 0.2 * size if free else min(0.6 * np.sqrt(variance[index]), 0.2 * size)
         for side in (-1, 1):
             task = refit_task(problem, findings["sensitivity_of_checks"])
-            yield task, search.estimate, search.targets, index, side * step, factor, diagnostics["critical"]
+            yield (
+                task,
+                search.estimate,
+                search.targets,
+                index,
+                side * step,
+                factor,
+                float(critical_value(diagnostics["freedom"][index])),
+            )
 
 
 def _held(task: Task, start: Array, targets: Targets, index: int, value: float) -> tuple[Array, float]:
@@ -93,7 +105,7 @@ def _walk(
         point, step = moved, (value - values[-1]) * float(np.clip(0.7 / max(rise, 1e-9), 0.5, 3))
         values.append(value)
         statistics.append(statistic)
-    return {"values": values, "statistics": statistics, "bound": bound}
+    return {"values": values, "statistics": statistics, "bound": bound, "critical": critical}
 
 
 def _end(walk: Record, critical: float) -> float | None:
@@ -105,6 +117,7 @@ def _end(walk: Record, critical: float) -> float | None:
     return float(np.interp(critical, roots[last - 1 : last + 1], walk["values"][last - 1 : last + 1]))
 
 
-def _joined(down: Record, up: Record, critical: float) -> Record:
+def _joined(down: Record, up: Record) -> Record:
+    critical = up["critical"]
     curves = {key: down[key][:0:-1] + up[key] for key in ("values", "statistics")}
     return curves | {"threshold": critical**2, "interval": [_end(down, critical), _end(up, critical)]}

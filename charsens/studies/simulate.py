@@ -16,7 +16,6 @@ from charsens.models.population import draw_symbol
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import condition_names, state_names
 from charsens.store.runs import Run
-from charsens.studies.assessment import review_step
 from charsens.studies.fit_record import stored_fit
 from charsens.studies.problem import (
     Problem,
@@ -28,6 +27,7 @@ from charsens.studies.problem import (
     state_features,
     synthetic_keys,
 )
+from charsens.studies.step_review import review_step
 from charsens.studies.targets import sampler
 from charsens.studies.workers import session
 
@@ -65,7 +65,7 @@ def simulate(
                 check_density(experiment, point)
         ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
         blank = ensemble.experiment.blank_targets()
-        warnings = review_step(problem, ensemble, point, resolution, blank, 1e3, derivatives=False)[1]
+        warnings = review_step(ensemble, point, problem.settings.seed, resolution, blank, 1e3, derivatives=False)[1]
         shown, data, tables = (
             [*names, *(experiment.population.random if hidden else [])],
             problem.spec.document.data,

@@ -10,7 +10,7 @@ from charsens.inference.ensemble import Ensemble
 from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.reference import reference_moments
 from charsens.inference.solvers import ensemble_for
-from charsens.inference.step_size import choose_resolution, sound_moments
+from charsens.inference.step_size import resolution_for, sound_moments
 from charsens.inference.targets import Targets, diagonal_blocks, unweighted
 from charsens.inference.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
 from charsens.studies.problem import Problem, state_features
@@ -60,9 +60,7 @@ def sampler(
     experiment = replace(problem.experiment, features=state_features(names))
     ensemble = ensemble_for(experiment if fixed else replace(experiment, dt=None, tolerance=None))
     nothing = experiment.blank_targets()
-    resolution = ensemble.experiment.first_resolution()
-    if not ensemble.experiment.fixed_resolution:
-        resolution = choose_resolution(ensemble, parameters, batch.seed, nothing, 1e4, derivatives=False)
+    resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e4, derivatives=False)
     return ensemble, sound_moments(ensemble, parameters, batch, resolution, nothing, derivatives=False)[1]
 
 
