@@ -18,6 +18,7 @@ from charsens.inference.vector_ensemble import VectorEnsemble
 from charsens.kernels import threads
 from charsens.kernels.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
 from charsens.kernels.jit import kernel
+from charsens.kernels.steppers import Segment
 from charsens.models.neural import Network
 
 _SHAMPOO, _ADAM, _GIVEN = range(3)
@@ -146,7 +147,9 @@ def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, row
     misfit = ensemble.prepare(batch, search.resolution, targets, "none") if estimator == SPLIT else main
     chunk = chunk_size(batch.particles)
     scratch = max(main.scratch, misfit.scratch, key=np.size)
-    with threads.team(-(-batch.particles // chunk)) as size:
+    pieces, steps = -(-batch.particles // chunk), len(rows.loss) * (1 + main.plan.segments[:, Segment.STEPS].sum())
+    # A handful of iterations says more about Python's overhead than about the threads.
+    with ensemble.chooser.team(pieces, steps) if len(rows.loss) > 16 else threads.team(pieces) as size:
         done = _descend(
             main.plan,
             misfit.plan,

@@ -37,6 +37,7 @@ class VectorEnsemble(Ensemble):
         super().__init__(experiment, sensitivity, baseline)
         self._programs: dict[tuple[str, bool], Compiled] = {}
         self._prepared: dict[tuple[object, ...], Prepared] = {}
+        self.chooser = threads.Chooser()
         self._pace: dict[tuple[object, ...], float] = {}
 
     def moments(

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -9,6 +10,8 @@ from typing import Any
 
 # OpenMP's idle threads spin for milliseconds by default, which starves other fits on the same cores.
 os.environ.setdefault("GOMP_SPINCOUNT", "20000")
+
+_RETRY_EVERY = 32
 
 stop_requested = threading.Event()
 _local = threading.local()
@@ -58,6 +61,24 @@ def team(pieces: int) -> Iterator[int]:
             _parallel_launch.release()
     else:
         yield 1
+
+
+class Chooser:
+    """Finds by trial whether a team beats one thread, which it may not on short pieces or busy cores."""
+
+    def __init__(self) -> None:
+        self._cost = {False: 0.0, True: 0.0}
+        self._calls = 0
+
+    @contextmanager
+    def team(self, pieces: int, amount: float) -> Iterator[int]:
+        """`amount` is the work to be done, in any unit that stays the same."""
+        self._calls += 1
+        together = (self._cost[True] <= self._cost[False]) != (self._calls % _RETRY_EVERY == 0)
+        began = time.perf_counter()
+        with team(pieces if together else 1) as size:
+            yield size
+        self._cost[together] = (time.perf_counter() - began) / amount
 
 
 @cache

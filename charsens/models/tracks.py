@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate, has_jump
 from charsens.kernels import systems
-from charsens.kernels.graph import ONE, ZERO, Value, dot, equal, select, substitute, symbol, total
+from charsens.kernels.graph import ONE, ZERO, Value, dot, equal, ordered, select, substitute, symbol, total
 from charsens.kernels.linear_algebra import Matrix
 from charsens.kernels.steppers import Segment, segment
 from charsens.kernels.systems import Rates
 from charsens.models.density import InitialDensity
+from charsens.models.equations import Equations
 from charsens.models.population import Population
 
 
@@ -76,7 +78,12 @@ def _pathwise(population: Population) -> Tracks:
     for row, direction in zip(tangents, directions):
         track.initial.update(zip(row, differentiate(population.initial, direction)))
         track.dosed.update(zip(row, differentiate(dosed, direction)))
-    track.rates |= systems.pathwise(population.derivatives(), tangents)
+    ways = [systems.pathwise(population.derivatives(), tangents)]
+    if isinstance(population.field, Equations):
+        # With few parameters, differentiating along each tangent is cheaper than forming ∇R first.
+        along = (zip(row, differentiate(population.rates, direction)) for row, direction in zip(tangents, directions))
+        ways.append(dict(chain.from_iterable(along)))
+    track.rates |= min(ways, key=lambda rates: len(ordered(rates.values())))
     return Tracks(
         track,
         slopes=lambda features, _: [differentiate(features, direction) for direction in directions],
