@@ -74,9 +74,9 @@ class Case:
         return count * sum(steps for steps, _ in self.segments)
 
 
-def peak_job(passes=10**7):
-    """Independent chains of fused multiply-adds on every core. Returns the job and its operation count."""
-    chains, width, cores = ([slot(Buffer.WORK, index) for index in range(12)], register_doubles(), threads.available())
+def peak_job(cores, passes=10**7):
+    """Independent chains of fused multiply-adds on so many cores. Returns the job and its operation count."""
+    chains, width = ([slot(Buffer.WORK, index) for index in range(12)], register_doubles())
     routine = Routine({chain: chain * 0.5 + 1.0 for chain in chains}, less(PASSES, passes - 1), width)
     address = compile_routines(("peak", passes), lambda: ({"peak": routine}, None)).addresses["peak"]
     function, pool = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), ThreadPoolExecutor(cores)

@@ -9,6 +9,10 @@ import numpy as np
 from charsens.kernels.graph import evaluate, symbol
 from charsens.kernels.systems import pathwise
 
+# Its caches would hide the compile time.
+heyoka.llvm_state.set_diskcache_enabled(False)
+heyoka.llvm_state.set_memcache_limit(0)
+
 
 def means(model, states, tangents):
     """From states (d × snapshots × particles) and their tangents (parameters first), by complex steps."""

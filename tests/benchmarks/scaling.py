@@ -1,6 +1,7 @@
 """`make bench-scaling`: accuracy, time and memory of whole `charsens fit` processes as the problem grows."""
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -10,13 +11,13 @@ import tomli_w
 
 from tests.benchmarks.coverage import DECAY, decay_rows
 from tests.benchmarks.own import Case
-from tests.benchmarks.timing import hardware, interleaved, markdown, process
+from tests.benchmarks.timing import hardware, interleaved, markdown, process_with_memory
 from tests.helpers import MODELS, PROBLEMS, chain_spec
 
 
 def fit(folder, spec, *settings, environment=None):
     changes = [word for setting in settings for word in ("--set", setting)]
-    time, memory, output = process(["-m", "charsens", "fit", spec, "--json", *changes], environment, folder)
+    time, memory, output = process_with_memory(["-m", "charsens", "fit", spec, "--json", *changes], environment, folder)
     return (time, memory, json.loads(next(line for line in output.splitlines() if line.startswith("{"))), output)
 
 
@@ -93,7 +94,8 @@ def main():
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
         for part in (accuracy, particles, data_rows, large_model):
-            print("\n" + part(Path(folder)), flush=True)
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                print("\n" + part(Path(folder)), flush=True)
 
 
 if __name__ == "__main__":

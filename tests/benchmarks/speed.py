@@ -57,7 +57,7 @@ def against_peers(name):
     )
     assert distance(plain(draws), expected) < 1e-10
     jobs["NumPy"] = lambda: plain(generator.standard_normal((size, PARTICLES)))
-    jobs["peak"], peak_operations = peak_job()
+    jobs["peak"], peak_operations = peak_job(threads.available())
     times = interleaved(jobs, rounds=5)
     share = case.operations_per_path() * PARTICLES / times["own"] / (peak_operations / times.pop("peak"))
     own = times.pop("own")
@@ -93,7 +93,7 @@ def against_heyoka(name):
     times = interleaved({"own": case.moments(PARTICLES, dt), "peer": fastest(ways)[0]})
     return {
         "Gradient at error 1e-6: heyoka / charsens": times["peer"] / times["own"],
-        "Compile: heyoka (s)": seconds(lambda: taylor(tolerance * np.exp(-2.0), 32)),
+        "Compile: heyoka (s)": seconds(lambda: taylor(tolerance, 32)),
     }
 
 
@@ -122,12 +122,14 @@ def against_itself(name):
     for other in ("scalar", "equations"):
         assert distance(jobs[other](), jobs["pathwise"]()) < 1e-10
     times = interleaved(jobs, rounds=21)
-    cores = interleaved({n: case.moments(2**19, cores=n) for n in (1, 2)}, rounds=15)
+    jobs = {n: case.moments(2**19, cores=n) for n in (1, 2)} | {-n: peak_job(n)[0] for n in (1, 2)}
+    cores = interleaved(jobs, rounds=21)
     return {
         "Same arithmetic on scalars / vectors": times["scalar"] / times["pathwise"],
         "As equations / built in": times["equations"] / times["pathwise"],
         "`eulerian` / `eulerian-forward`": times["eulerian"] / times["eulerian-forward"],
         "One thread / two threads": cores[1] / cores[2],
+        "The same for a bare arithmetic loop": 2 * cores[-1] / cores[-2],
     }
 
 
@@ -220,7 +222,7 @@ def main():
     if options.json:
         return print(json.dumps(*passes.values()))
     if not options.no_avx2:
-        output = process(["-m", "tests.benchmarks.speed", "--json", *options.only], AVX2)[2]
+        output = process(["-m", "tests.benchmarks.speed", "--json", *options.only], AVX2)[1]
         passes["charsens limited to AVX2"] = json.loads(output.splitlines()[-1])
     print(
         f"{hardware()}; "

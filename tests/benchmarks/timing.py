@@ -31,16 +31,22 @@ def interleaved(jobs, rounds=9, least=0.05):
 
 
 def process(arguments, environment=None, folder=None):
-    """Runs Python, and returns its wall time, its peak memory in MB and what it printed."""
+    """Runs Python, and returns its wall time and what it printed."""
     began = time.perf_counter()
     command, variables = [sys.executable, *map(str, arguments)], os.environ | (environment or {})
-    with subprocess.Popen(
-        command, env=variables, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-    ) as child:
-        output = child.stdout.read().decode()
-        _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0, output
-    return (time.perf_counter() - began, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output)
+    result = subprocess.run(command, env=variables, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    assert result.returncode == 0, result.stdout
+    return time.perf_counter() - began, result.stdout.decode()
+
+
+def process_with_memory(arguments, environment=None, folder=None):
+    """Adds the peak memory in MB. A child starts with its parent's peak, so a small process launches it."""
+    launcher = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    elapsed, output = process(["-c", launcher, sys.executable, *arguments], environment, folder)
+    return elapsed, int(output.split()[-1]) / (2**20 if sys.platform == "darwin" else 2**10), output
 
 
 def hardware():
