@@ -9,7 +9,7 @@ from tests.helpers import differences, example, example_problem, fit_summary
 BATCH, RESOLUTION = Batch(37, 0, sobol=False), Resolution(0.2)
 
 
-@pytest.fixture(params=[[5, 4], [3], []], ids=str)
+@pytest.fixture(params=[[5, 4], [35], []], ids=str)
 def small(request):
     changes = {"model.hidden": request.param, "model.states": ["w", "z", "y"], "initial.y": "uniform(0, 1)"}
     problem = example_problem(

@@ -1,7 +1,6 @@
 """RK4 for a tanh network, and the hand-derived reverse pass through it.
 
-Arrays are units × particles, so each layer is one small matrix product. A layer's activations carry a
-last row of ones, which meets the biases.
+Arrays are units × particles. A layer's activations carry a last row of ones, which meets the biases.
 """
 
 from typing import Any, NamedTuple
@@ -14,9 +13,9 @@ from charsens.kernels import threads
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import apply
 from charsens.kernels.jit import call, compile_routines, helper, kernel
+from charsens.kernels.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
 from charsens.kernels.steppers import RK4_STAGES
 
-BLOCK = 32
 _WEIGHT, _REACH = (np.array(column) for column in list(zip(*RK4_STAGES))[1:])
 
 
@@ -43,9 +42,16 @@ def tape_shape(net: Net) -> tuple[int, int, int]:
 
 
 @kernel
-def _layer(net: Net, vector: Array, index: int) -> Array:
-    flat = vector[net.offsets[index] : net.offsets[index + 1]]
-    return flat.reshape(net.sizes[index] + 1, net.sizes[index + 1])
+def aligned(size: int) -> Array:
+    """Zeros that begin on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(size + 8)
+    skip = -_address(memory) % 64 // 8
+    return memory[skip : skip + size]
+
+
+@helper
+def _address(array: Array) -> int:
+    return np.int64(array.ctypes.data)  # type: ignore[return-value]
 
 
 @helper
@@ -55,42 +61,33 @@ def _add_scaled(target: Array, base: Array, factor: float, change: Array) -> Non
             target[row, lane] = base[row, lane] + factor * change[row, lane]
 
 
-@kernel
+@helper
 def _field(net: Net, weights: Array, tape: Array, slope: Array) -> None:
     """Fills the tape's hidden layers and the slope from the state in the tape's first rows."""
     last = len(net.sizes) - 2
-    for index in range(last):
-        begin = net.rows[index + 1]
-        hidden = tape[begin : begin + net.sizes[index + 1]]
-        np.dot(_layer(net, weights, index).T, tape[net.rows[index] : begin], hidden)
-        for row in range(hidden.shape[0]):
-            call(net.tanh, np.int64(hidden.ctypes.data) + row * BLOCK * 8, 0, 0, 0, 0)
-    np.dot(_layer(net, weights, last).T, tape[net.rows[last] :], slope)
+    for index in range(last + 1):
+        inputs, units = _address(tape[net.rows[index] :]), net.sizes[index + 1]
+        outputs = _address(slope if index == last else tape[net.rows[index + 1] :])
+        factors = _address(weights[net.offsets[index] :])
+        for unit in range(units):
+            combine(outputs + unit * ROW_BYTES, inputs, factors + unit * 8, units, net.sizes[index] + 1)
+        for unit in range(units if index < last else 0):
+            call(net.tanh, outputs + unit * ROW_BYTES, 0, 0, 0, 0)
 
 
-@kernel
-def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: Array, term: Array) -> None:
+@helper
+def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: Array) -> None:
     """From the slope's cotangent in deltas[-1]: adds to `gradient`, and leaves the state's in deltas[0]."""
     for index in range(len(net.sizes) - 2, -1, -1):
-        inputs = tape[net.rows[index] : net.rows[index + 1]]
-        delta, earlier = deltas[index + 1, : net.sizes[index + 1]], deltas[index, : net.sizes[index]]
-        np.dot(inputs, delta.T, _layer(net, term, index))
-        np.dot(_layer(net, weights, index)[:-1], delta, earlier)
-        if index:
-            _through_tanh(earlier.reshape(-1), inputs.reshape(-1))
-    _accumulate(gradient, term)
-
-
-@helper
-def _through_tanh(delta: Array, activations: Array) -> None:
-    for place in range(delta.size):
-        delta[place] *= 1 - activations[place] * activations[place]
-
-
-@helper
-def _accumulate(total: Array, term: Array) -> None:
-    for place in range(total.size):
-        total[place] += term[place]
+        inputs, delta, units = tape[net.rows[index] :], _address(deltas[index + 1]), net.sizes[index + 1]
+        for unit in range(net.sizes[index] + 1):
+            first = net.offsets[index] + unit * units
+            add_products(_address(gradient[first]), _address(inputs[unit]), delta, units)
+            if unit < net.sizes[index]:
+                combine(_address(deltas[index, unit]), delta, _address(weights[first:]), 1, units)
+        for unit in range(net.sizes[index] if index else 0):
+            for lane in range(BLOCK):
+                deltas[index, unit, lane] *= 1 - inputs[unit, lane] * inputs[unit, lane]
 
 
 @kernel
@@ -114,7 +111,8 @@ def _forward(net: Net, weights: Array, start: Array, tapes: Array, states: Array
 def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: int, gradient: Array) -> None:
     """The gradient of Σ cotangent·state over all snapshots, or at snapshot `only` if that is not negative."""
     size = net.sizes[0]
-    deltas, term = np.zeros((len(net.sizes), net.sizes.max(), BLOCK)), np.zeros(weights.size)
+    deltas = aligned(len(net.sizes) * net.sizes.max() * BLOCK).reshape(len(net.sizes), -1, BLOCK)
+    parts = aligned(weights.size * LANES).reshape(-1, LANES)
     adjoint, total = np.zeros((size, BLOCK)), np.zeros((size, BLOCK))
     of_slope, of_stage = deltas[-1, :size], deltas[0, :size]
     for snapshot in range(only if only >= 0 else len(net.arrivals) - 1, -1, -1):
@@ -130,8 +128,11 @@ def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: in
                         of_slope[row, lane] = h * (
                             _WEIGHT[stage] * adjoint[row, lane] + _REACH[stage] * of_stage[row, lane]
                         )
-                _pull_back(net, weights, tapes[4 * step + stage], deltas, gradient, term)
+                _pull_back(net, weights, tapes[4 * step + stage], deltas, parts)
                 _add_scaled(total, total, 1.0, of_stage)
+    for weight in range(weights.size):
+        for lane in range(LANES):
+            gradient[weight] += parts[weight, lane]
 
 
 @kernel

@@ -12,6 +12,7 @@ import numpy as np
 from charsens.inference.estimators import CROSSED, NAIVE
 from charsens.inference.experiment import Resolution
 from charsens.kernels import threads
+from charsens.kernels.jit import register_doubles
 from tests.benchmarks.own import DT, Case, peak_job
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.benchmarks.timing import hardware, interleaved, markdown, process, seconds
@@ -20,7 +21,7 @@ from tests.helpers import EQUATIONS, MODELS, PROBLEMS, example_problem
 PARTICLES = 16_384
 CHECKED = 1024
 PAPER_ITERATIONS = {"linear": 40_000, "gompertz": 60_000, "bistable": 20_000, "drag": 1000}
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2", "OPENBLAS_CORETYPE": "Haswell"}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
 
 
 def distance(first, second):
@@ -215,13 +216,13 @@ def measure(only):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="the parts to run, by function name; all if none")
-    parser.add_argument("--no-avx2", action="store_true", help="skip the second pass, with Numba limited to AVX2")
+    parser.add_argument("--no-avx2", action="store_true", help="on AVX-512, skip the second pass limited to AVX2")
     parser.add_argument("--json", action="store_true", help="print one pass's raw results")
     options = parser.parse_args()
     passes = {"As the machine allows": measure(options.only)}
     if options.json:
         return print(json.dumps(*passes.values()))
-    if not options.no_avx2:
+    if register_doubles() > 4 and not options.no_avx2:
         output = process(["-m", "tests.benchmarks.speed", "--json", *options.only], AVX2)[1]
         passes["charsens limited to AVX2"] = json.loads(output.splitlines()[-1])
     print(
