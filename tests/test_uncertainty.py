@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 import charsens
 from tests.benchmarks.coverage import DECAY, GROWTH, RIGHT, WRONG, decay_rows, growth_rows, run_study
-from tests.helpers import codes, estimates, fit_summary, spec_from
+from tests.helpers import codes, estimates, example, fit_summary, spec_from
 
 ROWS = decay_rows(np.random.default_rng(3), sizes=[300] * 5)
 
@@ -110,6 +110,13 @@ def test_an_initial_sample_adds_its_own_error(noise, resamples):
 def test_a_small_random_ensemble_adds_its_own_error():
     small = errors(fit_summary(spec_from(DECAY, {"fit": {"particles": 32, "sampling": "random"}}), ROWS))
     assert small[1] > 2 * errors(fit_summary(spec_from(DECAY), ROWS))[1]
+
+
+def test_a_sampling_error_is_given_only_where_it_bounds_the_real_one():
+    for entry in fit_summary(example("gompertz", {"fit": {}}))["parameters"].values():
+        assert abs(entry["estimate"] - entry["truth"]) < 3 * entry["sampling_error"] < 0.01
+    stochastic = fit_summary(example("gompertz", {"fit.iterations": 60}))["parameters"]
+    assert [entry["sampling_error"] for entry in stochastic.values()] == [None, None]
 
 
 def test_many_single_rows_do_not_raise_a_false_alarm():

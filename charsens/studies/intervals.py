@@ -59,11 +59,13 @@ def assess_uncertainty(
         if flags.any():
             warnings.append(notice(code, _ADVICE[code].format(listed(compress(names, flags)))))
     ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, bounds.lower, bounds.upper).T
+    # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
+    sampled = ~directions.undetermined & (not problem.settings.stochastic)
     parameters = {
         name: {
             "se": errors[i] if known[i] else None,
             "interval": ends[i] if known[i] and not curved[i] else None,
-            "sampling_error": None if directions.undetermined[i] else sampling_errors[i],
+            "sampling_error": sampling_errors[i] if sampled[i] else None,
         }
         for i, name in enumerate(names)
     }
