@@ -40,6 +40,7 @@ def validation(record: Record, summary: Record) -> Figure | None:
         xlabel="exact gradient",
         ylabel="mean of the trials",
     )
+    agreement.locator_params(nbins=5)
     jacobian.set(title=f"(d) error of the Jacobian{slopes[1]}", ylabel="relative Frobenius distance")
     shared_legend(figure)
     return figure
