@@ -186,6 +186,42 @@ def test_profiles_match_the_sandwich_where_the_loss_is_quadratic():
     assert Path(run.folder, "profiles.png") in charsens.plot(run.folder)
 
 
+def test_profiles_of_a_stochastic_fit_match_the_sandwich_too():
+    rows = growth_rows(np.random.default_rng(0))
+    best = fit_summary(spec_from(GROWTH), rows)["parameters"]
+    changes = {f"parameters.{name}.start": entry["estimate"] for name, entry in best.items()}
+    changes["fit"] = {"method": "adam", "iterations": 5, "step": 1e-9}
+    run = charsens.fit(spec_from(GROWTH).changed(changes), rows, store=False)
+    profiles = charsens.identify(run, profile=True)["profiles"]
+    for name, entry in run.summary()["parameters"].items():
+        assert np.ptp(profiles[name]["interval"]) == pytest.approx(np.ptp(entry["interval"]), rel=0.1)
+
+
+def test_a_prediction_says_when_its_fit_fell_short():
+    def stop(stage, done, total, loss):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        charsens.fit(example("gompertz"), out="cut", progress=stop)
+    runs = [charsens.open_run("cut"), *(charsens.fit(example("gompertz", {"fit.iterations": n})) for n in (5, 10_000))]
+    found = [[warning["code"] for warning in charsens.simulate(run, 10).warnings] for run in runs]
+    assert found == [["not-converged"], ["not-converged"], []]
+
+
+@pytest.mark.parametrize(("gain", "banded"), [(1.0, True), ({"start": 1.0}, False)])
+def test_a_hidden_state_of_unknown_scale_gets_no_band(gain, banded):
+    text = """
+        model.equations.x = "k"
+        parameters.k = { start = 2 }
+        initial.x = 0
+        observables.y = "gain*x + normal(0, 0.2)"
+        features.expressions = ["y"]"""
+    rows = {"time": np.tile([1, 2], 50), "y": np.tile([1, 2], 50) + np.random.default_rng(0).normal(0, 0.2, 100)}
+    run = charsens.fit(spec_from(text, {"parameters.gain": gain}), rows)
+    assert ("mean_reach" in run.record["pictures"]["bands"]) == banded
+
+
 def test_a_rate_too_fast_to_see_gets_an_open_profile_and_no_interval():
     spec = spec_from("""
         model.equations.x = "k*(1 - x)"

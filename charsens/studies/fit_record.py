@@ -27,6 +27,7 @@ from charsens.version import __version__
 _LATE_FIELDS = (
     "correlation", "fit_test", "singular_values", "gramian_eigenvalues", "condition_number", "free_directions",
     "error_bound", "step_condition", "solver", "diagnostic_solves", "bootstrap", "optima", "failed_starts",
+    "sensitivity_of_checks",
 )  # fmt: skip
 
 

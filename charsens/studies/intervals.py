@@ -80,7 +80,8 @@ def assess_uncertainty(
         "warnings": warnings + poor + unsettled,
     }
     diagnostics = {"covariance": covariance, "freedom": freedom, "residual_scale": scale}
-    return Uncertainty(summary, diagnostics | {"inverse_curvature": directions.influence @ directions.influence.T})
+    diagnostics |= {"inverse_curvature": directions.influence @ directions.influence.T, "free": directions.undetermined}
+    return Uncertainty(summary, diagnostics)
 
 
 def _data_noise(

@@ -128,7 +128,8 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
         "quantiles": ranked.reshape(*shape, -1),
         "mean": samples.mean(axis=2).reshape(shape),
     }
-    if problem.data and "covariance" in diagnostics:
+    # The covariance leaves out free directions, along which a hidden state can be anything.
+    if problem.data and "covariance" in diagnostics and not diagnostics["free"].any():
         # The delta method, by a short step along each principal axis of the estimate's covariance.
         sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
         variances, axes = np.linalg.eigh(diagnostics["covariance"] / np.outer(sizes, sizes))

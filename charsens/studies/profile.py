@@ -54,8 +54,8 @@ def _walks(problem: Problem, search: Search, findings: Record, diagnostics: Reco
     """Two jobs for each parameter. The loss is scaled so that a quadratic one gives the sandwich interval."""
     variance, flatness = np.diag(diagnostics["covariance"]), np.diag(diagnostics["inverse_curvature"])
     overall = np.median(flatness[variance > 0] / variance[variance > 0]) if (variance > 0).any() else 1.0
-    for index, (name, size) in enumerate(zip(problem.parameters.names, problem.parameters.sizes(search.estimate))):
-        free = findings["parameters"][name]["sampling_error"] is None or not variance[index] > 0
+    for index, size in enumerate(problem.parameters.sizes(search.estimate)):
+        free = diagnostics["free"][index] or not variance[index] > 0
         factor = overall if free else flatness[index] / variance[index]
         step = 0.2 * size if free else min(0.6 * np.sqrt(variance[index]), 0.2 * size)
         for side in (-1, 1):

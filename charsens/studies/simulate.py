@@ -8,7 +8,7 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array, Record
-from charsens.errors import InputError, suggest
+from charsens.errors import InputError, notice, suggest
 from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.vector_ensemble import VectorEnsemble
@@ -84,7 +84,16 @@ def simulate(
             )
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return Simulation(columns, warnings)
+    return Simulation(columns, warnings + (_doubts(source) if isinstance(source, Run) else []))
+
+
+def _doubts(run: Run) -> list[Record]:
+    """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
+    summary = run.summary()
+    if summary["solver"] is None:
+        advice = f"Continue it with `charsens resume {run.folder}`."
+        return [notice("not-converged", f"The fit has not ended, so this is from its latest iterate. {advice}")]
+    return [w for w in summary["warnings"] if w["code"] in ("not-converged", "poor-fit", "unidentifiable")]
 
 
 def _measure(
