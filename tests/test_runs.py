@@ -255,6 +255,19 @@ def test_an_unwritable_cache_only_costs_time(monkeypatch, caplog):
     assert "CHARSENS_CACHE" in caplog.text
 
 
+def test_a_kernel_that_was_compiled_against_cached_ones_loads_alone():
+    """The second process builds the descent on the first one's solver, and the third loads nothing before it."""
+    for arguments in (
+        ("fit", GOMPERTZ, "--set", "fit={}"),
+        ("fit", GOMPERTZ, "--set", "fit.iterations=5", "--out", "run"),
+        ("resume", "run", "--set", "fit.iterations=10"),
+    ):
+        with started(*arguments, "--threads", 1, CHARSENS_CACHE="cache") as process:
+            output = process.communicate()
+        assert process.returncode == 0, output
+    assert iterations() == 10
+
+
 def test_a_run_of_format_1_still_opens_whole(cli):
     """The file in stored_runs/ was made by the first release, and must never be made again."""
     shutil.copytree(ROOT / "tests/stored_runs/format1", "run")

@@ -55,6 +55,9 @@ class _CheckedCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
+        # This loads the threading layer. Numba forgets that a kernel needs it if the parallel one that it calls
+        # came from the cache, and the kernel would then call address 0.
+        numba.get_num_threads()
         payload = cache.read(self._entry(sig))
         if payload is None:
             _announce_compiling()
