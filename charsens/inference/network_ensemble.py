@@ -18,6 +18,7 @@ from charsens.inference.schedule import with_steps
 from charsens.inference.targets import Targets
 from charsens.kernels import network
 from charsens.kernels.graph import Value, evaluate, symbol
+from charsens.kernels.memory import aligned
 from charsens.kernels.rows import BLOCK
 from charsens.kernels.steppers import Segment
 from charsens.models.neural import Network
@@ -123,7 +124,7 @@ class NetworkEnsemble(Ensemble):
                 tabulate(experiment.population.initial, individuals | experiment.snapshot_inputs(0), count)
             )
             if self._tapes[taped].shape[1:] != shape or len(self._tapes[taped]) < len(starts):
-                self._tapes[taped] = network.aligned(len(starts) * math.prod(shape)).reshape(-1, *shape)
+                self._tapes[taped] = aligned(len(starts) * math.prod(shape)).reshape(-1, *shape)
                 self._tapes[taped].fill(1.0)
             tapes = self._tapes[taped][: len(starts)]
             states = network.solve(net, parameters, starts, tapes)

@@ -12,6 +12,7 @@ from numba import prange
 
 from charsens.arrays import Array
 from charsens.kernels.jit import call, helper, kernel, take_ticket
+from charsens.kernels.memory import address, aligned
 from charsens.kernels.sampling import TABLE_SIZE, fill_uniform, sample_row, stream_key
 from charsens.kernels.steppers import Segment
 
@@ -64,19 +65,12 @@ def allocate_scratch(plan: Plan, threads: int) -> Array:
     """A work area, running sums and prepared segments for each thread, on pages of their own."""
     size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(plan.segments) * plan.step_slots
     stride = -(-size // 512) * 512 + 512
-    memory = np.zeros(threads * stride + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + threads * stride].reshape(threads, stride)
-
-
-@helper
-def _row(table: Array, index: int) -> int:
-    return np.int64(table.ctypes.data) + index * table.strides[0]  # type: ignore[return-value]
+    return aligned(threads * stride).reshape(threads, stride)
 
 
 @helper
 def _prepared(plan: Plan, work: Array, segment: int) -> int:
-    return _row(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
+    return address(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
 
 
 @helper
@@ -100,16 +94,16 @@ def _load_block(plan: Plan, work: Array, key: np.uint64, first: int, count: int)
 @helper
 def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, position: int, count: int) -> None:
     routines, segments, width = plan.routines, plan.segments, plan.width
-    area, values = _row(work, 0), _row(fitted, 0)
+    area, values = address(work, 0), address(fitted, 0)
     first_record = 1 + plan.draws + plan.sample.shape[1]
     for experiment in range(plan.known.shape[0]):
-        known, begin = _row(plan.known, experiment), plan.bounds[experiment]
-        call(routines[_START], area, values, known, _row(segments, begin), 0)
+        known, begin = address(plan.known, experiment), plan.bounds[experiment]
+        call(routines[_START], area, values, known, address(segments, begin), 0)
         for index in range(begin, plan.bounds[experiment + 1]):
             if segments[index, _STEPS] > 0:
                 call(routines[_ADVANCE], area, values, known, _prepared(plan, work, index), 0)
             if segments[index, _DOSE_COLUMN] >= 0:
-                call(routines[_DOSE], area, values, known, _row(segments, index), 0)
+                call(routines[_DOSE], area, values, known, address(segments, index), 0)
             snapshot = int(segments[index, _SNAPSHOT])
             if snapshot < 0:
                 continue
@@ -117,11 +111,11 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
                 call(routines[_TURN], area, values, known, 0, 0)
                 for past in range(index, begin - 1, -1):
                     if segments[past, _DOSE_COLUMN] >= 0:
-                        call(routines[_UNDOSE], area, values, known, _row(segments, past), 0)
+                        call(routines[_UNDOSE], area, values, known, address(segments, past), 0)
                     if segments[past, _STEPS] > 0:
                         call(routines[_RETREAT], area, values, known, _prepared(plan, work, past), 0)
-            sums = _row(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
-            call(routines[_OBSERVE], area, values, known, _row(plan.frames, snapshot), sums)
+            sums = address(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
+            call(routines[_OBSERVE], area, values, known, address(plan.frames, snapshot), sums)
             for item in range(records.shape[1]):
                 for lane in range(count):
                     records[snapshot, item, position + lane] = work[(first_record + item) * width + lane]
@@ -170,14 +164,14 @@ def _solve_share(
     work = scratch[thread]
     for experiment in range(plan.known.shape[0]):
         for index in range(plan.bounds[experiment], plan.bounds[experiment + 1]):
-            known, segment = _row(plan.known, experiment), _row(plan.segments, index)
-            call(plan.routines[_PREPARE], 0, _row(fitted, 0), known, segment, _prepared(plan, work, index))
+            known, segment = address(plan.known, experiment), address(plan.segments, index)
+            call(plan.routines[_PREPARE], 0, address(fitted, 0), known, segment, _prepared(plan, work, index))
     index = thread
     while index < partial.shape[0]:
         start = first + index * chunk
         _solve_chunk(plan, fitted, key, start, min(start + chunk, last), work, partial[index], records, first)
         # Whichever thread is free takes the next chunk, so a slow core holds nobody up.
-        index = scratch.shape[0] + take_ticket(_row(scratch[0], scratch.shape[1] - 1))
+        index = scratch.shape[0] + take_ticket(address(scratch[0], scratch.shape[1] - 1))
 
 
 @kernel(parallel=True)

@@ -13,6 +13,7 @@ from charsens.kernels import threads
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import apply
 from charsens.kernels.jit import call, compile_routines, helper, kernel
+from charsens.kernels.memory import address, aligned
 from charsens.kernels.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
 from charsens.kernels.steppers import RK4_STAGES
 
@@ -41,19 +42,6 @@ def tape_shape(net: Net) -> tuple[int, int, int]:
     return max(1, 4 * len(net.steps)), int(net.rows[-1]), BLOCK
 
 
-@kernel
-def aligned(size: int) -> Array:
-    """Zeros that begin on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(size + 8)
-    skip = -_address(memory) % 64 // 8
-    return memory[skip : skip + size]
-
-
-@helper
-def _address(array: Array) -> int:
-    return np.int64(array.ctypes.data)  # type: ignore[return-value]
-
-
 @helper
 def _add_scaled(target: Array, base: Array, factor: float, change: Array) -> None:
     for row in range(change.shape[0]):
@@ -66,11 +54,11 @@ def _field(net: Net, weights: Array, tape: Array, slope: Array) -> None:
     """Fills the tape's hidden layers and the slope from the state in the tape's first rows."""
     last = len(net.sizes) - 2
     for index in range(last + 1):
-        inputs, units = _address(tape[net.rows[index] :]), net.sizes[index + 1]
-        outputs = _address(slope if index == last else tape[net.rows[index + 1] :])
-        factors = _address(weights[net.offsets[index] :])
+        inputs, units = address(tape, net.rows[index]), net.sizes[index + 1]
+        outputs = address(slope, 0) if index == last else address(tape, net.rows[index + 1])
         for unit in range(units):
-            combine(outputs + unit * ROW_BYTES, inputs, factors + unit * 8, units, net.sizes[index] + 1)
+            factors = address(weights, net.offsets[index] + unit)
+            combine(outputs + unit * ROW_BYTES, inputs, factors, units, net.sizes[index] + 1)
         for unit in range(units if index < last else 0):
             call(net.tanh, outputs + unit * ROW_BYTES, 0, 0, 0, 0)
 
@@ -79,12 +67,12 @@ def _field(net: Net, weights: Array, tape: Array, slope: Array) -> None:
 def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: Array) -> None:
     """From the slope's cotangent in deltas[-1]: adds to `gradient`, and leaves the state's in deltas[0]."""
     for index in range(len(net.sizes) - 2, -1, -1):
-        inputs, delta, units = tape[net.rows[index] :], _address(deltas[index + 1]), net.sizes[index + 1]
+        inputs, delta, units = tape[net.rows[index] :], address(deltas, index + 1), net.sizes[index + 1]
         for unit in range(net.sizes[index] + 1):
             first = net.offsets[index] + unit * units
-            add_products(_address(gradient[first]), _address(inputs[unit]), delta, units)
+            add_products(address(gradient, first), address(inputs, unit), delta, units)
             if unit < net.sizes[index]:
-                combine(_address(deltas[index, unit]), delta, _address(weights[first:]), 1, units)
+                combine(address(deltas[index], unit), delta, address(weights, first), 1, units)
         for unit in range(net.sizes[index] if index else 0):
             for lane in range(BLOCK):
                 deltas[index, unit, lane] *= 1 - inputs[unit, lane] * inputs[unit, lane]
