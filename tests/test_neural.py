@@ -9,7 +9,7 @@ from tests.helpers import differences, example, example_problem, fit_summary
 BATCH, RESOLUTION = Batch(37, 0, sobol=False), Resolution(0.2)
 
 
-@pytest.fixture(params=[[5, 4], [35], []], ids=str)
+@pytest.fixture(params=[[5, 4], [3], [35], []], ids=str)
 def small(request):
     changes = {"model.hidden": request.param, "model.states": ["w", "z", "y"], "initial.y": "uniform(0, 1)"}
     problem = example_problem(
@@ -46,6 +46,12 @@ def test_the_reverse_pass_matches_finite_differences(small):
     for estimator, misfit in ((NAIVE, moments.mean), (SPLIT, other.mean)):
         gradient = ensemble.gradient(weights, BATCH, RESOLUTION, targets, estimator)[1]
         np.testing.assert_allclose(gradient, np.einsum("mk,mkp->p", misfit, expected), atol=1e-6)
+
+
+def test_strided_weights_give_the_same_states(small):
+    _, ensemble, weights = small
+    strided = np.repeat(weights, 2)[::2]
+    np.testing.assert_array_equal(*(ensemble.states(each, BATCH, RESOLUTION) for each in (strided, weights)))
 
 
 def test_the_crossed_gradient_pairs_different_particles(small):

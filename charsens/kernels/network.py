@@ -164,6 +164,7 @@ def pull_back(net: Net, weights: Array, tapes: Array, cotangents: Array, rows: i
 
 def _each_block(together: Any, alone: Any, net: Net, weights: Array, *arrays: Array) -> None:
     threads.check_stop()
+    weights = np.ascontiguousarray(weights)  # the inner loops walk them by address
     with threads.team(len(arrays[0])) as size:
         if size > 1:
             together(net, weights, *arrays)
