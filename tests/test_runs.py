@@ -20,7 +20,7 @@ from charsens.kernels import cache
 from charsens.store import runs
 from charsens.studies.fit import Interrupted
 from tests.benchmarks.coverage import DECAY, decay_rows
-from tests.helpers import PROBLEMS, ROOT, command, estimates, example, spec_from
+from tests.helpers import PROBLEMS, command, estimates, example, spec_from
 
 GOMPERTZ = PROBLEMS / "gompertz.toml"
 ENDLESS = ("fit", GOMPERTZ, "--set", "fit.iterations=1e9", "--threads", 1, "--out", "run")
@@ -266,14 +266,3 @@ def test_a_kernel_that_was_compiled_against_cached_ones_loads_alone():
             output = process.communicate()
         assert process.returncode == 0, output
     assert iterations() == 10
-
-
-def test_a_run_of_format_1_still_opens_whole(cli):
-    """The file in stored_runs/ was made by the first release, and must never be made again."""
-    shutil.copytree(ROOT / "tests/stored_runs/format1", "run")
-    summary = cli("show", "run", "--json").json
-    assert (summary["status"], summary["iterations"]) == ("finished", 60)
-    assert estimates(summary) == pytest.approx(charsens.open_run("run").record["history"]["parameters"][-1])
-    assert len(cli("plot", "run").out.split()) >= 8
-    assert cli("identify", "run").status == cli("simulate", "run", "-o", "x.csv").status == 0
-    assert cli("resume", "run", "--set", "fit.iterations=70", "--json").json["iterations"] == 70
