@@ -119,6 +119,7 @@ def test_any_bytes_give_data_or_an_input_error(content):
         ("mouse,time,x\na,1,2\nb,1,3\nTotal,2,5\n", "line 4: the row 'Total' looks like a summary"),
         ("time,x\n", "no rows"),
         ("", "empty"),
+        ("|", "no line names any column"),
         ("time,x\n-1,2\n", "before the model starts"),
     ],
 )

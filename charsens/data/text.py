@@ -58,6 +58,8 @@ def read_text(path: Path, request: Request) -> Table:
                 str(path), sum(block.count(b"\n") for block in iter(lambda: stream.read(2**22), b"")) - _HEADER_LINES
             )
     layout = _headerless(path, lines, request.names) if request.names else _with_header(lines, request)
+    if not layout.header:
+        raise InputError(f"{path}: no line names any column. Add a header, or list the names in columns.")
     decimal = request.decimal or _decimal_mark(path, layout, request)
     cells = _cells(path, encoding, layout, decimal)
     table = without_blank_rows(Table(str(path), layout.header, cells, layout.first + 1, "line", decimal))
