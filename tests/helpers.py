@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import charsens
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.solvers import ensemble_for
+from charsens.results.targets import blank_targets
 from charsens.spec.loading import from_tables, from_text
 from charsens.studies.problem import build_problem
 
@@ -77,7 +78,7 @@ def solve(spec, particles=64, dt=0.05, sensitivity="pathwise", point=None, toler
     problem = build_problem(spec)
     ensemble = ensemble_for(problem.experiment, sensitivity, baseline)
     point = problem.parameters.best_known if point is None else np.array(point, float)
-    targets, where = problem.experiment.blank_targets(), (Batch(particles, 0), Resolution(dt, tolerance))
+    targets, where = blank_targets(problem.experiment), (Batch(particles, 0), Resolution(dt, tolerance))
     if baseline:
         targets = replace(targets, values=ensemble.moments(point, *where, targets, derivatives=False).mean)
     return ensemble.moments(point, *where, targets)

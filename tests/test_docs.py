@@ -14,8 +14,19 @@ from charsens.spec import schema
 from tests.helpers import PROBLEMS, ROOT
 
 SOURCES = sorted((ROOT / "charsens").glob("*/*.py"))
-LAYERS = {"cli": 7, "report": 6, "studies": 5, "store": 4, "spec": 4, "data": 4, "inference": 3, "models": 2}
-LAYERS |= {"expressions": 1, "kernels": 0}
+LAYERS = [
+    "cli",
+    "report",
+    "studies",
+    "inference",
+    "store",
+    "data",
+    "spec",
+    "results",
+    "models",
+    "expressions",
+    "kernels",
+]
 
 
 def page(name):
@@ -69,4 +80,4 @@ def test_links_lead_somewhere():
 def test_imports_point_down_the_layers():
     for source in SOURCES:
         for package in set(re.findall(r"from charsens\.(\w+)", source.read_text())) & set(LAYERS):
-            assert LAYERS[package] <= LAYERS[source.parent.name], (source, package)
+            assert LAYERS.index(package) >= LAYERS.index(source.parent.name), (source, package)

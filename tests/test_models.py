@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import charsens
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.solvers import ensemble_for
 from charsens.kernels.graph import evaluate, lift
 from charsens.kernels.jit import compile_routines

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.estimators import CROSSED, NAIVE, SPLIT
-from charsens.inference.experiment import Batch, Resolution
+from charsens.results.targets import blank_targets
 from tests.helpers import differences, example, example_problem, fit_summary
 
 BATCH, RESOLUTION = Batch(37, 0, sobol=False), Resolution(0.2)
@@ -38,7 +39,7 @@ def test_the_forward_pass_matches_scipy(small):
 
 def test_the_reverse_pass_matches_finite_differences(small):
     problem, ensemble, weights = small
-    targets = problem.experiment.blank_targets()
+    targets = blank_targets(problem.experiment)
     moments = ensemble.moments(weights, BATCH, RESOLUTION, targets)
     expected = differences(lambda w: ensemble.moments(w, BATCH, RESOLUTION, targets, False).mean, weights)
     np.testing.assert_allclose(moments.jacobian, expected, atol=1e-7)
@@ -56,7 +57,7 @@ def test_strided_weights_give_the_same_states(small):
 
 def test_the_crossed_gradient_pairs_different_particles(small):
     problem, ensemble, weights = small
-    targets = problem.experiment.blank_targets()
+    targets = blank_targets(problem.experiment)
     first, both = (ensemble.moments(weights, BATCH._replace(particles=n), RESOLUTION, targets) for n in (1, 2))
     pairs = ((first.mean, 2 * both.jacobian - first.jacobian), (2 * both.mean - first.mean, first.jacobian))
     expected = np.mean([np.einsum("mk,mkp->p", *pair) for pair in pairs], axis=0)

@@ -7,8 +7,8 @@ from scipy.optimize import lsq_linear
 
 import charsens
 from charsens.inference import descent, search, shampoo
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.estimators import CROSSED, NAIVE, SPLIT
-from charsens.inference.experiment import Batch, Resolution
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.trust_region import bounded_step
 from charsens.studies.targets import first_targets

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import charsens
 from charsens.data.files import read_table
 from charsens.data.table import Request
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.batch import Batch, Resolution
 from charsens.studies.problem import build_problem
 from tests.helpers import PROBLEMS, codes, estimates, example, fit_summary
 

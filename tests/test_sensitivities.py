@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import charsens
 from charsens import InputError
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.solvers import ensemble_for
 from charsens.models import linear
 from tests.helpers import MODELS, differences, example, example_problem, solve, spec_from

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from charsens.arrays import Array, Record
-from charsens.inference.measurements import Snapshot
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    values: Array  # the experiment's observed quantities × rows; NaN where not measured
+    groups: Array | None = None  # for each row, a whole number from 0 that names its group
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ import pandas as pd
 
 from charsens import limits
 from charsens.arrays import Array, Record
-from charsens.data.dataset import Dataset, merged_levels
+from charsens.data.dataset import Dataset, Snapshot, merged_levels
 from charsens.data.files import Rows
 from charsens.errors import InputError, listed
-from charsens.inference.measurements import Snapshot
 from charsens.spec.schema import Data, Source
 
 

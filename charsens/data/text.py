@@ -13,7 +13,6 @@ from typing import NamedTuple, TextIO
 import pandas as pd
 
 from charsens import limits
-from charsens.data.encoding import guess_encoding
 from charsens.data.table import (
     MISSING,
     Request,
@@ -25,6 +24,7 @@ from charsens.data.table import (
     positional_header,
     without_blank_rows,
 )
+from charsens.encoding import guess_encoding
 from charsens.errors import InputError
 
 _SPACES = " "

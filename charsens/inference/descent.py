@@ -9,8 +9,8 @@ from charsens.arrays import Array
 from charsens.errors import DivergenceError
 from charsens.inference import adam, shampoo
 from charsens.inference.adam import adam_direction
+from charsens.inference.batch import Batch, Stream
 from charsens.inference.estimators import CROSSED, SPLIT, estimate_gradient, estimator_code
-from charsens.inference.experiment import Batch, Stream
 from charsens.inference.search import Search, Task
 from charsens.inference.shampoo import shampoo_direction
 from charsens.inference.step_size import precision_of, recover, resolution_for

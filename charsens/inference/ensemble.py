@@ -10,13 +10,14 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import DivergenceError
-from charsens.inference.experiment import Batch, Experiment, Resolution
-from charsens.inference.features import tabulate
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.schedule import Timeline, timeline
-from charsens.inference.targets import Targets
 from charsens.kernels import sampling
 from charsens.kernels.graph import Value, substitute, symbol
+from charsens.models.experiment import Experiment
+from charsens.models.features import tabulate
 from charsens.models.population import sampled_symbol
+from charsens.results.targets import Targets
 
 # Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]

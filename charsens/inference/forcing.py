@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.inference.experiment import Experiment
 from charsens.kernels.graph import ONE, evaluate, ordered, substitute, symbol
 from charsens.kernels.steppers import TIME
+from charsens.models.experiment import Experiment
 from charsens.models.population import sampled_symbol
 
 _POINTS = 2**16

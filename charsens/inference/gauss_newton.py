@@ -10,8 +10,8 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import ComputationError
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.ensemble import Moments
-from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.identifiability import without_effect
 from charsens.inference.reference import replicate
 from charsens.inference.search import Search, Task

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from charsens.arrays import Array
-from charsens.inference.experiment import Experiment
-from charsens.inference.measurements import Snapshot, tables
-from charsens.inference.targets import Targets
+from charsens.data.dataset import Snapshot
+from charsens.inference.measurements import tables
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets
 
 FEW_GROUPS = 10
 # A group with less than this share of every moment has no leverage worth correcting.

@@ -7,7 +7,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.inference.reference import Replicates, deviations
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
 
 # Below this share of the strongest direction's effect, a direction's effect is rounding or step error.
 _NEGLIGIBLE = 1e-7

@@ -6,20 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.data.dataset import Snapshot
 from charsens.errors import InputError
-from charsens.inference.experiment import Experiment
-from charsens.inference.features import tabulate
 from charsens.kernels.graph import Value, symbols_in
 from charsens.kernels.threads import check_stop
+from charsens.models.experiment import Experiment
+from charsens.models.features import tabulate
 
 _CELLS_AT_ONCE = 2**19
 _DOMINANT_SHARE = 0.7
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    values: Array  # the experiment's observed quantities × rows; NaN where not measured
-    groups: Array | None = None  # for each row, a whole number from 0 that names its group
 
 
 @dataclass(frozen=True)

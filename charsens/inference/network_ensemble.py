@@ -10,19 +10,20 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.errors import ComputationError, InputError
 from charsens.expressions.derive import has_jump, partials
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.ensemble import Ensemble, Moments
 from charsens.inference.estimators import CROSSED, SPLIT
-from charsens.inference.experiment import Batch, Experiment, Resolution
-from charsens.inference.features import tabulate
 from charsens.inference.schedule import with_steps
-from charsens.inference.targets import Targets
 from charsens.kernels import network
 from charsens.kernels.graph import Value, evaluate, symbol
 from charsens.kernels.memory import aligned
 from charsens.kernels.rows import BLOCK
 from charsens.kernels.steppers import Segment
+from charsens.models.experiment import Experiment
+from charsens.models.features import tabulate
 from charsens.models.neural import Network
 from charsens.models.program import DIVERGED
+from charsens.results.targets import Targets
 
 _TAPE_BYTES = 2**26
 _PIECE = 4096

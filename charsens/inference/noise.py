@@ -7,14 +7,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from charsens.arrays import Array
+from charsens.data.dataset import Snapshot
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
 from charsens.inference.groups import Groups, group_tables
-from charsens.inference.measurements import Snapshot, tables
+from charsens.inference.measurements import tables
 from charsens.inference.reference import Replicates, deviations
 from charsens.inference.solvers import ensemble_for
-from charsens.inference.targets import Targets, diagonal_blocks
 from charsens.inference.weights import ROWS_FOR_ERRORS, ROWS_FOR_WEIGHTS, spreads
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets, diagonal_blocks
 
 _SAMPLE_ROWS_USED = 4096
 _PARTICLES_PER_ROW = 4

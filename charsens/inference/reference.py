@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.closed_form import closed_form
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.step_size import choose_resolution, sound_moments
-from charsens.inference.targets import Targets
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets, blank_targets
 
 REPLICATES = 8
 
@@ -72,7 +73,7 @@ def reference_moments(
         jacobian = form.jacobian(parameters, frame) if sensitivity else np.zeros((*mean.shape, 0))
         return Replicates(mean[None], jacobian[None], 0 * mean, "closed form")
     ensemble = ensemble_for(replace(experiment, dt=None, tolerance=None), sensitivity or "pathwise", baseline=True)
-    nothing, derivatives = experiment.blank_targets(frame), sensitivity is not None
+    nothing, derivatives = blank_targets(experiment, frame), sensitivity is not None
     resolution = choose_resolution(ensemble, parameters, 0, nothing, particles / 4, derivatives=derivatives)
     if derivatives:
         pilot = ensemble.moments(parameters, Batch(experiment.ensemble_size(1024), 0), resolution, nothing, False)

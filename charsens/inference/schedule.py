@@ -9,9 +9,10 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
-from charsens.inference.experiment import Experiment, Resolution
+from charsens.inference.batch import Resolution
 from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
 from charsens.kernels.steppers import TIME, Segment
+from charsens.models.experiment import Experiment
 
 _SCAN_POINTS = 2**17
 _ERROR_FLOOR = 1e-4

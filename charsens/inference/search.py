@@ -6,43 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from charsens.arrays import Array, Record
+from charsens.inference.batch import Resolution, Stream, first_resolution
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Resolution, Stream
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
+from charsens.spec.settings import Settings
 
 # Past this many stored numbers the history is thinned, which bounds the cost of a checkpoint.
 _HISTORY_NUMBERS = 2_000_000
 _ALWAYS_KEPT = 64
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A spec's [fit] table with every default filled in."""
-
-    method: str
-    sensitivity: str
-    baseline: bool
-    estimator: str
-    sampling: str
-    particles: int
-    iterations: int
-    seed: int
-    weights: str
-    starts: int
-    bootstrap: int
-    step: float
-    tau: float
-    beta: float
-    epsilon: float
-    average: int
-
-    @property
-    def sobol(self) -> bool:
-        return self.sampling == "sobol"
-
-    @property
-    def stochastic(self) -> bool:
-        return self.method != "gauss-newton"
 
 
 @dataclass(frozen=True)
@@ -97,7 +68,7 @@ class Search:
 
     @classmethod
     def begin(cls, task: Task, parameters: Array, targets: Targets) -> "Search":
-        resolution = task.ensemble.experiment.first_resolution()
+        resolution = first_resolution(task.ensemble.experiment)
         return cls(np.array(parameters, float), targets, resolution, History.empty(len(parameters)))
 
     @property

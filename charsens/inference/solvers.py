@@ -1,8 +1,8 @@
 """Picks the ensemble that suits an experiment."""
 
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Experiment
 from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.models.experiment import Experiment
 from charsens.models.neural import Network
 
 

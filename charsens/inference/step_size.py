@@ -7,11 +7,12 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import ComputationError, DivergenceError
+from charsens.inference.batch import Batch, Resolution, first_resolution
 from charsens.inference.ensemble import Ensemble, Moments
-from charsens.inference.experiment import Batch, Experiment, Resolution
 from charsens.inference.forcing import longest_step
-from charsens.inference.targets import Targets
 from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets
 
 PROBE_PARTICLES = 256
 _MOST_CHOSEN_STEPS = 2**16
@@ -108,7 +109,7 @@ def choose_resolution(
 
 
 def _seeing(experiment: Experiment, parameters: Array, first: Resolution | None) -> Resolution:
-    resolution = first or experiment.first_resolution()
+    resolution = first or first_resolution(experiment)
     return replace(resolution, dt=min(resolution.dt, longest_step(experiment, parameters)))
 
 
@@ -186,7 +187,7 @@ def resolution_for(
     """The spec's own resolution if it fixes one, or else a chosen one."""
     if ensemble.experiment.fixed_resolution:
         experiment = ensemble.experiment
-        return experiment.first_resolution() if experiment.dt else _seeing(experiment, parameters, first)
+        return first_resolution(experiment) if experiment.dt else _seeing(experiment, parameters, first)
     return choose_resolution(ensemble, parameters, seed, targets, precision, first, derivatives)
 
 

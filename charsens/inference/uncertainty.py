@@ -9,7 +9,7 @@ from charsens.arrays import Array
 from charsens.inference.identifiability import Directions
 from charsens.inference.noise import Noise
 from charsens.inference.reference import Replicates
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
 
 POOR_FIT_LEVEL = 0.01
 # With fewer degrees of freedom, a variance is not an estimate at all.

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.inference.experiment import Experiment
 from charsens.inference.measurements import Scatter, scatter
-from charsens.inference.targets import Targets, diagonal_blocks
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets, diagonal_blocks
 
 # The model's scatter counts as up to this many rows of data: in the weights, and in the standard errors.
 ROWS_FOR_WEIGHTS = 1000

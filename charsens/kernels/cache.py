@@ -11,7 +11,6 @@ from pathlib import Path
 import platformdirs
 
 _CHECKSUM_BYTES = 32
-_COMPILED_PACKAGES = (".", "kernels", "expressions", "models", "inference")
 
 
 def folder() -> Path:
@@ -20,16 +19,14 @@ def folder() -> Path:
 
 @cache
 def _source_hash() -> str:
-    package = Path(__file__).parents[1]
     checksum = hashlib.sha256(sys.version.encode())
-    for name in _COMPILED_PACKAGES:
-        for source in sorted((package / name).glob("*.py")):
-            checksum.update(source.read_bytes())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        checksum.update(source.read_bytes())
     return checksum.hexdigest()
 
 
 def key_for(*parts: object) -> str:
-    """A name that changes with the parts and with any source file that can shape compiled code."""
+    """A name that changes with the parts and with any of the package's source files."""
     return hashlib.sha256(repr((_source_hash(), parts)).encode()).hexdigest()[:32]
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.parse import parse
-from charsens.inference.families import DEFAULT_SIZE, build_family
-from charsens.inference.features import Features
 from charsens.kernels.graph import Value, symbols_in
+from charsens.models.families import DEFAULT_SIZE, build_family
+from charsens.models.features import Features
 from charsens.models.population import Population
 from charsens.spec import schema
 

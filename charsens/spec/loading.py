@@ -12,7 +12,7 @@ from typing import Any
 
 from charsens import limits
 from charsens.arrays import Record
-from charsens.data.encoding import decode
+from charsens.encoding import decode
 from charsens.errors import InputError
 from charsens.spec import overrides
 from charsens.spec.schema import Document

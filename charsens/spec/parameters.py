@@ -7,8 +7,8 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import InputError
-from charsens.inference.experiment import Experiment
 from charsens.kernels.graph import evaluate, symbol, symbols_in
+from charsens.models.experiment import Experiment
 from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.spec.population import Spread

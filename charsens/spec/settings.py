@@ -1,13 +1,44 @@
 """The defaults of [fit], which depend on the method, the model and the data."""
 
+from dataclasses import dataclass
+
 from charsens.arrays import Record
 from charsens.errors import InputError
-from charsens.inference.experiment import Experiment
-from charsens.inference.search import Settings
+from charsens.models.experiment import Experiment
 from charsens.models.neural import Network
 from charsens.spec.schema import Fit
 
 _STOCHASTIC_KEYS = ("estimator", "step", "tau", "beta", "epsilon", "average")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A spec's [fit] table with every default filled in."""
+
+    method: str
+    sensitivity: str
+    baseline: bool
+    estimator: str
+    sampling: str
+    particles: int
+    iterations: int
+    seed: int
+    weights: str
+    starts: int
+    bootstrap: int
+    step: float
+    tau: float
+    beta: float
+    epsilon: float
+    average: int
+
+    @property
+    def sobol(self) -> bool:
+        return self.sampling == "sobol"
+
+    @property
+    def stochastic(self) -> bool:
+        return self.method != "gauss-newton"
 
 
 def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings:

@@ -7,14 +7,14 @@ from scipy import special
 
 from charsens.arrays import Array, Record
 from charsens.errors import ComputationError, notice
-from charsens.inference.experiment import Stream
+from charsens.inference.batch import Stream
 from charsens.inference.groups import FEW_GROUPS
 from charsens.inference.measurements import scatter
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.search import Search, Task
 from charsens.inference.solvers import ensemble_for
-from charsens.inference.targets import Targets
 from charsens.inference.uncertainty import critical_value
+from charsens.results.targets import Targets
 from charsens.studies.problem import Problem
 
 _ENOUGH_FOR_PERCENTILES = 39

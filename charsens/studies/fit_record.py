@@ -12,9 +12,9 @@ import numpy as np
 
 from charsens.arrays import Record
 from charsens.errors import InputError, notice
-from charsens.inference.experiment import Resolution
+from charsens.inference.batch import Resolution
 from charsens.inference.search import History, Search
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
 from charsens.spec.loading import Spec, from_text
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run

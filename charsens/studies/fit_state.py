@@ -9,7 +9,7 @@ from functools import partial
 from charsens.arrays import Record
 from charsens.inference import optimisers
 from charsens.inference.search import Search
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
 from charsens.store.hdf5 import as_json
 from charsens.studies import bootstrap, starts
 from charsens.studies.assessment import assess

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from charsens.arrays import Array, Record
 from charsens.inference.step_size import resolution_for
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets, blank_targets
 from charsens.spec.loading import Spec, named_errors
 from charsens.store.hdf5 import strict
 from charsens.store.runs import Run
@@ -47,14 +47,14 @@ def identify(
             if problem.data:
                 return _describe(problem, problem.parameters.best_known, first_targets(problem)[0], measured=True)
             stand_in = replace(problem, parameters=replace(problem.parameters, truth=problem.parameters.best_known))
-            blank = problem.experiment.blank_targets(synthetic_frame(stand_in))
+            blank = blank_targets(problem.experiment, synthetic_frame(stand_in))
             return _describe(problem, problem.parameters.best_known, blank, measured=False)
 
 
 def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) -> Record:
     """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
     experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
-    raw = experiment.blank_targets(reporting_frame(problem, targets))
+    raw = blank_targets(experiment, reporting_frame(problem, targets))
     particles = _COSTLY_PARTICLES if problem.neural else _PARTICLES // 16 if experiment.stiff else _PARTICLES
     particles = max(particles, problem.settings.particles)
     resolution = resolution_for(ensemble, point, problem.settings.seed, raw, particles)

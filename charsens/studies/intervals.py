@@ -8,8 +8,8 @@ import numpy as np
 from charsens.arrays import Array, Record
 from charsens.errors import listed, notice
 from charsens.inference import noise, uncertainty
+from charsens.inference.batch import Batch
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch
 from charsens.inference.groups import FEW_GROUPS
 from charsens.inference.search import Search
 from charsens.studies.local_view import LocalView

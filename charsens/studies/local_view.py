@@ -7,13 +7,13 @@ import numpy as np
 from charsens.arrays import Array, Record
 from charsens.errors import InputError, notice
 from charsens.inference import identifiability
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.identifiability import Directions
 from charsens.inference.reference import Replicates, replicate
 from charsens.inference.solvers import ensemble_for
-from charsens.inference.targets import Targets
 from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.results.targets import Targets
 from charsens.studies.problem import Problem
 from charsens.studies.targets import sample_size
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array, Record
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.closed_form import closed_form
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.measurements import scatter
 from charsens.inference.schedule import timeline
 from charsens.inference.search import Search

@@ -13,15 +13,16 @@ from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.data.dataset import Dataset, fingerprint, merged_levels
 from charsens.errors import InputError
+from charsens.inference.batch import first_resolution
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Experiment
-from charsens.inference.features import Features
 from charsens.inference.measurements import check_domain
 from charsens.inference.schedule import timeline, with_steps
-from charsens.inference.search import Settings, Task
+from charsens.inference.search import Task
 from charsens.inference.solvers import ensemble_for
 from charsens.kernels.graph import symbol
 from charsens.models.density import InitialDensity
+from charsens.models.experiment import Experiment
+from charsens.models.features import Features
 from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.spec import overrides, schema
@@ -29,7 +30,7 @@ from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
 from charsens.spec.parameters import Parameters, build_parameters, check_spreads
 from charsens.spec.population import build_population, condition_names, known_parameters, state_names
-from charsens.spec.settings import build_settings, resolved_table
+from charsens.spec.settings import Settings, build_settings, resolved_table
 
 _MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "doses")
 
@@ -154,7 +155,7 @@ def assemble(
     )
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
-    with_steps(timeline(experiment), experiment.first_resolution())
+    with_steps(timeline(experiment), first_resolution(experiment))
     if document.fit.sensitivity != "pathwise":
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)

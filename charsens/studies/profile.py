@@ -13,8 +13,8 @@ from charsens.arrays import Array, Record
 from charsens.errors import ComputationError, InputError
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.search import Search, Task
-from charsens.inference.targets import Targets
 from charsens.inference.uncertainty import LEAST_FREEDOM, critical_value
+from charsens.results.targets import Targets
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run, Writer, open_run, writing
 from charsens.studies.bootstrap import refit_task

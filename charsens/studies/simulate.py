@@ -9,10 +9,12 @@ import numpy as np
 from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.errors import InputError, notice, suggest
-from charsens.inference.experiment import Batch, Experiment, Resolution, Stream
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
+from charsens.results.targets import blank_targets
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import condition_names, state_names
 from charsens.store.runs import Run
@@ -64,7 +66,7 @@ def simulate(
                     raise InputError("--log-density is not available for the neural model or the stiff solver.")
                 check_density(experiment, point)
         ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
-        blank = ensemble.experiment.blank_targets()
+        blank = blank_targets(ensemble.experiment)
         warnings = review_step(ensemble, point, problem.settings.seed, resolution, blank, 1e3, derivatives=False)[1]
         shown, data, tables = (
             [*names, *(experiment.population.random if hidden else [])],
@@ -120,7 +122,7 @@ def _measure(
         inputs[draw_symbol(index).payload] = fresh[draw_symbol(index).payload]
     table = ensemble.read_out(names, inputs, 0, records[: len(population.states)])
     if not (np.isfinite(table).all() and np.isfinite(records).all()):
-        blank = ensemble.experiment.blank_targets()
+        blank = blank_targets(ensemble.experiment)
         moments = ensemble.moments(point, people, resolution, blank, derivatives=False)
         raise ensemble.failure(moments, blank, "Check the equations and the tails of the initial law.")
     return dict(zip(names, table)) | ({"log_density": records[-1]} if log_density else {})

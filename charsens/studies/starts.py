@@ -6,12 +6,12 @@ import numpy as np
 
 from charsens.arrays import Array, Record
 from charsens.errors import ComputationError
-from charsens.inference.experiment import Batch
+from charsens.inference.batch import Batch
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.search import Search
 from charsens.inference.step_size import sound_moments
-from charsens.inference.targets import Targets
 from charsens.models.neural import Network
+from charsens.results.targets import Targets
 from charsens.studies.problem import Problem
 
 _PARTICLES = 4096

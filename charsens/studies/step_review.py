@@ -4,11 +4,11 @@ import numpy as np
 
 from charsens.arrays import Array, Record
 from charsens.errors import ComputationError, notice
+from charsens.inference.batch import Resolution
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Resolution
 from charsens.inference.forcing import longest_step
 from charsens.inference.step_size import check_step, choose_resolution, probe_batch
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets
 
 _MANY_STEPS = 3000
 

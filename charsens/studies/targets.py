@@ -6,13 +6,13 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import ComputationError, InputError
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.ensemble import Ensemble
-from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.reference import reference_moments
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.step_size import resolution_for, sound_moments
-from charsens.inference.targets import Targets, diagonal_blocks, unweighted
 from charsens.inference.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
+from charsens.results.targets import Targets, blank_targets, diagonal_blocks, unweighted
 from charsens.studies.problem import Problem, state_features
 
 _SAMPLE_VALUES = 2_000_000
@@ -59,7 +59,7 @@ def sampler(
     """An ensemble for drawing the named observables, and a resolution at which none of the batch diverges."""
     experiment = replace(problem.experiment, features=state_features(names))
     ensemble = ensemble_for(experiment if fixed else replace(experiment, dt=None, tolerance=None))
-    nothing = experiment.blank_targets()
+    nothing = blank_targets(experiment)
     resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e4, derivatives=False)
     return ensemble, sound_moments(ensemble, parameters, batch, resolution, nothing, derivatives=False)[1]
 

@@ -12,11 +12,11 @@ from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.errors import CharsensError, InputError
 from charsens.inference import verdict
+from charsens.inference.batch import Batch, Resolution, Stream
 from charsens.inference.estimators import estimator_code
-from charsens.inference.experiment import Batch, Resolution, Stream
 from charsens.inference.reference import Replicates, deviations, reference_moments
 from charsens.inference.step_size import resolution_for
-from charsens.inference.targets import Targets
+from charsens.results.targets import Targets, blank_targets
 from charsens.spec.loading import Spec
 from charsens.store.runs import Run, Writer, new_run
 from charsens.studies.fit import Interrupted, Progress, check_fittable
@@ -178,7 +178,7 @@ def _horizon_noise(problem: Problem, point: Array, horizon: float, trials: int) 
     """The gradient's spread for one snapshot at the horizon, with the model's own moments as targets."""
     experiment = replace(problem.experiment, times=np.array([horizon]), known=problem.experiment.known[-1:])
     problem = replace(problem, experiment=experiment, data=None, source=None)
-    first = experiment.blank_targets()
+    first = blank_targets(experiment)
     frame = first.frame
     sensitivity = sharpest_ensemble(problem).sensitivity
     reference = reference_moments(experiment, point, frame, 2**12 if problem.neural else 2**16, sensitivity)

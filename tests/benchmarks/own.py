@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from charsens.inference.experiment import Batch, Resolution
+from charsens.inference.batch import Batch, Resolution
 from charsens.inference.optimisers import run_to_end
 from charsens.inference.schedule import with_steps
 from charsens.inference.search import Search

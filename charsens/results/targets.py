@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.models.experiment import Experiment
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +55,10 @@ def diagonal_blocks(diagonal: Array) -> Array:
 
 def unweighted(values: Array, errors: Array, frame: Array) -> Targets:
     return Targets(values, errors, frame, diagonal_blocks(np.isfinite(values).astype(float)))
+
+
+def blank_targets(experiment: Experiment, frame: Array | None = None) -> Targets:
+    """Stands in where moments are wanted and there is nothing yet to match."""
+    features, snapshots = experiment.features, len(experiment.times)
+    zeros = np.zeros((snapshots, len(features.names)))
+    return unweighted(zeros, zeros, features.plain_frame(snapshots) if frame is None else frame)

@@ -10,8 +10,8 @@ import numpy as np
 
 from charsens import limits
 from charsens.errors import InputError
-from charsens.inference.features import Features, frame_symbols
 from charsens.kernels.graph import ONE, ZERO, Value, apply
+from charsens.models.features import Features, frame_symbols
 
 # Knots and bins span this many standard deviations on each side, or else the spec's range.
 REACH = 2.0

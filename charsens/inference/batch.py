@@ -1,0 +1,44 @@
+"""Which particles are solved, and how finely."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+from charsens.models.experiment import Experiment
+
+
+class Stream(IntEnum):
+    """Disjoint ranges of random streams, so that no two uses of one seed share points."""
+
+    FIT = 0
+    PICTURES = 1
+    REPLICATES = 2**8
+    TARGETS = 2**9
+    SIMULATION = 2**20
+    BOOTSTRAP = 2**30
+    DESCENT = 2**40
+    VALIDATION = 2**50
+
+
+class Batch(NamedTuple):
+    """A reproducible set of particles."""
+
+    particles: int
+    seed: int
+    stream: int = Stream.FIT
+    sobol: bool = True
+
+
+@dataclass(frozen=True)
+class Resolution:
+    dt: float  # the largest step
+    tolerance: float = 0.0  # of the stiff method; 0 for RK4
+    refinement: int = 1  # about multiplies the steps of every segment, however short
+
+    def finer(self) -> "Resolution":
+        """About a sixteenth of the error."""
+        return replace(self, refinement=2 * self.refinement)
+
+
+def first_resolution(experiment: Experiment) -> Resolution:
+    return Resolution(experiment.dt or experiment.span / 8, (experiment.tolerance or 1e-3) if experiment.stiff else 0.0)

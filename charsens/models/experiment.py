@@ -1,0 +1,41 @@
+"""What is solved and when it is looked at: all that a set of moments depends on but the parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from charsens.arrays import Array
+from charsens.models.features import Features
+from charsens.models.population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    population: Population
+    features: Features
+    start_time: float
+    times: Array  # of each snapshot, in order
+    known: Array  # snapshots × the population's known values
+    sample: Array  # rows × the population's sampled states
+    stiff: bool = False
+    dt: float | None = None  # as the spec fixes them, if it does
+    tolerance: float | None = None
+
+    @property
+    def span(self) -> float:
+        return float(self.times.max() - self.start_time) or 1.0
+
+    @property
+    def observed(self) -> list[str]:
+        return self.features.reads(list(self.population.observables))
+
+    @property
+    def fixed_resolution(self) -> bool:
+        return (self.tolerance if self.stiff else self.dt) is not None
+
+    def ensemble_size(self, wanted: int) -> int:
+        """The nearest size at which every row of an initial sample weighs the same."""
+        rows = max(len(self.sample), 1)
+        return rows * -(-wanted // rows) if self.population.draws else rows
+
+    def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
+        return {"t": self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}
