@@ -19,6 +19,7 @@ LAYERS = [
     "report",
     "studies",
     "inference",
+    "solver",
     "store",
     "data",
     "spec",

@@ -9,8 +9,8 @@ from charsens.inference.batch import Batch, Resolution
 from charsens.inference.solvers import ensemble_for
 from charsens.kernels.graph import evaluate, lift
 from charsens.kernels.jit import compile_routines
-from charsens.models import program
-from charsens.models.catalogue import BUILT_IN
+from charsens.models.builtin import BUILT_IN
+from charsens.solver import program
 from charsens.studies.targets import first_targets
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.helpers import EQUATIONS, MODELS, example, example_problem, solve

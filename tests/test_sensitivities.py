@@ -10,7 +10,7 @@ import charsens
 from charsens import InputError
 from charsens.inference.batch import Batch, Resolution
 from charsens.inference.solvers import ensemble_for
-from charsens.models import linear
+from charsens.models.builtin import linear
 from tests.helpers import MODELS, differences, example, example_problem, solve, spec_from
 
 EULERIAN = ("eulerian", "eulerian-forward")

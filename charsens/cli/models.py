@@ -8,7 +8,7 @@ def models(as_json: Json = False) -> None:
     Example: charsens models
     """
     from charsens.models import neural
-    from charsens.models.catalogue import BUILT_IN
+    from charsens.models.builtin import BUILT_IN
     from charsens.spec import examples
 
     rows = [(name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()]

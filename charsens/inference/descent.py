@@ -16,10 +16,10 @@ from charsens.inference.shampoo import shampoo_direction
 from charsens.inference.step_size import precision_of, recover, resolution_for
 from charsens.inference.vector_ensemble import VectorEnsemble
 from charsens.kernels import threads
-from charsens.kernels.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
 from charsens.kernels.jit import kernel
-from charsens.kernels.steppers import Segment
 from charsens.models.neural import Network
+from charsens.solver.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
+from charsens.solver.segments import Segment
 
 _SHAMPOO, _ADAM, _GIVEN = range(3)
 _FIRST_STREAM = int(Stream.DESCENT)

@@ -20,7 +20,7 @@ def estimate_gradient(
 ) -> float:
     """Fills `gradient` and returns the batch's loss, which is NaN if anything diverged.
 
-    The sums are laid out as `models.program.Layout` says. The misfit comes from `misfit_sums`, which are
+    The sums are laid out as `solver.program.Layout` says. The misfit comes from `misfit_sums`, which are
     the same sums except for the split estimator. The crossed sum over pairs i ≠ j of (φᵢ − target) Dⱼ is
     the product of the sums less its diagonal, so it costs O(N).
     """

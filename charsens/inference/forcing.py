@@ -9,9 +9,9 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.kernels.graph import ONE, evaluate, ordered, substitute, symbol
-from charsens.kernels.steppers import TIME
 from charsens.models.experiment import Experiment
 from charsens.models.population import sampled_symbol
+from charsens.solver.segments import TIME
 
 _POINTS = 2**16
 _FINEST_LAG = 2

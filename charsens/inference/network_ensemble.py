@@ -14,16 +14,16 @@ from charsens.inference.batch import Batch, Resolution
 from charsens.inference.ensemble import Ensemble, Moments
 from charsens.inference.estimators import CROSSED, SPLIT
 from charsens.inference.schedule import with_steps
-from charsens.kernels import network
 from charsens.kernels.graph import Value, evaluate, symbol
 from charsens.kernels.memory import aligned
 from charsens.kernels.rows import BLOCK
-from charsens.kernels.steppers import Segment
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.models.neural import Network
-from charsens.models.program import DIVERGED
 from charsens.results.targets import Targets
+from charsens.solver import network
+from charsens.solver.program import DIVERGED
+from charsens.solver.segments import Segment
 
 _TAPE_BYTES = 2**26
 _PIECE = 4096

@@ -11,8 +11,8 @@ from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
 from charsens.inference.batch import Resolution
 from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
-from charsens.kernels.steppers import TIME, Segment
 from charsens.models.experiment import Experiment
+from charsens.solver.segments import TIME, Segment
 
 _SCAN_POINTS = 2**17
 _ERROR_FLOOR = 1e-4

@@ -11,12 +11,13 @@ from charsens.inference.batch import Batch, Resolution
 from charsens.inference.ensemble import Ensemble, Moments
 from charsens.inference.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.inference.schedule import with_steps
-from charsens.kernels import driver, threads
-from charsens.kernels.driver import Plan, Stage
+from charsens.kernels import threads
 from charsens.kernels.jit import Compiled
 from charsens.models.experiment import Experiment
-from charsens.models.program import Options, compile_program, routine_name
 from charsens.results.targets import Targets, blank_targets
+from charsens.solver import driver
+from charsens.solver.driver import Plan, Stage
+from charsens.solver.program import Options, compile_program, routine_name
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
@@ -68,7 +69,7 @@ class VectorEnsemble(Ensemble):
     def records(
         self, parameters: Array, batch: Batch, resolution: Resolution, sensitivity: str, targets: Targets | None = None
     ) -> Array:
-        """Snapshots × values × particles, with the values that `models.program.Layout` lists."""
+        """Snapshots × values × particles, with the values that `solver.program.Layout` lists."""
         prepared = self.prepare(batch, resolution, targets or blank_targets(self.experiment), sensitivity)
         self.solves += batch.particles * len(self.timeline.known)
         pieces = self._slices(prepared, parameters, batch, 0, batch.particles, prepared.records)

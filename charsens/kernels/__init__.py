@@ -1,1 +1,1 @@
-"""Vector arithmetic, steppers and sensitivity systems. Knows no model, spec or terminal."""
+"""Recorded arithmetic, and its translation into vector code. Knows no model, spec or terminal."""

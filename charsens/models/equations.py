@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from charsens.expressions.derive import partials
 from charsens.kernels.graph import Value, symbol, symbols_in, total
 from charsens.kernels.linear_algebra import transpose
-from charsens.kernels.systems import Derivatives
+from charsens.models.field import Derivatives
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 from charsens.arrays import Array
 from charsens.kernels.graph import Operand, Value, lift, symbol
-from charsens.kernels.systems import Derivatives
+from charsens.kernels.linear_algebra import Matrix
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A field and its derivatives. Those by parameter have one entry, or row, for each parameter."""
+
+    rate: Sequence[Value]  # R
+    jacobian: Matrix  # ∇R, a row for each component of R
+    rate_by_parameter: Matrix  # ∂R/∂α
+    divergence: Value  # h
+    divergence_gradient: Sequence[Value]  # ∇h
+    divergence_by_parameter: Sequence[Value]  # ∂h/∂α
 
 
 @dataclass(frozen=True)

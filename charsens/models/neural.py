@@ -1,4 +1,4 @@
-"""A tanh network as the field. kernels/network.py holds its forward and reverse passes."""
+"""A tanh network as the field. solver/network.py holds its forward and reverse passes."""
 
 from dataclasses import dataclass
 from itertools import pairwise

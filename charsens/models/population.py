@@ -11,9 +11,8 @@ from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
 from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, ordered, substitute, symbol, symbols_in
 from charsens.kernels.linear_algebra import transpose
-from charsens.kernels.systems import Derivatives
 from charsens.models.equations import Equations
-from charsens.models.field import BuiltIn
+from charsens.models.field import BuiltIn, Derivatives
 from charsens.models.neural import Network
 
 

@@ -9,7 +9,7 @@ from charsens import limits
 from charsens.errors import InputError, listed, suggest
 from charsens.expressions.parse import NAME, RESERVED, parse
 from charsens.kernels.graph import Value, apply, lift, substitute, symbol, symbols_in
-from charsens.models.catalogue import BUILT_IN
+from charsens.models.builtin import BUILT_IN
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
 from charsens.models.neural import Network

@@ -13,7 +13,7 @@ from charsens.inference.schedule import timeline
 from charsens.inference.search import Search
 from charsens.inference.solvers import ensemble_for
 from charsens.inference.uncertainty import critical_value
-from charsens.kernels.steppers import Segment
+from charsens.solver.segments import Segment
 from charsens.studies.problem import Problem, state_features
 from charsens.studies.targets import model_sample, reporting_frame, sample_size, true_sample
 

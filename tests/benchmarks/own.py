@@ -12,12 +12,12 @@ from charsens.inference.schedule import with_steps
 from charsens.inference.search import Search
 from charsens.inference.solvers import ensemble_for
 from charsens.kernels import threads, vector_math
-from charsens.kernels.driver import Stage
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
 from charsens.kernels.graph import less, ordered
 from charsens.kernels.jit import compile_routines, register_doubles
-from charsens.kernels.steppers import Segment
-from charsens.models.program import Options, build_routines, routine_name
+from charsens.solver.driver import Stage
+from charsens.solver.program import Options, build_routines, routine_name
+from charsens.solver.segments import Segment
 from charsens.studies.targets import first_targets
 from tests.helpers import example_problem
 

@@ -7,7 +7,7 @@ import heyoka
 import numpy as np
 
 from charsens.kernels.graph import evaluate, symbol
-from charsens.kernels.systems import pathwise
+from charsens.solver.systems import pathwise
 
 # Its caches would hide the compile time.
 heyoka.llvm_state.set_diskcache_enabled(False)

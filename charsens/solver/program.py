@@ -1,4 +1,4 @@
-"""Assembles a population and its features into the routines that kernels/driver.py runs."""
+"""Assembles a population and its features into the routines that solver/driver.py runs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,16 +7,16 @@ from functools import partial
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate, has_jump
-from charsens.kernels import steppers
-from charsens.kernels.driver import Stage
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.folding import fold, hoist
 from charsens.kernels.graph import ZERO, Value, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
-from charsens.kernels.steppers import TIME, Segment, segment
 from charsens.kernels.vector_math import normal_quantile
 from charsens.models.population import Population, draw_symbol, sampled_symbol
-from charsens.models.tracks import Track, Tracks, tracks_for
+from charsens.solver import steppers
+from charsens.solver.driver import Stage
+from charsens.solver.segments import TIME, Segment, segment
+from charsens.solver.tracks import Track, Tracks, tracks_for
 
 # A state this large has blown up, even if it has not yet overflowed.
 DIVERGED = 1e150

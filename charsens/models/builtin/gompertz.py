@@ -4,8 +4,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.kernels.graph import Value, apply
-from charsens.kernels.systems import Derivatives
-from charsens.models.field import BuiltIn, LinearForm, by_hand
+from charsens.models.field import BuiltIn, Derivatives, LinearForm, by_hand
 
 
 def formulas(w: Value, theta: Value, a: Value, c: Value, b: Value, u_star: Value) -> Derivatives:

@@ -1,5 +1,5 @@
-"""The built-in models by name."""
+"""The paper's four models, by name."""
 
-from charsens.models import bistable, drag, gompertz, linear
+from charsens.models.builtin import bistable, drag, gompertz, linear
 
 BUILT_IN = {"linear": linear.MODEL, "gompertz": gompertz.MODEL, "bistable": bistable.MODEL, "drag": drag.MODEL}

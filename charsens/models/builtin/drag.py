@@ -6,8 +6,7 @@ r is the fluid's velocity (sin 2πx₁ cos 2πx₂, −cos 2πx₁ sin 2πx₂) 
 import math
 
 from charsens.kernels.graph import Value, apply, equal, select
-from charsens.kernels.systems import Derivatives
-from charsens.models.field import BuiltIn, by_hand
+from charsens.models.field import BuiltIn, Derivatives, by_hand
 
 
 def formulas(x1: Value, x2: Value, u1: Value, u2: Value, chi: Value, a: Value, b: Value) -> Derivatives:

@@ -15,7 +15,7 @@ from charsens.kernels.graph import apply
 from charsens.kernels.jit import call, compile_routines, helper, kernel
 from charsens.kernels.memory import address, aligned
 from charsens.kernels.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
-from charsens.kernels.steppers import RK4_STAGES
+from charsens.solver.steppers import RK4_STAGES
 
 _WEIGHT, _REACH = (np.array(column) for column in list(zip(*RK4_STAGES))[1:])
 

@@ -5,25 +5,13 @@ gives the rate of change of each of its unknowns.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 from charsens.kernels.graph import Value, dot
 from charsens.kernels.linear_algebra import Matrix, times, transpose
+from charsens.models.field import Derivatives
 
 Rates: TypeAlias = dict[Value, Value]
-
-
-@dataclass(frozen=True)
-class Derivatives:
-    """A field and its derivatives. Those by parameter have one entry, or row, for each parameter."""
-
-    rate: Sequence[Value]  # R
-    jacobian: Matrix  # ∇R, a row for each component of R
-    rate_by_parameter: Matrix  # ∂R/∂α
-    divergence: Value  # h
-    divergence_gradient: Sequence[Value]  # ∇h
-    divergence_by_parameter: Sequence[Value]  # ∂h/∂α
 
 
 def pathwise(field: Derivatives, tangents: Matrix) -> Rates:

@@ -4,8 +4,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.kernels.graph import Value
-from charsens.kernels.systems import Derivatives
-from charsens.models.field import BuiltIn, LinearForm, by_hand
+from charsens.models.field import BuiltIn, Derivatives, LinearForm, by_hand
 
 
 def formulas(x: Value, y1: Value, y2: Value, gamma: Value, omega1: Value, omega2: Value) -> Derivatives:

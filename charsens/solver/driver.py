@@ -14,7 +14,7 @@ from charsens.arrays import Array
 from charsens.kernels.jit import call, helper, kernel, take_ticket
 from charsens.kernels.memory import address, aligned
 from charsens.kernels.sampling import TABLE_SIZE, fill_uniform, sample_row, stream_key
-from charsens.kernels.steppers import Segment
+from charsens.solver.segments import Segment
 
 
 class Stage(IntEnum):

@@ -6,14 +6,14 @@ from itertools import chain
 
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate, has_jump
-from charsens.kernels import systems
 from charsens.kernels.graph import ONE, ZERO, Value, dot, equal, ordered, select, substitute, symbol, total
 from charsens.kernels.linear_algebra import Matrix
-from charsens.kernels.steppers import Segment, segment
-from charsens.kernels.systems import Rates
 from charsens.models.density import InitialDensity
 from charsens.models.equations import Equations
 from charsens.models.population import Population
+from charsens.solver import systems
+from charsens.solver.segments import Segment, segment
+from charsens.solver.systems import Rates
 
 
 @dataclass

@@ -1,8 +1,7 @@
 """The paper's third experiment: w' = w (a − w²) + c θ, θ' = −λ θ."""
 
 from charsens.kernels.graph import Value
-from charsens.kernels.systems import Derivatives
-from charsens.models.field import BuiltIn, by_hand
+from charsens.models.field import BuiltIn, Derivatives, by_hand
 
 
 def formulas(w: Value, theta: Value, a: Value, c: Value, decay: Value) -> Derivatives:

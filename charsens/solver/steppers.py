@@ -1,35 +1,17 @@
 """Time steppers: each turns a system's rates into a routine that crosses one segment of time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from enum import IntEnum
 from typing import TypeAlias
 
 from charsens import limits
-from charsens.kernels.emit import PASSES, Buffer, Routine, slot
-from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, equal, less, select, substitute, symbol, total
+from charsens.kernels.emit import PASSES, Routine
+from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, equal, less, select, substitute, total
 from charsens.kernels.linear_algebra import Matrix, factorise, solve
-from charsens.kernels.systems import Rates
+from charsens.solver.segments import TIME, Segment, segment
+from charsens.solver.systems import Rates
 
-TIME = symbol("t")
 # The derivatives of some values along a direction, which is given as a tangent for each input.
 Differentiate: TypeAlias = Callable[[Sequence[Value], Mapping[Value, Value]], list[Value]]
-
-
-class Segment(IntEnum):
-    """The columns of a schedule: a stretch of time, and what happens at its end."""
-
-    START = 0
-    END = 1
-    STEPS = 2
-    STEP = 3
-    TOLERANCE = 4
-    FLOOR = 5  # the share of the whole state's size below which a component's error is absolute
-    DOSE = 6
-    SNAPSHOT = 7
-
-
-def segment(column: Segment) -> Value:
-    return slot(Buffer.EVENT, column)
 
 
 # Each stage's time offset, its slope's weight in the result, and that slope's reach to the next stage.

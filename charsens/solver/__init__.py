@@ -1,0 +1,1 @@
+"""One particle's path: sensitivity systems, steppers and step control, assembled into routines."""
