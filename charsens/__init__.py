@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from charsens.studies.resume import resume
     from charsens.studies.simulate import simulate
     from charsens.studies.sweep import sweep
-    from charsens.studies.validation import validate
+    from charsens.studies.validate import validate
 
 __all__ = [
     "ComputationError",
@@ -37,8 +37,7 @@ _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
     "plot": "report.figures",
-    "validate": "studies.validation",
-    **{name: f"studies.{name}" for name in ("fit", "identify", "resume", "simulate", "sweep")},
+    **{name: f"studies.{name}" for name in ("fit", "identify", "resume", "simulate", "sweep", "validate")},
 }
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import charsens
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.solvers import ensemble_for
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.choice import ensemble_for
+from charsens.objective.problem import build_problem
 from charsens.results.targets import blank_targets
 from charsens.spec.loading import from_tables, from_text
-from charsens.studies.problem import build_problem
 
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"

@@ -5,13 +5,13 @@ import pytest
 import sympy
 
 import charsens
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.solvers import ensemble_for
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.choice import ensemble_for
 from charsens.kernels.graph import evaluate, lift
 from charsens.kernels.jit import compile_routines
 from charsens.models.builtin import BUILT_IN
+from charsens.objective.targets import first_targets
 from charsens.solver import program
-from charsens.studies.targets import first_targets
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.helpers import EQUATIONS, MODELS, example, example_problem, solve
 

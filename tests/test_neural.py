@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.estimators import CROSSED, NAIVE, SPLIT
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
 from charsens.results.targets import blank_targets
 from tests.helpers import differences, example, example_problem, fit_summary
 

@@ -6,12 +6,13 @@ from scipy.linalg import fractional_matrix_power
 from scipy.optimize import lsq_linear
 
 import charsens
-from charsens.inference import descent, search, shampoo
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.estimators import CROSSED, NAIVE, SPLIT
-from charsens.inference.optimisers import run_to_end
-from charsens.inference.trust_region import bounded_step
-from charsens.studies.targets import first_targets
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
+from charsens.objective.targets import first_targets
+from charsens.search import descent, shampoo, state
+from charsens.search.optimisers import run_to_end
+from charsens.search.state import Task
+from charsens.search.trust_region import bounded_step
 from tests.helpers import codes, estimates, example, example_problem, fit_summary
 
 
@@ -70,17 +71,17 @@ def test_the_sketch_is_the_full_matrix_for_gradients_of_low_rank():
 @pytest.mark.parametrize("estimator", ["crossed", "split"])
 def test_the_fused_loop_and_the_stepwise_one_agree_bit_for_bit(estimator, monkeypatch):
     problem = example_problem("linear", {"fit.iterations": 100, "fit.estimator": estimator})
-    begun = search.Search.begin(problem.task(), problem.parameters.start, first_targets(problem)[0])
-    fused = run_to_end(problem.task(), begun)
+    begun = state.Search.begin(Task.of(problem), problem.parameters.start, first_targets(problem)[0])
+    fused = run_to_end(Task.of(problem), begun)
     monkeypatch.setattr(descent, "_LARGEST_FUSED", 0)
-    np.testing.assert_array_equal(run_to_end(problem.task(), begun).history.parameters, fused.history.parameters)
+    np.testing.assert_array_equal(run_to_end(Task.of(problem), begun).history.parameters, fused.history.parameters)
 
 
 def test_a_thinned_history_does_not_depend_on_how_it_was_cut(monkeypatch):
-    monkeypatch.setattr(search, "_HISTORY_NUMBERS", 1000)
+    monkeypatch.setattr(state, "_HISTORY_NUMBERS", 1000)
 
     def grown(cuts):
-        history = search.History.empty(1)
+        history = state.History.empty(1)
         for rows in np.split(np.arange(5000.0)[:, None], cuts):
             history = history.extended(int(rows[0, 0]), rows, rows[:, 0], rows, 1)
         return history

@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 import charsens
 from charsens.data.files import read_table
 from charsens.data.table import Request
-from charsens.inference.batch import Batch, Resolution
-from charsens.studies.problem import build_problem
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.objective.problem import build_problem
 from tests.helpers import PROBLEMS, codes, estimates, example, fit_summary
 
 

@@ -123,7 +123,7 @@ def interrupted_at_every_stage(begin):
     ],
 )
 def test_every_method_resumes_from_every_state(measured, fit, monkeypatch):
-    from charsens.inference import optimisers
+    from charsens.search import optimisers
 
     monkeypatch.setattr(optimisers.advance, "__defaults__", (0.0,))
     spec = measured.changed({f"fit.{key}": value for key, value in fit.items()})

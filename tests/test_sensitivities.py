@@ -8,8 +8,8 @@ from scipy.stats import multivariate_normal
 
 import charsens
 from charsens import InputError
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.solvers import ensemble_for
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.choice import ensemble_for
 from charsens.models.builtin import linear
 from tests.helpers import MODELS, differences, example, example_problem, solve, spec_from
 

@@ -31,7 +31,7 @@ def validate(
 
     sizes, times = numbers(particles, "--particles", int), numbers(horizons, "--horizons", float)
     loaded = load_spec(spec or examples.path("linear"), changes, data)
-    from charsens.studies.validation import validate
+    from charsens.studies.validate import validate
 
     with output.progress() as progress:
         run = validate(loaded, sizes, trials, times, out=out, threads=threads, scheduler=scheduler, progress=progress)

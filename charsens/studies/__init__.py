@@ -1,1 +1,1 @@
-"""Whole jobs: fit, validate, simulate, identify and sweep."""
+"""One file for each thing that a user asks for, short enough to read as its recipe."""

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from charsens.errors import CharsensError, InputError
+from charsens.objective.problem import Problem, build_problem
+from charsens.objective.targets import true_model
 from charsens.spec.loading import Spec, named_errors
 from charsens.store.runs import Run, StorageError, Writer, new_run
 from charsens.studies.fit_record import stored_spec, to_record, to_state
 from charsens.studies.fit_state import FitState, stages
-from charsens.studies.problem import Problem, build_problem
-from charsens.studies.targets import true_model
-from charsens.studies.workers import ClusterError, Workers, numerical_guard, session
+from charsens.workers.pools import ClusterError, Workers, numerical_guard
+from charsens.workers.session import session
 
 # Takes the stage, the count done, the total if it is known, and the latest loss if there is one.
 Progress: TypeAlias = Callable[[str, int, int | None, float | None], None]

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from charsens.arrays import Record
+from charsens.ensembles.batch import Resolution
 from charsens.errors import InputError, notice
-from charsens.inference.batch import Resolution
-from charsens.inference.search import History, Search
+from charsens.evidence.bootstrap import with_bootstrap
+from charsens.objective.problem import InitialSample, Problem, assemble
 from charsens.results.targets import Targets
+from charsens.search.starts import describe_starts
+from charsens.search.state import History, Search
 from charsens.spec.loading import Spec, from_text
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run
-from charsens.studies.bootstrap import with_bootstrap
 from charsens.studies.fit_state import FitState
-from charsens.studies.problem import InitialSample, Problem, assemble
-from charsens.studies.starts import describe_starts
 from charsens.version import __version__
 
 _LATE_FIELDS = (

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from charsens.arrays import Record
-from charsens.inference import optimisers
-from charsens.inference.search import Search
+from charsens.evidence import bootstrap
+from charsens.evidence.assessment import assess
+from charsens.evidence.pictures import draw_pictures
+from charsens.objective.problem import Problem
+from charsens.objective.targets import first_targets, reweighted_targets
 from charsens.results.targets import Targets
+from charsens.search import optimisers, starts
+from charsens.search.state import Search, Task
 from charsens.store.hdf5 import as_json
-from charsens.studies import bootstrap, starts
-from charsens.studies.assessment import assess
-from charsens.studies.pictures import draw_pictures
-from charsens.studies.problem import Problem
-from charsens.studies.targets import first_targets, reweighted_targets
-from charsens.studies.workers import Workers
+from charsens.workers.pools import Workers
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def stages(problem: Problem, state: FitState, workers: Workers, pictures: bool =
         ):
             yield (state := replace(state, starts=[*state.starts, _plain(outcome)]))
 
-    task = problem.task()
+    task = Task.of(problem)
     if problem.data and problem.data.snapshots:
         task = replace(task, reweigh=partial(reweighted_targets, problem, task.ensemble))
     task.ensemble.spread = workers.map if workers.remote else None

@@ -4,19 +4,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from charsens.arrays import Array, Record
-from charsens.inference.step_size import resolution_for
+from charsens.ensembles.step_size import resolution_for
+from charsens.evidence.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.evidence.step_review import review_step
+from charsens.objective.problem import Problem, build_problem
+from charsens.objective.targets import first_targets, reporting_frame, synthetic_frame
 from charsens.results.targets import Targets, blank_targets
 from charsens.spec.loading import Spec, named_errors
 from charsens.store.hdf5 import strict
 from charsens.store.runs import Run
 from charsens.studies.fit import Progress, fit
 from charsens.studies.fit_record import data_report, stored_fit
-from charsens.studies.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
-from charsens.studies.problem import Problem, build_problem
 from charsens.studies.profile import add_profiles
-from charsens.studies.step_review import review_step
-from charsens.studies.targets import first_targets, reporting_frame, synthetic_frame
-from charsens.studies.workers import session
+from charsens.workers.session import session
 
 _PARTICLES = 2**18
 _COSTLY_PARTICLES = 2**11

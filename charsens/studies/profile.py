@@ -11,17 +11,17 @@ import numpy as np
 
 from charsens.arrays import Array, Record
 from charsens.errors import ComputationError, InputError
-from charsens.inference.optimisers import run_to_end
-from charsens.inference.search import Search, Task
-from charsens.inference.uncertainty import LEAST_FREEDOM, critical_value
+from charsens.evidence.bootstrap import refit_task
+from charsens.evidence.uncertainty import LEAST_FREEDOM, critical_value
+from charsens.objective.problem import Problem
 from charsens.results.targets import Targets
+from charsens.search.optimisers import run_to_end
+from charsens.search.state import Search, Task
 from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run, Writer, open_run, writing
-from charsens.studies.bootstrap import refit_task
 from charsens.studies.fit import Progress
 from charsens.studies.fit_record import stored_fit
-from charsens.studies.problem import Problem
-from charsens.studies.workers import session
+from charsens.workers.session import session
 
 _MOST_POINTS = 14
 # A side that has not crossed the threshold at this many times the parameter's size is called open.

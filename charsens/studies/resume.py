@@ -8,8 +8,8 @@ from charsens.errors import InputError
 from charsens.store.runs import Run, locate, open_run, writing
 from charsens.studies.fit import Progress, check_finished, is_finished, resumed_state, run_fit
 from charsens.studies.sweep import resume_sweep
-from charsens.studies.validation import resume_validation
-from charsens.studies.workers import session
+from charsens.studies.validate import resume_validation
+from charsens.workers.session import session
 
 
 def resume(

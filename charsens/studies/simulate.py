@@ -8,18 +8,14 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array, Record
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.forward import ForwardEnsemble
 from charsens.errors import InputError, notice, suggest
-from charsens.inference.batch import Batch, Resolution, Stream
-from charsens.inference.solvers import ensemble_for
-from charsens.inference.vector_ensemble import VectorEnsemble
+from charsens.evidence.step_review import review_step
 from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
-from charsens.results.targets import blank_targets
-from charsens.spec.loading import Spec, named_errors
-from charsens.spec.population import condition_names, state_names
-from charsens.store.runs import Run
-from charsens.studies.fit_record import stored_fit
-from charsens.studies.problem import (
+from charsens.objective.problem import (
     Problem,
     assemble,
     build_problem,
@@ -29,9 +25,13 @@ from charsens.studies.problem import (
     state_features,
     synthetic_keys,
 )
-from charsens.studies.step_review import review_step
-from charsens.studies.targets import sampler
-from charsens.studies.workers import session
+from charsens.objective.targets import sampler
+from charsens.results.targets import blank_targets
+from charsens.spec.loading import Spec, named_errors
+from charsens.spec.population import condition_names, state_names
+from charsens.store.runs import Run
+from charsens.studies.fit_record import stored_fit
+from charsens.workers.session import session
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def _measure(
     ensemble = ensemble_for(replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]]))
     # Alone, the snapshot is one long segment, whose steps may be longer than any that was checked.
     resolution = resolution if experiment.fixed_resolution else resolution.finer()
-    if log_density and isinstance(ensemble, VectorEnsemble):
+    if log_density and isinstance(ensemble, ForwardEnsemble):
         (records,) = ensemble.records(point, people, resolution.finer(), "log-density")
     else:
         (records,) = ensemble.states(point, people, resolution)

@@ -13,6 +13,7 @@ import tomli_w
 from charsens import limits
 from charsens.arrays import Record
 from charsens.errors import CharsensError, InputError, notice
+from charsens.objective.problem import build_problem
 from charsens.spec.loading import Spec
 from charsens.spec.overrides import as_toml
 from charsens.store.export import csv_bytes, inert
@@ -21,8 +22,8 @@ from charsens.store.runs import RUN_FILE, Run, StorageError, Writer, new_run, op
 from charsens.studies.fit import Interrupted, Progress, check_fittable, is_finished, resumed_state, run_fit
 from charsens.studies.fit_record import base_record, stored_spec
 from charsens.studies.fit_state import FitState, stages, stages_elsewhere
-from charsens.studies.problem import build_problem
-from charsens.studies.workers import ClusterError, Workers, local_pool, session
+from charsens.workers.pools import ClusterError, Workers, local_pool
+from charsens.workers.session import session
 
 _COLUMNS = ("status", "loss", "parameter_error", "iterations", "particle_solves")
 _MOST_PARAMETER_COLUMNS = 200

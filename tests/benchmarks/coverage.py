@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from charsens.objective.problem import build_problem
 from charsens.studies.fit_record import summarise
 from charsens.studies.fit_state import FitState, stages
-from charsens.studies.problem import build_problem
-from charsens.studies.workers import Workers, session
+from charsens.workers.pools import Workers
+from charsens.workers.session import session
 from tests.benchmarks.timing import markdown
 from tests.helpers import codes, spec_from
 

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from charsens.inference.batch import Batch, Resolution
-from charsens.inference.optimisers import run_to_end
-from charsens.inference.schedule import with_steps
-from charsens.inference.search import Search
-from charsens.inference.solvers import ensemble_for
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.schedule import with_steps
 from charsens.kernels import threads, vector_math
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
 from charsens.kernels.graph import less, ordered
 from charsens.kernels.jit import compile_routines, register_doubles
+from charsens.objective.targets import first_targets
+from charsens.search.optimisers import run_to_end
+from charsens.search.state import Search, Task
 from charsens.solver.driver import Stage
 from charsens.solver.program import Options, build_routines, routine_name
 from charsens.solver.segments import Segment
-from charsens.studies.targets import first_targets
 from tests.helpers import example_problem
 
 DT = 0.05
@@ -56,7 +56,7 @@ class Case:
 
     def search(self, **settings):
         """A job that runs the optimiser from the start, and returns where it ends."""
-        task = self.problem.task()
+        task = Task.of(self.problem)
         task = replace(task, settings=replace(task.settings, **settings))
         return lambda: run_to_end(task, Search.begin(task, self.problem.parameters.start, self.targets)).estimate
 

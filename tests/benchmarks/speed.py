@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from charsens.inference.batch import Resolution
-from charsens.inference.estimators import CROSSED, NAIVE
+from charsens.ensembles.batch import Resolution
+from charsens.ensembles.estimators import CROSSED, NAIVE
 from charsens.kernels import threads
 from charsens.kernels.jit import register_doubles
 from tests.benchmarks.own import DT, Case, peak_job

@@ -1,0 +1,1 @@
+"""Parameters in; moments, sensitivities and samples out, to a stated accuracy."""

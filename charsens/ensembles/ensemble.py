@@ -1,0 +1,135 @@
+"""What every way of solving an ensemble offers: moments, gradients and samples."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.schedule import Timeline, timeline
+from charsens.errors import DivergenceError
+from charsens.kernels import sampling
+from charsens.kernels.graph import Value, substitute, symbol
+from charsens.models.experiment import Experiment
+from charsens.models.features import tabulate
+from charsens.models.population import sampled_symbol
+from charsens.results.targets import Targets
+
+# Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.
+Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Moments:
+    particles: int
+    diverged: Array  # how many particles had, by each snapshot
+    mean: Array  # snapshots × features
+    variance: Array  # between particles
+    jacobian: Array  # snapshots × features × parameters; no parameters if not asked for
+
+    def faults(self, targets: Targets) -> Array:
+        """Snapshots × features: where a moment that is needed, or its derivative, is not finite."""
+        with np.errstate(all="ignore"):
+            return targets.present & ~np.isfinite(self.mean + self.variance + self.jacobian.sum(axis=2))
+
+    def sound(self, targets: Targets) -> bool:
+        return not (self.diverged.any() or self.faults(targets).any())
+
+
+class Ensemble(ABC):
+    def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
+        self.experiment, self.sensitivity, self.baseline = experiment, sensitivity, baseline
+        self.solves = 0
+        self.spread: Spread | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled code and scratch memory belong to one process.
+        return type(self), (self.experiment, self.sensitivity, self.baseline)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return timeline(self.experiment)
+
+    @cached_property
+    def features_of_state(self) -> list[Value]:
+        observables = self.experiment.population.observables
+        return substitute(self.experiment.features.values, {symbol(n): v for n, v in observables.items()})
+
+    @abstractmethod
+    def compile(self) -> None:
+        """Gets the sensitivity ready, or raises the InputError that says why it cannot serve this model."""
+
+    @abstractmethod
+    def moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
+    ) -> Moments:
+        """The features' means in the targets' frame."""
+
+    @abstractmethod
+    def gradient(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
+    ) -> tuple[float, Array]:
+        """The batch's loss (NaN if it diverged) and gradient. The split estimator also uses the next stream."""
+
+    @abstractmethod
+    def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
+        """Snapshots × states × particles."""
+
+    def sobol_table(self, batch: Batch) -> Array:
+        return sampling.sobol_table(len(self.experiment.population.draws)) if batch.sobol else sampling.RANDOM
+
+    def repeats(self, batch: Batch) -> int:
+        rows = len(self.experiment.sample)
+        return max(1, batch.particles // rows) if batch.sobol and rows else 0
+
+    def individuals(self, parameters: Array, batch: Batch, first: int = 0, count: int | None = None) -> dict[str, Any]:
+        """The parameters, and the draws and sampled values of the batch's particles, or of `count` from `first`."""
+        population, sample, count = self.experiment.population, self.experiment.sample, count or batch.particles
+        points, rows = np.empty((len(population.draws), count)), np.empty(count, np.int64)
+        table, repeats = self.sobol_table(batch), self.repeats(batch)
+        sampling.draw_points(table, batch.seed, int(batch.stream), first, len(sample), repeats, points, rows)
+        sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
+        return {**dict(zip(population.fitted, parameters)), **population.draw_values(points), **sampled}
+
+    def samples(self, parameters: Array, batch: Batch, resolution: Resolution, names: list[str]) -> Array:
+        """Snapshots × named observables × particles. Diverged particles are NaN or infinite."""
+        individuals = self.individuals(parameters, batch)
+        states = self.states(parameters, batch, resolution)
+        return np.array([self.read_out(names, individuals, index, state) for index, state in enumerate(states)])
+
+    def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
+        population = self.experiment.population
+        inputs = individuals | self.experiment.snapshot_inputs(snapshot) | dict(zip(population.states, state))
+        quantities = population.random | population.observables
+        return tabulate([quantities[name] for name in names], inputs, state.shape[1])
+
+    def failure(self, moments: Moments, targets: Targets, advice: str) -> DivergenceError:
+        """Says how many particles diverged and when, or else which feature is not finite."""
+        times = self.experiment.times
+        if moments.diverged.any():
+            first, most = np.flatnonzero(moments.diverged)[0], int(moments.diverged.argmax())
+            count = int(moments.diverged[most])
+            earliest = f", the first of them by t = {times[first]:g}" if times[first] < times[most] else ""
+            return DivergenceError(
+                f"{count / moments.particles:.1%} of the particles ({count:,} of {moments.particles:,}) diverged "
+                f"by t = {times[most]:g}{earliest}. Dropping them would bias the result. {advice}"
+            )
+        faults = np.argwhere(moments.faults(targets))
+        if not len(faults):
+            return DivergenceError(f"The gradient overflowed. {advice}")
+        snapshot, feature = faults[0]
+        name = self.experiment.features.names[feature]
+        if np.isfinite(moments.mean[snapshot, feature]):
+            return DivergenceError(
+                f"The sensitivity of the feature {name} is not finite at t = {times[snapshot]:g}: some "
+                f"particles' {self.sensitivity} sensitivities diverged. {advice}"
+            )
+        return DivergenceError(
+            f"The feature {name} is not finite for some of the model's particles at t = {times[snapshot]:g}. "
+            "Keep the model inside the feature's domain (log needs positive values), or use a feature "
+            "that is defined everywhere, such as asinh."
+        )

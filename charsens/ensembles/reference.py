@@ -1,0 +1,93 @@
+"""Moments accurate enough to judge others by: a closed form, or a large independent ensemble."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.closed_form import closed_form
+from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.step_size import choose_resolution, sound_moments
+from charsens.models.experiment import Experiment
+from charsens.results.targets import Targets, blank_targets
+
+REPLICATES = 8
+# An effect of fewer standard errors than this is lost in the replicates' scatter.
+SIGNIFICANT = 2.5
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Independent ensembles of one size, whose scatter measures the sampling error of their mean."""
+
+    means: Array  # replicates × snapshots × features
+    jacobians: Array
+    variance: Array  # between particles; 0 if not measured
+    method: str
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.means.mean(axis=0))
+
+    @property
+    def jacobian(self) -> Array:
+        return np.asarray(self.jacobians.mean(axis=0))
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt((deviations(self.means) ** 2).sum(axis=0))
+
+
+def deviations(replicates: Array) -> Array:
+    """Scaled so that the sum of their outer products is the covariance of the replicates' mean."""
+    count = len(replicates)
+    return (replicates - replicates.mean(axis=0)) / np.sqrt(max(count * (count - 1), 1))
+
+
+def replicate(
+    ensemble: Ensemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    derivatives: bool = True,
+) -> Replicates:
+    """The batch's particles as several smaller batches on consecutive streams."""
+    experiment, results = ensemble.experiment, []
+    size = experiment.ensemble_size(max(batch.particles // REPLICATES, 2))
+    for index in range(REPLICATES if experiment.population.draws else 1):
+        part = batch._replace(particles=size, stream=batch.stream + index)
+        moments, resolution = sound_moments(ensemble, parameters, part, resolution, targets, derivatives)
+        results.append(moments)
+    method = f"{len(results) * size:,} independent particles"
+    means, jacobians = np.array([m.mean for m in results]), np.array([m.jacobian for m in results])
+    return Replicates(means, jacobians, np.mean([m.variance for m in results], axis=0), method)
+
+
+def reference_moments(
+    experiment: Experiment, parameters: Array, frame: Array, particles: int, sensitivity: str | None = None
+) -> Replicates:
+    """Shares neither points nor steps with any fit. The Jacobian comes too if a sensitivity is named."""
+    if form := closed_form(experiment, parameters, frame):
+        mean = form.moments(parameters, frame)
+        jacobian = form.jacobian(parameters, frame) if sensitivity else np.zeros((*mean.shape, 0))
+        return Replicates(mean[None], jacobian[None], 0 * mean, "closed form")
+    ensemble = ensemble_for(replace(experiment, dt=None, tolerance=None), sensitivity or "pathwise", baseline=True)
+    nothing, derivatives = blank_targets(experiment, frame), sensitivity is not None
+    resolution = choose_resolution(ensemble, parameters, 0, nothing, particles / 4, derivatives=derivatives)
+    if derivatives:
+        pilot = ensemble.moments(parameters, Batch(experiment.ensemble_size(1024), 0), resolution, nothing, False)
+        nothing = replace(nothing, values=np.nan_to_num(pilot.mean))
+    batch = Batch(particles, 0, Stream.TARGETS)
+    return replicate(ensemble, parameters, batch, resolution.finer(), nothing, derivatives)
+
+
+def without_effect(replicates: Replicates, targets: Targets, sizes: Array) -> Array:
+    """For each parameter, whether its own column of the Jacobian is nothing but a little sampling noise."""
+    columns = np.array([targets.whiten(jacobian) for jacobian in replicates.jacobians]) * sizes
+    noise = np.sqrt((deviations(columns) ** 2).sum(axis=(0, 1)))
+    # One wild particle also makes a column no larger than its noise, but not small beside the features' spread.
+    small = 0.01 * targets.size_of(replicates.variance)
+    return np.asarray(np.linalg.norm(columns.mean(axis=0), axis=0) < np.minimum(SIGNIFICANT * noise, small))

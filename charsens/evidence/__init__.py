@@ -1,0 +1,1 @@
+"""How far to trust an estimate: error bars, tests, profiles and warnings."""

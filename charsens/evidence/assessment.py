@@ -1,0 +1,83 @@
+"""What is worked out once the optimiser has stopped: checks, error bars and warnings."""
+
+from dataclasses import dataclass
+
+from charsens.arrays import Record
+from charsens.ensembles.closed_form import closed_form
+from charsens.ensembles.step_size import precision_of
+from charsens.errors import notice
+from charsens.evidence import identifiability
+from charsens.evidence.intervals import assess_uncertainty
+from charsens.evidence.local_view import LocalView, describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.evidence.misfit import outlier_warnings
+from charsens.evidence.step_review import review_step
+from charsens.objective.problem import Problem
+from charsens.search import shampoo
+from charsens.search.state import Search
+
+
+@dataclass(frozen=True)
+class Assessment:
+    summary: Record
+    diagnostics: Record
+
+
+def assess(problem: Problem, search: Search) -> Assessment:
+    settings, targets, point = problem.settings, search.targets, search.estimate
+    own, sharp = problem.ensemble(), sharpest_ensemble(problem)
+    particles = (
+        max(settings.particles, 2048 if problem.neural else 16_384) if settings.stochastic else settings.particles
+    )
+    view = view_at(problem, sharp, point, particles, search.resolution, targets)
+    form = closed_form(problem.experiment, point, targets.frame)
+    moments = form.moments(point, targets.frame) if form else view.replicates.mean
+    residual = targets.residual(moments) if settings.stochastic else search.memory["residual"]
+
+    summary = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
+    summary |= {"loss": 0.5 * residual @ residual, "sensitivity_of_checks": sharp.sensitivity}
+    diagnostics: Record = {"moments": moments, "jacobian": view.replicates.jacobian, "residual_scale": targets.errors}
+    warnings = summary["warnings"] + tail_warnings(
+        problem, own, point, search.resolution, targets, view.replicates.jacobian
+    )
+    if view.directions:
+        found = assess_uncertainty(problem, sharp, search, view, residual)
+        summary |= found.summary
+        warnings += found.summary["warnings"]
+        diagnostics |= found.diagnostics
+    batches = max(search.iteration // 4, 1) if settings.stochastic else 1
+    precision = precision_of(settings.particles, settings.sobol, batches)
+    sampling_error = 0.0 if settings.stochastic else targets.size_of(view.replicates.error**2)
+    summary["solver"], coarse = review_step(
+        own, point, settings.seed, search.resolution, targets, precision, sampling_error
+    )
+    summary["step_condition"], slow = _step_condition(problem, search, view)
+    if search.status == "not-converged":
+        cause = (
+            f"the limit of {settings.iterations:,} iterations. Go on with `charsens resume RUN --set fit.iterations=N`"
+        )
+        if search.memory["blocked"]:
+            cause = (
+                "parameters beyond which particles diverge or need very small steps. Try another start, bounds, "
+                'or solver.method = "stiff"'
+            )
+        warnings.append(notice("not-converged", f"The search stopped at {cause}."))
+    summary |= {
+        "warnings": outlier_warnings(problem) + warnings + coarse + slow,
+        "diagnostic_solves": own.solves + sharp.solves,
+    }
+    return Assessment(summary, diagnostics)
+
+
+def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[float | None, list[Record]]:
+    settings = problem.settings
+    if settings.method != "shampoo" or not view.directions:
+        return None, []
+    preconditioner = shampoo.preconditioner(search.memory["optimiser"])
+    value = identifiability.step_condition(settings.step, settings.tau, preconditioner, view.jacobian)
+    if value > 0.5 or len(view.directions.free):
+        return value, []
+    message = (
+        f"The step-size condition gives {value:.2g}, not above 0.5, so the error falls more slowly than the "
+        "square root of the iterations. Raise fit.step, fit.tau or fit.particles."
+    )
+    return value, [notice("slow-convergence", message)]

@@ -1,0 +1,106 @@
+"""Refits to resampled rows, or groups of rows."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from charsens.arrays import Array, Record
+from charsens.ensembles.batch import Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.errors import ComputationError, notice
+from charsens.evidence.groups import FEW_GROUPS
+from charsens.evidence.uncertainty import critical_value
+from charsens.objective.measurements import scatter
+from charsens.objective.problem import Problem
+from charsens.results.targets import Targets
+from charsens.search.optimisers import run_to_end
+from charsens.search.state import Search, Task
+
+_ENOUGH_FOR_PERCENTILES = 39
+
+
+def refit_task(problem: Problem, sensitivity: str) -> Task:
+    """Refits use Gauss–Newton whatever the fit's own method, since they start at its answer."""
+    settings = problem.settings
+    if settings.stochastic:
+        particles = problem.experiment.ensemble_size(16_384)
+        settings = replace(settings, method="gauss-newton", sampling="sobol", particles=particles)
+    task = Task.of(problem, ensemble_for(problem.experiment, sensitivity, baseline=True))
+    return replace(task, settings=replace(settings, iterations=200))
+
+
+def resample(problem: Problem, search: Search, sensitivity: str, index: int) -> tuple[Task, Array, Targets]:
+    """A job for `refit`. Its data, initial sample and particles all depend on the seed and index alone."""
+    generator = np.random.default_rng([problem.settings.seed, index])
+    experiment = problem.experiment
+    if len(experiment.sample):
+        experiment = replace(experiment, sample=generator.choice(experiment.sample, len(experiment.sample)))
+    task = refit_task(replace(problem, experiment=experiment), sensitivity)
+    return (
+        replace(task, stream=Stream.BOOTSTRAP + index),
+        search.estimate,
+        _targets(problem, search.targets, generator),
+    )
+
+
+def _targets(problem: Problem, targets: Targets, generator: np.random.Generator) -> Targets:
+    """Drawing one row or group fewer than there are makes the resamples' variance unbiased."""
+    assert problem.data
+    snapshots, groups = problem.data.snapshots, problem.data.report.get("groups")
+    jittered = targets.values + targets.errors * generator.standard_normal(targets.errors.shape)
+    if not snapshots:
+        return replace(targets, values=jittered)
+    counts = np.array([snapshot.values.shape[1] for snapshot in snapshots])
+    if groups:
+        copies = np.bincount(generator.integers(groups, size=groups - 1), minlength=groups)
+        rows = [np.repeat(snapshot.values, copies[snapshot.groups], axis=1) for snapshot in snapshots]
+    else:
+        rows = [s.values[:, generator.integers(count, size=count - 1)] for s, count in zip(snapshots, counts)]
+    means = scatter(problem.experiment, rows, problem.experiment.features.values, targets.frame).mean
+    if not groups:
+        # A single row cannot be resampled, so it moves by its standard error instead.
+        return replace(targets, values=np.where(np.isnan(means), jittered, means))
+    # Drawing groups changes how many rows a snapshot has, and so what it is worth.
+    worth = np.sqrt([table.shape[1] for table in rows] / counts)
+    return replace(targets, values=means, whitening=targets.whitening * worth[:, None, None])
+
+
+def refit(task: Task, start: Array, targets: Targets) -> Record:
+    try:
+        search = run_to_end(task, Search.begin(task, start, targets))
+        estimate = search.parameters if search.status == "converged" else None
+    except ComputationError:
+        estimate = None
+    return {"estimate": estimate, "solves": task.ensemble.solves}
+
+
+def _interval(values: Array, estimate: float, freedom: float) -> Array:
+    if len(values) < _ENOUGH_FOR_PERCENTILES:
+        return estimate + np.array([-1, 1]) * critical_value(min(freedom, len(values) - 1)) * values.std(ddof=1)
+    # Hesterberg's expanded percentiles allow for having few groups, as Student's t does.
+    tail = special.ndtr(-critical_value(freedom))
+    return np.asarray(np.quantile(values, [tail, 1 - tail], method="weibull"))
+
+
+def with_bootstrap(summary: Record, resamples: list[Record], freedom: Array) -> Record:
+    """The summary with percentile intervals in place of the sandwich's, which move to `sandwich`."""
+    good = np.array([resample["estimate"] for resample in resamples if resample["estimate"] is not None])
+    failed, warnings = len(resamples) - len(good), list(summary["warnings"])
+    usable = len(good) >= max(5, 0.8 * len(resamples))
+    if failed:
+        consequence = "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
+        warnings.append(
+            notice("resamples-failed", f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.")
+        )
+    parameters = dict(summary["parameters"])
+    for (name, entry), values, degrees in zip(parameters.items(), good.T if usable else [], freedom):
+        parameters[name] = entry | {"sandwich": {"se": entry["se"], "interval": entry["interval"]}}
+        # Refits never move along a free direction, and a few groups cannot be resampled.
+        if entry["se"] is not None and degrees >= FEW_GROUPS - 1.5:
+            parameters[name] |= {"se": values.std(ddof=1), "interval": _interval(values, entry["estimate"], degrees)}
+    return summary | {
+        "parameters": parameters,
+        "warnings": warnings,
+        "bootstrap": {"resamples": len(resamples), "failed": failed},
+    }

@@ -1,0 +1,104 @@
+"""Which combinations of parameters the features determine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.reference import SIGNIFICANT, Replicates, deviations
+from charsens.results.targets import Targets
+
+# Below this share of the strongest direction's effect, a direction's effect is rounding or step error.
+_NEGLIGIBLE = 1e-7
+_INVOLVED = 0.01
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Parameter space, split into what the features determine and what they leave free."""
+
+    sizes: Array  # each parameter is measured against its own size
+    free: Array  # directions × parameters, with 0 for a parameter that takes no part
+    influence: Array  # parameters × moments: how the estimate answers a change of the weighted residual
+    reachable: Array  # moments × directions: an orthonormal basis of the residuals that a fit can remove
+
+    @property
+    def undetermined(self) -> Array:
+        """For each parameter, whether a free direction moves it."""
+        return np.asarray(self.free.any(axis=0))
+
+
+def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Directions:
+    """A direction is free if its effect on the features is lost in the scatter between replicates.
+
+    Each feature is measured against its own spread, so the verdict does not depend on units or weights.
+    """
+    scaled = (replicates.jacobians * sizes)[:, targets.present]
+    reach = np.abs(replicates.mean[targets.present]) + np.linalg.norm(scaled.mean(axis=0), axis=1)
+    scaled = scaled / (np.sqrt(replicates.variance[targets.present]) + 1e-3 * reach + 1e-300)[:, None]
+    rows, count = scaled.shape[1:]
+    _, singular, right = np.linalg.svd(scaled.mean(axis=0), full_matrices=rows < count)
+    singular = np.pad(singular, (0, count - len(singular)))
+    noise = np.sqrt(((deviations(scaled) @ right.T) ** 2).sum(axis=(0, 1)))
+    determined = singular > np.maximum(_NEGLIGIBLE * singular[0], SIGNIFICANT * noise)
+    free = _sparse_basis(right[~determined])
+    # A parameter takes part if it moves noticeably, or if even its small move is needed to cancel the others'.
+    leftover = np.maximum(np.linalg.norm(free @ scaled.mean(axis=0).T, axis=1), _NEGLIGIBLE * singular[0])
+    leftover = np.maximum(leftover, np.sqrt(((deviations(scaled) @ free.T) ** 2).sum(axis=(0, 1))))
+    free *= (np.abs(free) > _INVOLVED) | (
+        np.abs(free) * np.linalg.norm(scaled.mean(axis=0), axis=0) > 20 * leftover[:, None]
+    )
+    basis = (right[determined] * sizes).T
+    reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
+    return Directions(sizes, free, basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
+
+
+def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:
+    """A sentence for each free direction."""
+    sentences = []
+    for direction in directions.free:
+        moved = np.flatnonzero(direction).tolist()
+        change = direction * directions.sizes
+        if len(moved) == 1:
+            sentences.append(f"{names[moved[0]]} has no effect on the features")
+            continue
+        relative = bool(np.all(values[moved] != 0))
+        amounts = change[moved] / values[moved] if relative else change[moved]
+        amounts = amounts / amounts[0]
+        steps = " and ".join(f"{names[i]} by {amount:+.3g}{'%' * relative}" for i, amount in zip(moved, amounts))
+        sentence = f"changing {steps} together leaves the features as they are"
+        if relative and len(moved) == 2 and abs(abs(amounts[1]) - 1) < 0.01:
+            sentence = (
+                f"only {names[moved[0]]}{'*' if amounts[1] < 0 else '/'}{names[moved[1]]} is determined: {sentence}"
+            )
+        sentences.append(sentence)
+    return sentences
+
+
+def _sparse_basis(rows: Array) -> Array:
+    """Row reduction, which separates free directions that have nothing to do with each other."""
+    basis = rows.copy()
+    for index in range(len(basis)):
+        pivot = int(np.abs(basis[index]).argmax())
+        basis[index] /= basis[index, pivot]
+        others = np.arange(len(basis)) != index
+        basis[others] -= np.outer(basis[others, pivot], basis[index])
+    return basis
+
+
+def spectrum(jacobian: Array) -> tuple[Array, float | None]:
+    """The singular values of moments × parameters, and the condition number if that is finite."""
+    singular = np.linalg.svd(jacobian, compute_uv=False)
+    full_rank = len(singular) == jacobian.shape[1] and singular[-1] > 0
+    return singular, float(singular[0] / singular[-1]) if full_rank else None
+
+
+def error_bound(loss: float, singular: Array) -> float:
+    """The paper's ‖α − α*‖ ≤ √(2 loss / λ_min) for the Gramian's least eigenvalue, valid near α*."""
+    return float(np.sqrt(2 * loss) / singular[-1])
+
+
+def step_condition(step: float, tau: float, preconditioner: Array, jacobian: Array) -> float:
+    """The paper's a λ_min(P I) with a = step × tau. The ℓ^(−1/2) rate needs it above ½."""
+    return step * tau * float(np.linalg.eigvals(preconditioner @ jacobian.T @ jacobian).real.min())

@@ -1,0 +1,150 @@
+"""Each parameter's standard error and interval, withheld wherever they would be falsely narrow."""
+
+from dataclasses import dataclass
+from itertools import compress, product
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.ensembles.batch import Batch
+from charsens.ensembles.ensemble import Ensemble
+from charsens.errors import listed, notice
+from charsens.evidence import noise, uncertainty
+from charsens.evidence.groups import FEW_GROUPS
+from charsens.evidence.local_view import LocalView
+from charsens.evidence.misfit import judge_fit, residual_scale
+from charsens.objective.problem import Problem
+from charsens.objective.targets import model_sample
+from charsens.search.state import Search
+
+# An interval wider than this share of its estimate is checked against the real loss.
+_WIDE = 0.2
+_ADVICE = {
+    "at-bound": "At a bound: {}. No interval is given there; widen the bound or see `charsens identify --profile`.",
+    "poorly-determined": "Poorly determined: {}. The loss is far from quadratic within the error bar, so no interval "
+    "is given. `charsens identify --profile` finds the real range.",
+    "few-groups": "Few groups inform {}, so the intervals are rough. Where one group alone does, none is given.",
+}
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    summary: Record
+    diagnostics: Record
+
+
+def assess_uncertainty(
+    problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array
+) -> Uncertainty:
+    assert view.directions
+    directions, targets, names, data = view.directions, search.targets, problem.parameters.names, problem.data
+    sampling = noise.ensemble_noise(targets, view.replicates)
+    total, warnings = _data_noise(problem, ensemble, search, view, residual)
+    total = total.plus(sampling)
+    covariance, freedom = uncertainty.sandwich(directions, total, targets, view.replicates)
+    errors, critical = np.sqrt(np.maximum(np.diag(covariance), 0)), uncertainty.critical_value(freedom)
+    sampling_errors = np.sqrt(np.maximum(np.diag(directions.influence @ sampling @ directions.influence.T), 0))
+    bounds, point = problem.parameters, view.point
+    at_bound = np.minimum(point - bounds.lower, bounds.upper - point) <= 1e-6 * bounds.sizes(point)
+    known = (
+        ~(at_bound | directions.undetermined)
+        & (data is not None)
+        & (errors > 0)
+        & (freedom > uncertainty.LEAST_FREEDOM)
+    )
+    stretches = _stretches(problem, ensemble, search, view, critical * errors * known)
+    curved = np.isnan(stretches.sum(axis=1))
+    few = (freedom < FEW_GROUPS - 1.5) & (total.groups is not None)
+    for code, flags in (("at-bound", at_bound), ("poorly-determined", curved), ("few-groups", few)):
+        if flags.any():
+            warnings.append(notice(code, _ADVICE[code].format(listed(compress(names, flags)))))
+    ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, bounds.lower, bounds.upper).T
+    # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
+    sampled = ~directions.undetermined & (not problem.settings.stochastic)
+    parameters = {
+        name: {
+            "se": errors[i] if known[i] else None,
+            "interval": ends[i] if known[i] and not curved[i] else None,
+            "sampling_error": sampling_errors[i] if sampled[i] else None,
+        }
+        for i, name in enumerate(names)
+    }
+    scale = residual_scale(search, total)
+    test, poor = judge_fit(problem, search, view, residual, total, scale)
+    correlation = np.where(np.outer(known, known), uncertainty.correlation(covariance), np.nan)
+    unsettled = [] if at_bound.any() or curved.any() else _unsettled(problem, search, view, residual, errors)
+    summary = {
+        "parameters": parameters,
+        "correlation": correlation if data else None,
+        "fit_test": test,
+        "warnings": warnings + poor + unsettled,
+    }
+    diagnostics = {"covariance": covariance, "freedom": freedom, "residual_scale": scale}
+    diagnostics |= {"inverse_curvature": directions.influence @ directions.influence.T, "free": directions.undetermined}
+    return Uncertainty(summary, diagnostics)
+
+
+def _data_noise(
+    problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array
+) -> tuple[noise.Noise, list[Record]]:
+    data, targets, warnings = problem.data, search.targets, []
+    total = noise.stated_noise(targets)
+    if data and data.snapshots:
+        model = model_sample(problem, ensemble, view.point, search.resolution)
+        total = noise.data_noise(problem.experiment, data.snapshots, targets, model)
+    elif data and not targets.errors.any():
+        freedom = int(targets.present.sum()) - len(view.point)
+        variance = residual @ residual / max(freedom, 1)
+        total = noise.Noise(variance * np.diag(targets.present.ravel()), total.for_test, freedom=freedom)
+        message = (
+            "The table of moments has no se column, so the intervals take every moment to be equally precise, "
+            "and the fit cannot be tested."
+        )
+        warnings.append(notice("no-standard-errors", message))
+    if data and len(problem.experiment.sample):
+        seed = problem.settings.seed
+        total = total.plus(noise.initial_sample_noise(ensemble, view.point, seed, search.resolution, targets))
+    return total, warnings
+
+
+def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, reach: Array) -> Array:
+    """Parameters × 2: the factor by which each side of an interval must grow, or NaN if no factor will do.
+
+    Walks along the valley to each end of a wide interval, and compares the moments with the linear guess.
+    """
+    assert view.directions
+    point, targets, bounds = view.point, search.targets, problem.parameters
+    stretches, wide = np.ones((len(point), 2)), np.flatnonzero(reach > _WIDE * np.abs(point))
+    if not len(wide):
+        return stretches
+    batch = Batch(min(1024, problem.experiment.ensemble_size(1024)), problem.settings.seed)
+    centre = ensemble.moments(point, batch, search.resolution, targets)
+    inverse_curvature = view.directions.influence @ view.directions.influence.T
+    for index, side in product(wide, (0, 1)):
+        step = (2 * side - 1) * reach[index] * inverse_curvature[index] / inverse_curvature[index, index]
+        room = np.where(step > 0, bounds.upper - point, bounds.lower - point) / step
+        step = step * min(1.0, 0.95 * np.nanmin(np.abs(room)))
+        moved = ensemble.moments(point + step, batch, search.resolution, targets, derivatives=False)
+        linear = targets.whiten(centre.jacobian) @ step
+        bend = targets.whiten(moved.mean - centre.mean) - linear
+        # Along the valley the moments move as s + c s², which reaches the linear guess's 1 at this s.
+        flattening = min(bend @ linear / (linear @ linear), 0.0)
+        usable = moved.sound(targets) and np.linalg.norm(bend) <= 0.5 * np.linalg.norm(linear)
+        stretches[index, side] = 2 / (1 + np.sqrt(1 + 4 * flattening)) if usable else np.nan
+    return stretches
+
+
+def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Record]:
+    """One unrestricted Gauss–Newton step measures how far the search still had to go."""
+    assert view.directions
+    remaining = np.abs(view.directions.influence @ residual)
+    sizes = problem.parameters.sizes(view.point)
+    tolerated = np.maximum(0.5 * errors, 1e-6 * sizes) if problem.data else 0.1 * sizes
+    if search.status == "not-converged" or (remaining <= tolerated).all():
+        return []
+    index = int((remaining / tolerated).argmax())
+    advice = "Try another start, or fit.starts."
+    if problem.settings.stochastic:
+        advice = 'Use more iterations or a larger fit.step, or fit.method = "gauss-newton".'
+    cause = f"{problem.parameters.names[index]} is about {remaining[index]:.2g} from the optimum"
+    return [notice("not-converged", f"The iterates have not settled: {cause}. {advice}")]

@@ -1,0 +1,100 @@
+"""The model's moments and Jacobian at one point, and what they say can be determined there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.forward import ForwardEnsemble
+from charsens.ensembles.reference import Replicates, replicate
+from charsens.errors import InputError, notice
+from charsens.evidence import identifiability
+from charsens.evidence.identifiability import Directions
+from charsens.objective.problem import Problem
+from charsens.objective.targets import sample_size
+from charsens.results.targets import Targets
+
+# Tails are heavy if a hundredth of the particles carry this share of the sensitivities' sum of squares,
+# and matter if the Jacobian of one ensemble then has this relative error.
+_HEAVY_SHARE = 0.6
+_NOISY = 0.1
+
+
+def sharpest_ensemble(problem: Problem) -> Ensemble:
+    """Pathwise wherever that is possible, since it has the least noise."""
+    ensemble, own = ensemble_for(problem.experiment), problem.settings.sensitivity
+    try:
+        ensemble.compile()
+    except InputError:
+        if own == "pathwise":
+            raise
+        return ensemble_for(problem.experiment, own, baseline=True)
+    return ensemble
+
+
+@dataclass(frozen=True)
+class LocalView:
+    point: Array
+    replicates: Replicates
+    jacobian: Array  # weighted
+    directions: Directions | None  # None for a network, whose weights mean nothing one by one
+
+
+def view_at(
+    problem: Problem, ensemble: Ensemble, point: Array, particles: int, resolution: Resolution, targets: Targets
+) -> LocalView:
+    replicates = replicate(
+        ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
+    )
+    named = len(point) and not problem.neural
+    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
+    return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
+
+
+def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: float | None) -> Record:
+    """The summary's fields on identifiability, with its warnings."""
+    singular, condition = identifiability.spectrum(jacobian) if jacobian.size else (np.zeros(0), None)
+    free, warnings = [], []
+    if view.directions:
+        free = identifiability.describe_free(view.directions, problem.parameters.names, view.point)
+    elif problem.neural and condition is None:
+        free = [f"{len(view.point):,} weights meet {len(jacobian)} moments, so judge the marginals, not the weights"]
+    if free:
+        advice = "" if problem.neural else " Fix a parameter, or add features, times or conditions."
+        warnings.append(notice("unidentifiable", f"Not every parameter is determined: {'; '.join(free)}.{advice}"))
+    bounded = loss is not None and len(singular) and not free
+    return {
+        "singular_values": singular,
+        "gramian_eigenvalues": singular**2,
+        "condition_number": condition,
+        "free_directions": free,
+        "error_bound": identifiability.error_bound(loss or 0.0, identifiability.spectrum(view.jacobian)[0])
+        if bounded
+        else None,
+        "warnings": warnings,
+    }
+
+
+def tail_warnings(
+    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets, jacobian: Array
+) -> list[Record]:
+    """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
+    population, settings = problem.experiment.population, problem.settings
+    if not isinstance(ensemble, ForwardEnsemble) or not len(point) or not population.draws:
+        return []
+    batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
+    squares = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)[:, len(population.states)]
+    weights = targets.weights.mean(axis=1)
+    sizes = np.sort(weights @ np.nan_to_num(squares, nan=0.0, posinf=1e200))
+    share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)
+    signal = weights @ np.nansum(jacobian**2, axis=(1, 2))
+    if share < _HEAVY_SHARE or sizes.mean() / settings.particles < _NOISY**2 * signal:
+        return []
+    advice = 'Set fit.sensitivity = "pathwise".'
+    if ensemble.sensitivity == "pathwise":
+        advice = "Use more particles, or tamer features (logarithms, or the cdf family)."
+    cause = f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
+    return [notice("heavy-tails", f"{cause}, so the gradient and the estimate are unreliable. {advice}")]

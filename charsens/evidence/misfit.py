@@ -1,0 +1,82 @@
+"""Whether the model explains the data, and where it misses most."""
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.errors import listed, notice
+from charsens.evidence import noise, uncertainty
+from charsens.evidence.local_view import LocalView
+from charsens.objective.measurements import dominant_rows
+from charsens.objective.problem import Problem
+from charsens.search.state import Search
+
+# A synthetic fit should miss by its sampling error alone, which is only roughly known.
+_SYNTHETIC_EXCESS = 25
+_GROSS = 200
+
+
+def outlier_warnings(problem: Problem) -> list[Record]:
+    found = list(dominant_rows(problem.experiment, problem.data.snapshots)) if problem.data else []
+    places = listed((f"{name} = {value:g} at {problem.snapshot_label(index)}" for index, name, value in found), 3)
+    message = (
+        f"One row carries most of its snapshot's variance: {places}. If it is a mistake or a code for missing, "
+        'leave it out with data.where. If it is real, use logarithms or features.family = "cdf".'
+    )
+    return [notice("outliers", message)] if found else []
+
+
+def residual_scale(search: Search, total: noise.Noise) -> Array:
+    """Undoes the whitening, block by block."""
+    snapshots, features = search.targets.values.shape
+    blocks = np.einsum("ikil->ikl", total.for_test.reshape(snapshots, features, snapshots, features))
+    whitening = search.targets.whitening
+    lengths = np.linalg.norm(whitening, axis=1) + ~search.targets.present
+    inverse = np.linalg.pinv(whitening / lengths[:, None, :]) / lengths[:, :, None]
+    # Two or three groups can agree by chance, which must not make their snapshot look precise.
+    return np.sqrt(np.maximum(np.einsum("ikl,ikl->ik", inverse @ blocks, inverse), search.targets.errors**2))
+
+
+def judge_fit(
+    problem: Problem, search: Search, view: LocalView, residual: Array, total: noise.Noise, scale: Array
+) -> tuple[Record | None, list[Record]]:
+    assert view.directions
+    targets, data, statistic = search.targets, problem.data, float(residual @ residual)
+    if data is None:
+        expected = max(float(np.trace(total.for_test)), 1e-12 * targets.size_of(targets.values**2) ** 2)
+        if search.status != "converged" or statistic < _SYNTHETIC_EXCESS * expected:
+            return None, []
+        message = (
+            f"The model misses the targets by {np.sqrt(statistic / expected):.3g} times the sampling error: "
+            "this is a local minimum, or the model cannot match them. Try fit.starts."
+        )
+        return None, [notice("poor-fit", message)]
+    if not (data.snapshots or targets.errors.any()):
+        return None, []
+    if not total.testable:
+        message = (
+            "Most snapshots hold a single group, so a miss by the model cannot be told from a difference between "
+            "groups. Check residuals.png by eye; replicate groups at each time would allow a test."
+        )
+        return None, [notice("not-tested", message)]
+    test = uncertainty.fit_test(residual, view.directions, total)
+    if test is None:
+        return None, []
+    with np.errstate(all="ignore"):
+        misses = np.nan_to_num((view.replicates.mean - targets.values) / scale, posinf=0, neginf=0)
+    worst = [
+        {"snapshot": problem.snapshot_label(m), "feature": problem.experiment.features.names[k], "z": misses[m, k]}
+        for m, k in (divmod(int(flat), misses.shape[1]) for flat in np.argsort(-np.abs(misses), axis=None)[:3])
+    ]
+    summary = vars(test) | {"worst": worst}
+    if test.p_value >= uncertainty.POOR_FIT_LEVEL:
+        return summary, []
+    places = "; ".join(f"{miss['feature']} at {miss['snapshot']} ({miss['z']:+.1f} standard errors)" for miss in worst)
+    advice = "" if total.groups else " If rows share a replicate or an animal, set data.group."
+    if test.statistic > _GROSS * test.expected:
+        advice += " This may also be a local minimum: try fit.starts."
+    chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-12 else "p < 1e-12"
+    message = (
+        f"The model misses the data by {np.sqrt(test.statistic / test.expected):.3g} times what sampling explains "
+        f"({chance}), so the intervals are too narrow. The largest misses: {places}.{advice}"
+    )
+    return summary, [notice("poor-fit", message)]

@@ -1,0 +1,141 @@
+"""The samples and curves that a run stores, so that it can be plotted anywhere."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array, Record
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.closed_form import closed_form
+from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.schedule import timeline
+from charsens.evidence.uncertainty import critical_value
+from charsens.objective.measurements import scatter
+from charsens.objective.problem import Problem, state_features
+from charsens.objective.targets import model_sample, reporting_frame, sample_size, true_sample
+from charsens.search.state import Search
+from charsens.solver.segments import Segment
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_CURVE_POINTS = 60
+_BAND_TIMES = 48
+_BAND_EXPERIMENTS = 6
+_STORED = 8192
+
+
+def draw_pictures(problem: Problem, search: Search, diagnostics: Record) -> tuple[Record, Record]:
+    """The pictures, and the summary's fields that come from them."""
+    experiment, ensemble, point = problem.experiment, ensemble_for(problem.experiment), search.estimate
+    fitted = model_sample(problem, ensemble, point, search.resolution, _STORED)
+    start = model_sample(problem, ensemble, search.history.parameters[0], search.resolution, _STORED)
+    rows = _data_rows(problem)
+    frame = reporting_frame(problem, search.targets)
+    features, size = experiment.features.values, fitted.shape[2]
+    shown = np.full(fitted.shape, np.nan)
+    for index, values in enumerate(rows):
+        chosen = np.random.default_rng(0).choice(values.shape[1], min(size, values.shape[1]), replace=False)
+        shown[index, :, : len(chosen)] = values[:, np.sort(chosen)]
+    measured = problem.data is not None and bool(rows)
+    with np.errstate(all="ignore"):
+        pictures = {
+            "samples": {
+                name: s.astype(np.float32) for name, s in (("data", shown), ("start", start), ("fitted", fitted))
+            },
+            "moments": {
+                "data": scatter(experiment, rows, features, frame).mean if measured else search.targets.values,
+                "start": _complete_means(problem, start, frame),
+                "fitted": _complete_means(problem, fitted, frame),
+            },
+            "curve": loss_curve(problem, ensemble, search),
+        }
+        pictures["bands"], solves = _bands(problem, point, search.resolution, diagnostics)
+    distances = {
+        name: [_wasserstein(model[index], data[index]) for model, data in zip(fitted, rows)] or [None] * len(fitted)
+        for index, name in enumerate(experiment.observed)
+    }
+    return pictures, {"wasserstein": distances, "diagnostic_solves": ensemble.solves + solves}
+
+
+def _data_rows(problem: Problem) -> list[Array]:
+    if problem.data is None:
+        return list(true_sample(problem, 2 * _STORED))
+    return [snapshot.values for snapshot in problem.data.snapshots]
+
+
+def _complete_means(problem: Problem, sample: Array, frame: Array) -> Array:
+    """NaN wherever a particle diverged, rather than the mean of the others."""
+    sums = scatter(problem.experiment, list(sample), problem.experiment.features.values, frame)
+    return np.where(sums.counts == sample.shape[2], sums.mean, np.nan)
+
+
+def _wasserstein(model: Array, data: Array) -> float | None:
+    from scipy.stats import wasserstein_distance
+
+    data = np.sort(data[~np.isnan(data)])
+    if not len(data) or not np.isfinite(model).all():
+        return None
+    # Sorted input lets the library's merge run in linear time.
+    return float(wasserstein_distance(np.sort(model), data))
+
+
+def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Record:
+    """The true loss at iterates spaced evenly in log ℓ: by closed form, or on one fixed Sobol ensemble."""
+    history, targets, settings = search.history, search.targets, problem.settings
+    wanted = np.append(0, np.geomspace(1, max(history.iteration[-1], 1), _CURVE_POINTS).round())
+    rows = np.unique(np.searchsorted(history.iteration, wanted, side="right") - 1)
+    form = closed_form(problem.experiment, search.estimate, targets.frame)
+    particles = 2048 if problem.neural else 16_384 if settings.stochastic else 4096
+    batch = Batch(min(problem.experiment.ensemble_size(particles), 4 * particles), settings.seed, Stream.PICTURES)
+    losses = []
+    for parameters in history.parameters[rows]:
+        if form:
+            losses.append(targets.loss(form.moments(parameters, targets.frame)))
+        else:
+            moments = ensemble.moments(parameters, batch, search.resolution, targets, derivatives=False)
+            losses.append(targets.loss(moments.mean) if moments.sound(targets) else np.nan)
+    errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
+    method = "closed form" if form else f"{batch.particles:,} Sobol points"
+    return {"iteration": history.iteration[rows], "loss": np.array(losses), "error": errors, "method": method}
+
+
+def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: Record) -> tuple[Record, int]:
+    """Quantiles of every state and observable between the snapshots, and the standard error of their means."""
+    experiment, population = problem.experiment, problem.experiment.population
+    names = list(population.observables)
+    grid = np.linspace(experiment.start_time, experiment.times.max(), _BAND_TIMES)
+    line = timeline(experiment)
+    doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
+    just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
+    grid, known = np.unique([*grid, *doses, *just_before]), line.known[:_BAND_EXPERIMENTS]
+    dense = replace(
+        experiment,
+        features=state_features(names),
+        times=np.tile(grid, len(known)),
+        known=np.repeat(known, len(grid), axis=0),
+    )
+    ensemble, shape = ensemble_for(dense), (len(known), len(grid), len(names))
+    batch = Batch(
+        min(sample_size(replace(problem, experiment=dense), 1024), 1024), problem.settings.seed, Stream.PICTURES
+    )
+    samples = ensemble.samples(point, batch, resolution, names)
+    ranked = np.sort(samples, axis=2)[..., (np.array(QUANTILES) * batch.particles).astype(int)]
+    ranked[~np.isfinite(samples).all(axis=2)] = np.nan
+    bands = {
+        "names": names,
+        "times": grid,
+        "known": known,
+        "quantiles": ranked.reshape(*shape, -1),
+        "mean": samples.mean(axis=2).reshape(shape),
+    }
+    # The covariance leaves out free directions, along which a hidden state can be anything.
+    if problem.data and "covariance" in diagnostics and not diagnostics["free"].any():
+        # The delta method, by a short step along each principal axis of the estimate's covariance.
+        sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
+        variances, axes = np.linalg.eigh(diagnostics["covariance"] / np.outer(sizes, sizes))
+        centre, spread = (ensemble.samples(point, few, resolution, names).mean(axis=2), np.zeros(samples.shape[:2]))
+        for variance, axis in zip(np.maximum(variances, 0), axes.T):
+            moved = ensemble.samples(point + 1e-4 * sizes * axis, few, resolution, names).mean(axis=2)
+            spread += variance * ((moved - centre) / 1e-4) ** 2
+        bands["mean_reach"] = critical_value(diagnostics["freedom"].min()) * np.sqrt(spread).reshape(shape)
+    return bands, ensemble.solves

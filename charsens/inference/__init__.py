@@ -1,1 +1,0 @@
-"""From ensembles to moments, optimiser steps and uncertainty."""

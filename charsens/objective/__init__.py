@@ -1,0 +1,1 @@
+"""A spec and its data as a loss: targets, weights, residual and Jacobian."""

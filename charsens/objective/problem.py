@@ -1,0 +1,237 @@
+"""A spec joined with its data: everything that a study needs."""
+
+import copy
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from charsens import limits
+from charsens.arrays import Array, Record
+from charsens.data.dataset import Dataset, fingerprint, merged_levels
+from charsens.ensembles.batch import first_resolution
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.schedule import timeline, with_steps
+from charsens.errors import InputError
+from charsens.kernels.graph import symbol
+from charsens.models.density import InitialDensity
+from charsens.models.experiment import Experiment
+from charsens.models.features import Features
+from charsens.models.neural import Network
+from charsens.models.population import Population
+from charsens.objective.measurements import check_domain
+from charsens.spec import overrides, schema
+from charsens.spec.features import build_features
+from charsens.spec.loading import Spec, from_tables, load, named_errors
+from charsens.spec.parameters import Parameters, build_parameters, check_spreads
+from charsens.spec.population import build_population, condition_names, known_parameters, state_names
+from charsens.spec.settings import Settings, build_settings, resolved_table
+
+_MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "doses")
+
+
+@dataclass(frozen=True)
+class InitialSample:
+    states: Sequence[str] = ()
+    rows: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    report: Record | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    spec: Spec
+    experiment: Experiment
+    parameters: Parameters
+    settings: Settings
+    sample: InitialSample
+    data: Dataset | None = None  # None for synthetic targets
+    source: "Problem | None" = None  # the model that makes synthetic targets, if it is another
+
+    @property
+    def neural(self) -> bool:
+        return isinstance(self.experiment.population.field, Network)
+
+    @property
+    def conditions(self) -> list[str]:
+        return condition_names(self.spec.document)
+
+    def ensemble(self) -> Ensemble:
+        return ensemble_for(self.experiment, self.settings.sensitivity, self.settings.baseline)
+
+    def fingerprint(self) -> str:
+        arrays = [self.sample.rows, *(self.data.arrays if self.data else [])]
+        if self.source:
+            tables = self.source.spec.tables
+            model = {key: tables.get(key) for key in _MODEL_TABLES}
+            arrays += [np.frombuffer(json.dumps(model).encode(), np.uint8), self.source.sample.rows]
+        return fingerprint(arrays)
+
+    def resolved_spec(self) -> str:
+        """The spec with its defaults written out, which repeats the run as it stands."""
+        tables, features = copy.deepcopy(self.spec.tables), self.experiment.features
+        tables["fit"] = resolved_table(self.settings)
+        if features.bases:
+            tables["features"] = {
+                **tables.get("features", {}),
+                "family": features.family,
+                "of": list(features.base_names),
+            }
+        elif not self.spec.document.features.expressions:
+            tables["features"] = {"expressions": list(features.names)}
+        return tomli_w.dumps(tables)
+
+    def snapshot_label(self, index: int) -> str:
+        inputs = self.experiment.snapshot_inputs(index)
+        return ", ".join(f"{name} = {inputs[name]:g}" for name in ("t", *self.conditions))
+
+
+def build_problem(spec: Spec, content: Any = None) -> Problem:
+    """Reads the spec's files. `content` is a table in memory that stands in for its data."""
+    if content is not None:
+        tables = copy.deepcopy(spec.tables)
+        overrides.use_data_file(tables, None)
+        spec = from_tables(tables, spec.name)
+    with named_errors(spec.name):
+        document, sample = spec.document, read_sample(spec)
+        population = build_population(document, sample.states)[0]
+        data = _read_data(spec, population, content)
+        origin = load(document.data.source) if document.data.source else None
+        keys = np.column_stack([data.times, data.conditions]) if data else synthetic_keys(spec, origin)
+        problem = assemble(spec, sample, keys, data)
+        if data and data.snapshots:
+            check_domain(problem.experiment, data.snapshots)
+        if origin:
+            return replace(problem, source=_source_problem(problem, origin, keys))
+        return problem
+
+
+def read_sample(spec: Spec) -> InitialSample:
+    document = spec.document
+    if document.initial_sample is None:
+        return InitialSample()
+    from charsens.data.snapshots import read_initial_sample
+
+    return InitialSample(*read_initial_sample(document.initial_sample, state_names(document), list(document.initial)))
+
+
+def assemble(
+    spec: Spec, sample: InitialSample, keys: Array, data: Dataset | None = None, features: Features | None = None
+) -> Problem:
+    """`keys` has a row for each snapshot: its time, then its conditions."""
+    document = spec.document
+    population, spreads = build_population(document, sample.states)
+    features = features or _features(document, population, data)
+    if keys[:, 0].min() < document.model.start_time:
+        raise InputError(
+            f"There is a snapshot at t = {keys[:, 0].min():g}, before the model starts at "
+            f"{document.model.start_time:g}. Lower model.start_time, or leave that snapshot out."
+        )
+    if len(keys) * len(features.names) > limits.MOMENTS:
+        raise InputError(
+            f"{len(keys):,} snapshots of {len(features.names):,} features make more than {limits.MOMENTS:,} "
+            "moments, which is the limit. Use fewer features, or round the times into bins."
+        )
+    known = np.hstack([np.tile(list(known_parameters(document).values()), (len(keys), 1)), keys[:, 1:]])
+    solver = document.solver
+    experiment = Experiment(
+        population,
+        features,
+        document.model.start_time,
+        keys[:, 0].copy(),
+        known,
+        sample.rows,
+        solver.method == "stiff",
+        solver.dt,
+        solver.tolerance,
+    )
+    parameters = build_parameters(document, population, spreads)
+    check_spreads(experiment, parameters, spreads)
+    with_steps(timeline(experiment), first_resolution(experiment))
+    if document.fit.sensitivity != "pathwise":
+        check_density(experiment, parameters.start)
+    settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
+    return Problem(spec, experiment, parameters, settings, sample, data)
+
+
+def check_density(experiment: Experiment, parameters: Array) -> None:
+    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters)))
+    for snapshot in np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]:
+        density.check_spread(fitted | experiment.snapshot_inputs(snapshot))
+
+
+def _is_measured(document: schema.Document) -> bool:
+    data = document.data
+    return not (data.times or data.source or (data.snapshots and not data.snapshots[0].file))
+
+
+def _read_data(spec: Spec, population: Population, content: Any) -> Dataset | None:
+    document, conditions = spec.document, condition_names(spec.document)
+    data = document.data
+    if not _is_measured(document):
+        return None
+    if data.moments:
+        from charsens.data.summaries import read_moments
+
+        return read_moments(data, conditions)
+    if content is None and not (data.file or data.snapshots):
+        raise InputError(
+            "data: there is nothing to fit. Give data.file (or --data), or data.times for synthetic targets."
+        )
+    from charsens.data.snapshots import read_snapshots
+
+    observables = list(population.observables)
+    explicit = document.features.expressions or document.features.of
+    needed = build_features(document.features, population).reads(observables) if explicit else []
+    return read_snapshots(data, conditions, observables, needed, content)
+
+
+def _features(document: schema.Document, population: Population, data: Dataset | None) -> Features:
+    if data and data.features:
+        given = [text.replace(" ", "") for text in document.features.expressions or data.features]
+        if document.features.model_fields_set - {"expressions"} or set(given) != {
+            f.replace(" ", "") for f in data.features
+        }:
+            raise InputError("features: the table in data.moments names the features. Remove [features].")
+        return build_features(schema.Features(expressions=data.features), population)
+    return build_features(document.features, population, data.observed if data else list(document.observables))
+
+
+def synthetic_keys(spec: Spec, origin: Spec | None = None) -> Array:
+    data, names = spec.document.data, condition_names(spec.document)
+    rows = [[s.time, *(s.conditions[name] for name in names)] for s in data.snapshots]
+    rows = rows or [[time] for time in data.times or (origin and origin.document.data.times) or []]
+    if not rows:
+        raise InputError("data.times is missing. List the times of the snapshots.")
+    return sorted_keys(rows)
+
+
+def sorted_keys(rows: Sequence[Sequence[float]]) -> Array:
+    return np.unique(np.column_stack([merged_levels(column) for column in np.array(rows, float).T]), axis=0)
+
+
+def _source_problem(problem: Problem, origin: Spec, keys: Array) -> Problem:
+    """The other spec's model, looked at through this spec's features, times and conditions."""
+    origin = origin.changed({"fit": {}})
+    with named_errors(origin.name):
+        names: Mapping[str, int] = {name: 1 + index for index, name in enumerate(problem.conditions)}
+        for name in (name for name in condition_names(origin.document) if name not in names):
+            raise InputError(f"as a source it needs the condition {name}. Give that in [[data.snapshots]].")
+        own_keys = keys[:, [0, *(names[name] for name in condition_names(origin.document))]]
+        source = assemble(origin, read_sample(origin), own_keys, features=problem.experiment.features)
+        population = source.experiment.population
+        provided = [*population.observables, *population.known]
+        for name in problem.experiment.features.reads(
+            [*problem.experiment.observed, *problem.experiment.population.known]
+        ):
+            if name not in provided:
+                raise InputError(f"as a source it must provide {name}, which the features use. Add it there.")
+        return source
+
+
+def state_features(names: Sequence[str]) -> Features:
+    """The observables themselves, for a study that solves the model but matches nothing."""
+    return Features(tuple(names), tuple(map(symbol, names)))

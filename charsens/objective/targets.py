@@ -1,0 +1,113 @@
+"""A problem's targets: from its data, or from a model at its true parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.reference import reference_moments
+from charsens.ensembles.step_size import resolution_for, sound_moments
+from charsens.errors import ComputationError, InputError
+from charsens.objective.problem import Problem, state_features
+from charsens.objective.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
+from charsens.results.targets import Targets, blank_targets, diagonal_blocks, unweighted
+
+_SAMPLE_VALUES = 2_000_000
+
+
+def sample_size(problem: Problem, most: int) -> int:
+    """A power of two that keeps a stored or held sample of every snapshot small."""
+    experiment = problem.experiment
+    affordable = _SAMPLE_VALUES // (len(experiment.times) * len(experiment.population.observables))
+    return min(most, 1 << max(affordable, 256).bit_length() - 1)
+
+
+def model_sample(
+    problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution, most: int = 2048
+) -> Array:
+    batch = Batch(sample_size(problem, most), problem.settings.seed, Stream.PICTURES)
+    return ensemble.samples(parameters, batch, resolution, problem.experiment.observed)
+
+
+def true_model(problem: Problem) -> Problem:
+    """The problem whose parameters at `truth` make the synthetic data."""
+    source = problem.source or problem
+    if source.neural:
+        raise InputError(f"{source.spec.name}: a network has no truth. Give data.file or data.source.")
+    for name in (name for name, value in zip(source.parameters.names, source.parameters.truth) if np.isnan(value)):
+        raise InputError(
+            f"{source.spec.name}: parameters.{name}.truth is missing, and with no data file the targets come "
+            "from the true values. Add it, or give data.file."
+        )
+    return source
+
+
+def true_sample(problem: Problem, most: int) -> Array:
+    """Snapshots × observed × particles of the true model."""
+    source = true_model(problem)
+    batch = Batch(sample_size(problem, most), 0, Stream.TARGETS - 1)
+    ensemble, resolution = sampler(source, source.parameters.truth, batch, problem.experiment.observed)
+    return ensemble.samples(source.parameters.truth, batch, resolution, problem.experiment.observed)
+
+
+def sampler(
+    problem: Problem, parameters: Array, batch: Batch, names: list[str], fixed: bool = False
+) -> tuple[Ensemble, Resolution]:
+    """An ensemble for drawing the named observables, and a resolution at which none of the batch diverges."""
+    experiment = replace(problem.experiment, features=state_features(names))
+    ensemble = ensemble_for(experiment if fixed else replace(experiment, dt=None, tolerance=None))
+    nothing = blank_targets(experiment)
+    resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e4, derivatives=False)
+    return ensemble, sound_moments(ensemble, parameters, batch, resolution, nothing, derivatives=False)[1]
+
+
+def first_targets(problem: Problem) -> tuple[Targets, str]:
+    """The targets that a fit starts with, and a few words on where they come from."""
+    experiment, data, kind = problem.experiment, problem.data, problem.settings.weights
+    if data is None:
+        return _synthetic_targets(problem)
+    if data.values is None or data.errors is None:
+        return measured_targets(experiment, [snapshot.values for snapshot in data.snapshots], kind), "data"
+    targets = unweighted(data.values, data.errors, np.zeros((len(data.times), 0)))
+    if not np.isnan(data.errors).all():
+        targets = replace(targets, whitening=whitening(diagonal_blocks(np.nan_to_num(data.errors) ** 2), kind))
+    return replace(targets, errors=np.nan_to_num(data.errors)), "a table of moments"
+
+
+def reweighted_targets(problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution) -> Targets:
+    assert problem.data
+    rows, model = ([s.values for s in problem.data.snapshots], model_sample(problem, ensemble, parameters, resolution))
+    return measured_targets(problem.experiment, rows, problem.settings.weights, model)
+
+
+def reporting_frame(problem: Problem, targets: Targets) -> Array:
+    """Moments are shown raw, as centring them is only a way of weighting. Other families need their frame."""
+    features = problem.experiment.features
+    return features.plain_frame(len(targets.frame)) if features.family == "moments" else targets.frame
+
+
+def synthetic_frame(problem: Problem) -> Array:
+    features = problem.experiment.features
+    if not features.bounded or features.fixed_frame:
+        return features.plain_frame(len(problem.experiment.times))
+    return standard_frame(problem.experiment, list(true_sample(problem, 4096)))
+
+
+def _synthetic_targets(problem: Problem) -> tuple[Targets, str]:
+    source, settings = true_model(problem), problem.settings
+    wanted = 2**20 if settings.stochastic else max(2**18, 16 * settings.particles)
+    particles = min(wanted, max(2**22, 2 * settings.particles))
+    try:
+        frame = synthetic_frame(problem)
+        reference = reference_moments(source.experiment, source.parameters.truth, frame, particles)
+    except ComputationError as error:
+        raise type(error)(f"At the true parameters: {error}") from None
+    targets = unweighted(reference.mean, reference.error, frame)
+    if settings.weights != "identity":
+        scatter = spreads(problem.experiment, list(true_sample(problem, 4096)), true_sample(problem, 4096), frame)
+        covariance = floored(problem.experiment, scatter.row_covariance(ROWS_FOR_WEIGHTS))
+        targets = replace(targets, whitening=whitening(covariance, settings.weights))
+    return targets, reference.method

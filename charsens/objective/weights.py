@@ -1,0 +1,127 @@
+"""Targets and weights from measured snapshots.
+
+Weights taken from a small snapshot's own scatter are noisy, and correlated with its errors, which biases
+a fit. So a first pass pools where it must, and later passes blend each snapshot's scatter with the model's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.models.experiment import Experiment
+from charsens.objective.measurements import Scatter, scatter
+from charsens.results.targets import Targets, diagonal_blocks
+
+# The model's scatter counts as up to this many rows of data: in the weights, and in the standard errors.
+ROWS_FOR_WEIGHTS = 1000
+ROWS_FOR_ERRORS = 50
+_ENOUGH_ROWS = 5
+_RIDGE = 1e-4
+# A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
+_BOUNDED_VARIANCE_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class Spreads:
+    data: Scatter
+    model: Scatter | None
+
+    def row_covariance(self, model_rows: int) -> Array:
+        """Snapshots × quantities × quantities: the covariance of one row."""
+        plain = _own_or_pooled_variance(self.data)
+        if self.model is None:
+            return diagonal_blocks(plain)
+        prior = self.model.products / np.maximum(self.model.pairs - 1, 1)
+        variance = np.diagonal(prior, axis1=1, axis2=2)
+        usable = variance > 1e-12 * plain
+        # The model gives the pattern over snapshots; the data say how far its spread is off overall.
+        freedom = np.maximum(self.data.counts - 1, 0) * usable
+        expected, total = (freedom * variance).sum(axis=0), freedom.sum(axis=0)
+        ratio = (self.data.squares * usable).sum(axis=0) / np.where(expected > 0, expected, 1.0)
+        factor = np.sqrt((total * ratio + _ENOUGH_ROWS) / (total + _ENOUGH_ROWS)) * usable
+        prior = prior * factor[:, :, None] * factor[:, None, :] + diagonal_blocks(plain * ~usable)
+        worth = _worth(model_rows, self.data.pairs)
+        return (self.data.products + worth * prior) / (np.maximum(self.data.pairs - 1, 0) + worth)
+
+    def of_means(self, row_covariance: Array) -> Array:
+        counts = np.maximum(self.data.counts, 1)
+        return row_covariance * self.data.pairs / (counts[:, :, None] * counts[:, None, :])
+
+
+def _worth(model_rows: int, rows: Array) -> Array:
+    """How many rows the model counts as. It fades once a snapshot is large enough to speak for itself."""
+    return model_rows**2 / np.maximum(rows, model_rows)
+
+
+def _own_or_pooled_variance(data: Scatter) -> Array:
+    """Always positive, and in the quantity's own units even for single rows or a constant column."""
+    freedom, mean = np.maximum(data.counts - 1, 0), np.nan_to_num(data.mean)
+    seen = np.maximum((data.counts > 0).sum(axis=0), 1)
+    level = (mean**2).sum(axis=0) / seen
+    between = (((mean - mean.sum(axis=0) / seen) * (data.counts > 0)) ** 2).sum(axis=0) / seen
+    pooled = data.squares.sum(axis=0) / np.maximum(freedom.sum(axis=0), 1)
+    for fallback in (between, level, np.ones_like(level)):
+        pooled = np.where(pooled > 1e-24 * level, pooled, fallback)
+    own = data.squares / np.maximum(freedom, 1)
+    return np.where((data.counts >= _ENOUGH_ROWS) & (own > 1e-24 * mean**2), own, pooled)
+
+
+def spreads(
+    experiment: Experiment, data: Sequence[Array], model: Array | None, frame: Array, of_bases: bool = False
+) -> Spreads:
+    values = experiment.features.bases if of_bases else experiment.features.values
+    of_model = None if model is None else scatter(experiment, list(model), values, frame)
+    return Spreads(scatter(experiment, data, values, frame), of_model)
+
+
+def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array | None = None) -> Array:
+    """Each snapshot's centre and scale for the bases of a family."""
+    features = experiment.features
+    plain = features.plain_frame(len(data))
+    if not features.bases or features.fixed_frame:
+        return plain
+    if features.bounded:
+        data = [np.array([_trimmed(row) for row in rows]) for rows in data]
+    both = spreads(experiment, data, model, plain, of_bases=True)
+    centre = both.data.mean
+    if both.model is not None:
+        # Centring a few rows on their own mean would make them look narrower than they are.
+        worth = _worth(ROWS_FOR_WEIGHTS, both.data.counts)
+        blend = centre + (both.model.mean - centre) * worth / (both.data.counts + worth)
+        centre = np.where(np.isfinite(blend), blend, centre)
+    variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
+    return np.hstack([np.nan_to_num(centre), np.sqrt(variance)])
+
+
+def _trimmed(values: Array) -> Array:
+    """Bounded features are chosen to withstand outliers, so these must not set their scale either."""
+    present = values[~np.isnan(values)]
+    return np.clip(values, *np.quantile(present, [0.01, 0.99], method="nearest")) if len(present) else values
+
+
+def measured_targets(experiment: Experiment, data: Sequence[Array], kind: str, model: Array | None = None) -> Targets:
+    """`data` holds each snapshot's observed × rows, and `model` the same for the model's particles."""
+    frame = standard_frame(experiment, data, model)
+    both = spreads(experiment, data, model, frame)
+    covariance = both.of_means(floored(experiment, both.row_covariance(ROWS_FOR_WEIGHTS)))
+    errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    return Targets(both.data.mean, errors, frame, whitening(covariance, kind))
+
+
+def floored(experiment: Experiment, row_covariance: Array) -> Array:
+    return row_covariance + experiment.features.bounded * _BOUNDED_VARIANCE_FLOOR * np.eye(row_covariance.shape[1])
+
+
+def whitening(covariance: Array, kind: str) -> Array:
+    """Blocks W with WᵀW the weight matrix. A feature of no variance was not measured, and gets no weight."""
+    deviation = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    inverse = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+    if kind != "optimal":
+        return diagonal_blocks(inverse if kind == "diagonal" else (inverse > 0).astype(float))
+    eigenvalues, vectors = np.linalg.eigh(covariance * inverse[:, :, None] * inverse[:, None, :])
+    # Rows with missing cells can give a negative eigenvalue, whose size shows how far the rest can be trusted.
+    ridge = _RIDGE + 2 * np.maximum(-eigenvalues[:, :1], 0)
+    root = (vectors / np.sqrt(eigenvalues + ridge)[:, None, :]) @ vectors.transpose(0, 2, 1)
+    return root * inverse[:, None, :] * (inverse > 0)[:, :, None]

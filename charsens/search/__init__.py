@@ -1,0 +1,1 @@
+"""Optimisers, each as state in and state out, and their starts."""

@@ -1,0 +1,227 @@
+"""The paper's Algorithm 1: stochastic descent on a fresh ensemble at every iteration."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient, estimator_code
+from charsens.ensembles.forward import ForwardEnsemble
+from charsens.ensembles.step_size import precision_of, recover, resolution_for
+from charsens.errors import DivergenceError
+from charsens.kernels import threads
+from charsens.kernels.jit import kernel
+from charsens.models.neural import Network
+from charsens.search import adam, shampoo
+from charsens.search.adam import adam_direction
+from charsens.search.shampoo import shampoo_direction
+from charsens.search.state import Search, Task
+from charsens.solver.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
+from charsens.solver.segments import Segment
+
+_SHAMPOO, _ADAM, _GIVEN = range(3)
+_FIRST_STREAM = int(Stream.DESCENT)
+# Larger ensembles return to Python within an iteration, so that they can be interrupted and spread.
+_LARGEST_FUSED = 2**16
+_FIRST_MILESTONE = 64
+
+
+class _Rule(NamedTuple):
+    method: int
+    step: float
+    tau: float
+    beta: float
+    epsilon: float
+    lower: Array
+    upper: Array
+
+
+class _Rows(NamedTuple):
+    """Each iteration's new parameters, and the loss and gradient that led to them."""
+
+    parameters: Array
+    loss: Array
+    gradient: Array
+
+
+def advance(task: Task, search: Search, count: int = 1) -> Search:
+    """Up to `count` iterations. The result does not depend on how a run is cut into calls."""
+    settings, iteration = task.settings, search.iteration
+    if iteration >= settings.iterations:
+        return replace(search, status="finished")
+    if not search.memory:
+        return _begin(task, search)
+    if iteration >= search.memory["milestone"]:
+        return _renew_resolution(task, search)
+    count = min(count, settings.iterations - iteration, search.memory["milestone"] - iteration)
+    rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
+    parameters, memory = search.parameters.copy(), search.memory["optimiser"].copy()
+    fused = isinstance(task.ensemble, ForwardEnsemble) and settings.particles <= _LARGEST_FUSED
+    done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
+    if done == 0:
+        return _recover(task, search)
+    new = [column[:done] for column in rows]
+    tail = np.concatenate([search.memory["tail"], new[0]])[-settings.average :]
+    return replace(
+        search,
+        parameters=parameters,
+        iteration=iteration + done,
+        history=search.history.extended(iteration + 1, new[0], new[1], new[2], settings.particles),
+        memory=search.memory | {"optimiser": memory, "tail": tail},
+    )
+
+
+def _sketched(task: Task) -> bool:
+    return isinstance(task.ensemble.experiment.population.field, Network) and task.settings.method == "shampoo"
+
+
+def _begin(task: Task, search: Search) -> Search:
+    settings, start = task.settings, search.parameters[None]
+    if _sketched(task):
+        memory = shampoo.initial_sketch(start.size, settings.epsilon)
+    elif settings.method == "shampoo":
+        memory = shampoo.initial_memory(start.size, settings.epsilon)
+    else:
+        memory = adam.initial_memory(start.size)
+    history = search.history.extended(0, start, np.array([np.nan]), start * np.nan, settings.particles)
+    return replace(search, history=history, memory={"optimiser": memory, "tail": start[:0], "milestone": 0})
+
+
+def _renew_resolution(task: Task, search: Search) -> Search:
+    """The sampling error falls as iterations add up, so the step is chosen again at fixed milestones."""
+    settings, milestone = task.settings, max(_FIRST_MILESTONE, 2 * search.iteration)
+    # With a falling step size the iterate averages over its last few batches in ten, not over all of them.
+    precision = precision_of(settings.particles, settings.sobol, milestone // 4)
+    resolution = resolution_for(task.ensemble, search.parameters, settings.seed, search.targets, precision)
+    return replace(search, resolution=resolution, memory=search.memory | {"milestone": milestone})
+
+
+def _batch(task: Task, iteration: int) -> Batch:
+    return Batch(task.settings.particles, task.settings.seed, _FIRST_STREAM + 2 * iteration, task.settings.sobol)
+
+
+def _recover(task: Task, search: Search) -> Search:
+    """The next iteration diverged: takes it again with a smaller time step, or says why it cannot."""
+    batch, where = _batch(task, search.iteration), (search.resolution, search.targets)
+    moments = task.ensemble.moments(search.parameters, batch, *where)
+    if moments.sound(search.targets):
+        batch = batch._replace(stream=batch.stream + 1)
+        moments = task.ensemble.moments(search.parameters, batch, *where)
+    try:
+        return replace(search, resolution=recover(task.ensemble, search.parameters, batch, *where, moments))
+    except DivergenceError as error:
+        advice = " A smaller fit.step, or bounds, may keep the iterates out of there." if search.iteration else ""
+        raise DivergenceError(f"At iteration {search.iteration:,}: {error}{advice}") from None
+
+
+def _rule(task: Task) -> _Rule:
+    settings = task.settings
+    method = _GIVEN if _sketched(task) else _SHAMPOO if settings.method == "shampoo" else _ADAM
+    return _Rule(method, settings.step, settings.tau, settings.beta, settings.epsilon, task.lower, task.upper)
+
+
+def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, rows: _Rows) -> int:
+    estimator = estimator_code(task.settings.estimator, task.settings.sobol)
+    rule, direction = _rule(task), np.empty(len(parameters))
+    for row in range(len(rows.loss)):
+        iteration = search.iteration + row
+        rows.loss[row], rows.gradient[row] = task.ensemble.gradient(
+            parameters, _batch(task, iteration), search.resolution, search.targets, estimator
+        )
+        if not np.isfinite(rows.loss[row]):
+            return row
+        if rule.method == _GIVEN:
+            direction = shampoo.sketched_direction(memory, rows.gradient[row], rule.beta)
+        _update(rule, memory, rows.gradient[row], iteration, direction, parameters)
+        rows.parameters[row] = parameters
+    return len(rows.loss)
+
+
+def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows: _Rows) -> int:
+    ensemble, settings, targets = task.ensemble, task.settings, search.targets
+    assert isinstance(ensemble, ForwardEnsemble)
+    estimator, batch = estimator_code(settings.estimator, settings.sobol), _batch(task, 0)
+    main = ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)
+    misfit = ensemble.prepare(batch, search.resolution, targets, "none") if estimator == SPLIT else main
+    chunk = chunk_size(batch.particles)
+    scratch = max(main.scratch, misfit.scratch, key=np.size)
+    pieces, steps = -(-batch.particles // chunk), len(rows.loss) * (1 + main.plan.segments[:, Segment.STEPS].sum())
+    # A handful of iterations says more about Python's overhead than about the threads.
+    with ensemble.chooser.team(pieces, steps) if len(rows.loss) > 16 else threads.team(pieces) as size:
+        done = _descend(
+            main.plan,
+            misfit.plan,
+            scratch[:size],
+            batch.particles,
+            chunk,
+            batch.seed,
+            estimator,
+            targets.values,
+            targets.weights,
+            _rule(task),
+            search.iteration,
+            parameters,
+            memory,
+            rows,
+        )
+    ensemble.solves += done * batch.particles * len(main.plan.known) * (2 if estimator == SPLIT else 1)
+    return int(done)
+
+
+@kernel
+def _update(rule: _Rule, memory: Array, gradient: Array, iteration: int, direction: Array, parameters: Array) -> None:
+    if rule.method == _SHAMPOO:
+        shampoo_direction(memory, gradient, rule.beta, direction)
+    elif rule.method == _ADAM:
+        adam_direction(memory, gradient, rule.beta, rule.epsilon, iteration, direction)
+    size = rule.step / (1 + iteration / rule.tau)
+    for i in range(parameters.size):
+        parameters[i] = min(max(parameters[i] - size * direction[i], rule.lower[i]), rule.upper[i])
+
+
+@kernel
+def _descend(
+    plan: Plan,
+    misfit_plan: Plan,
+    scratch: Array,
+    particles: int,
+    chunk: int,
+    seed: int,
+    estimator: int,
+    targets: Array,
+    weights: Array,
+    rule: _Rule,
+    first: int,
+    parameters: Array,
+    memory: Array,
+    rows: _Rows,
+) -> int:
+    """Whole iterations without leaving compiled code. Returns how many were done before any diverged."""
+    chunks, snapshots = -(-particles // chunk), len(targets)
+    partial, total = np.empty((chunks, snapshots * plan.sum_slots)), np.empty(snapshots * plan.sum_slots)
+    other_partial = np.empty((chunks, snapshots * misfit_plan.sum_slots))
+    other_total = np.empty(other_partial.shape[1]) if estimator == SPLIT else total
+    sums, misfit_sums = total.reshape(snapshots, -1), other_total.reshape(snapshots, -1)
+    direction, nothing = np.empty(parameters.size), np.empty(NO_RECORDS.shape)
+    zero = np.int64(0)
+    for row in range(rows.loss.size):
+        stream = _FIRST_STREAM + 2 * (first + row)
+        solve_chunks(plan, parameters, seed, stream, zero, particles, chunk, scratch, partial, nothing)
+        total[:] = 0.0
+        add_in_order(total, partial)
+        if estimator == SPLIT:
+            solve_chunks(
+                misfit_plan, parameters, seed, stream + 1, zero, particles, chunk, scratch, other_partial, nothing
+            )
+            other_total[:] = 0.0
+            add_in_order(other_total, other_partial)
+        gradient = rows.gradient[row]
+        rows.loss[row] = estimate_gradient(estimator, sums, misfit_sums, particles, targets, weights, gradient)
+        if not np.isfinite(rows.loss[row]):
+            return row
+        _update(rule, memory, gradient, first + row, direction, parameters)
+        for i in range(parameters.size):
+            rows.parameters[row, i] = parameters[i]
+    return rows.loss.size

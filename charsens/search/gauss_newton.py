@@ -1,0 +1,155 @@
+"""Gauss–Newton on a fixed ensemble, coarse to fine.
+
+Holding the particles fixed makes the loss a smooth least-squares problem. Most steps are taken on a small
+ensemble; each larger one starts from the last answer and chooses its own time step.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.ensemble import Moments
+from charsens.ensembles.reference import replicate, without_effect
+from charsens.ensembles.step_size import allowed_error, precision_of, resolution_for, sound_moments
+from charsens.errors import ComputationError
+from charsens.search.state import Search, Task
+from charsens.search.trust_region import bounded_step
+
+_COARSE_SIZES = (256, 4096)
+_COARSE_ITERATIONS = 50
+_COARSE_SLACK = 10
+_FIRST_RADIUS = 0.5
+# A parameter is vetted at this many times its typical size; the time step is checked after this relative drift.
+_FAR = 4
+_DRIFT = 0.5
+
+
+def levels(task: Task) -> list[tuple[int, bool]]:
+    """Each level's particles, and whether the weights are renewed on entering it."""
+    full = task.settings.particles
+    sizes = [*(size for size in _COARSE_SIZES if 4 * size <= full), full]
+    if task.reweigh is None:
+        return [(size, False) for size in sizes]
+    sizes = [sizes[0]] * max(1, 3 - len(sizes)) + sizes
+    return [(size, index in (1, 2)) for index, size in enumerate(sizes)]
+
+
+def advance(task: Task, search: Search) -> Search:
+    """One solve's worth of progress: entering a level, trying a step, or finding the level done."""
+    if not search.memory:
+        return _enter(task, search, 0)
+    memory, scale = search.memory, np.maximum(np.abs(search.parameters), task.typical)
+    if (strayed := (scale > _FAR * task.typical) & ~memory["vetted"]).any():
+        return _vet(task, search, strayed)
+    jacobian, residual = memory["jacobian"] * scale * ~memory["held"], memory["residual"]
+    low, high = (task.lower - search.parameters) / scale, (task.upper - search.parameters) / scale
+    step = bounded_step(jacobian, residual, low, high, memory["radius"])
+    change, length = jacobian @ step, float(np.linalg.norm(step))
+    promised = -float(change @ (residual + 0.5 * change))
+    last_level = memory["level"] == len(levels(task)) - 1
+    tolerance = memory["tolerance"] * (1 if last_level else _COARSE_SLACK)
+    negligible = max(0.5 * tolerance**2, 1e-11 * search.history.loss[-1])
+    # A step that promises little only because the radius cuts it short is tried all the same.
+    cramped = memory["growing"] and length > 0.9 * memory["radius"]
+    spent = not last_level and search.iteration - memory["entered"] >= _COARSE_ITERATIONS
+    if (promised <= negligible and not cramped) or promised <= 0 or memory["idle"] >= 3 or spent:
+        return _finish(task, search) if last_level else _enter(task, search, memory["level"] + 1)
+    if search.iteration >= task.settings.iterations:
+        return replace(search, status="not-converged")
+    trial = np.clip(search.parameters + scale * step, task.lower, task.upper)
+    trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
+    return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
+
+
+def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
+    """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
+    memory, targets, resolution = search.memory, search.targets, search.resolution
+    moments = task.ensemble.moments(trial, _batch(task, memory["level"]), resolution, targets)
+    gained = search.history.loss[-1] - targets.loss(moments.mean) if moments.sound(targets) else -np.inf
+    drift = np.abs(trial - memory["checked"]) / np.maximum(np.abs(memory["checked"]), task.typical)
+    if gained > 0 and drift.max() > _DRIFT:
+        # A time step that is too coarse for where the search has gone would lead it to a false minimum.
+        try:
+            resolution, memory = _needed_resolution(task, search, trial, _COARSE_SLACK), memory | {"checked": trial}
+        except ComputationError:
+            gained = -np.inf
+        if resolution.dt < memory["least_dt"]:
+            gained, resolution, memory = -np.inf, search.resolution, search.memory
+    radius = memory["radius"]
+    growing = gained > 0.75 * promised and length > 0.9 * radius
+    radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
+    idle = memory["idle"] + 1 if 0 < gained <= negligible and not growing else 0 if gained > 0 else memory["idle"]
+    memory = memory | {"radius": min(radius, 1e3), "growing": growing, "idle": idle, "blocked": gained == -np.inf}
+    if resolution != search.resolution:
+        return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
+    search = replace(search, memory=memory)
+    return _moved(task, search, trial, moments) if gained > 0 else search
+
+
+def _batch(task: Task, level: int) -> Batch:
+    return Batch(levels(task)[level][0], task.settings.seed, task.stream, task.settings.sobol)
+
+
+def _precision(task: Task, level: int) -> float:
+    return precision_of(levels(task)[level][0], task.settings.sobol)
+
+
+def _needed_resolution(task: Task, search: Search, parameters: Array, slack: float) -> Resolution:
+    precision = _precision(task, search.memory["level"]) / slack
+    return resolution_for(task.ensemble, parameters, task.settings.seed, search.targets, precision, search.resolution)
+
+
+def _enter(task: Task, search: Search, level: int) -> Search:
+    targets, point = search.targets, search.parameters
+    if task.reweigh and levels(task)[level][1]:
+        targets = task.reweigh(point, search.resolution)
+    # The step that suited a poor start may be needlessly small once the first level has moved away from it.
+    first = search.resolution if level > 1 else None
+    resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
+    nothing = np.zeros(len(point), bool)
+    # A rate that runs off to infinity would otherwise make every solve slower than the last.
+    least_dt = min(resolution.dt / 32, task.ensemble.experiment.span / 4096)
+    memory = {"radius": _FIRST_RADIUS, "vetted": nothing, "held": nothing, "least_dt": least_dt} | search.memory
+    memory |= {"level": level, "entered": search.iteration, "checked": point, "growing": level == 0}
+    return _evaluated(task, replace(search, targets=targets, resolution=resolution, memory=memory))
+
+
+def _evaluated(task: Task, search: Search) -> Search:
+    """Starts afresh at the current point, after a change of ensemble, weights or time step."""
+    batch = _batch(task, search.memory["level"])
+    moments, resolution = sound_moments(task.ensemble, search.parameters, batch, search.resolution, search.targets)
+    memory = search.memory | {"radius": max(search.memory["radius"], 0.1), "blocked": False, "idle": 0}
+    return _moved(task, replace(search, resolution=resolution, memory=memory), search.parameters, moments)
+
+
+def _vet(task: Task, search: Search, strayed: Array) -> Search:
+    """A parameter with no real effect can run off after the ensemble's noise. It is put back, and held."""
+    batch = Batch(_COARSE_SIZES[-1], task.settings.seed, Stream.REPLICATES)
+    replicates = replicate(task.ensemble, search.parameters, batch, search.resolution, search.targets)
+    held = strayed & without_effect(replicates, search.targets, np.abs(search.parameters))
+    memory = search.memory | {"vetted": search.memory["vetted"] | strayed, "held": search.memory["held"] | held}
+    search = replace(search, parameters=np.where(held, search.history.parameters[0], search.parameters), memory=memory)
+    return _evaluated(task, search) if held.any() else search
+
+
+def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> Search:
+    targets = search.targets
+    residual, jacobian = targets.residual(moments.mean), targets.whiten(moments.jacobian)
+    # A step that moves the moments by less than this is lost in their sampling error.
+    tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.memory["level"]))
+    memory = search.memory | {"residual": residual, "jacobian": jacobian, "tolerance": tolerance}
+    loss, gradient = np.array([0.5 * residual @ residual]), (residual @ jacobian)[None]
+    history = search.history.extended(search.iteration, parameters[None], loss, gradient, moments.particles)
+    return replace(search, parameters=parameters, history=history, memory=memory)
+
+
+def _finish(task: Task, search: Search) -> Search:
+    """Ends the search, unless the time step turns out too coarse where it has arrived."""
+    if not np.array_equal(search.parameters, search.memory["checked"]):
+        needed = _needed_resolution(task, search, search.parameters, slack=2)
+        if needed != search.resolution:
+            memory = search.memory | {"checked": search.parameters}
+            return _evaluated(task, replace(search, resolution=needed, memory=memory))
+    return replace(search, status="not-converged" if search.memory["blocked"] else "converged")
