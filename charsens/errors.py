@@ -26,11 +26,6 @@ class DivergenceError(ComputationError):
     """Some particles, or their features, stopped being finite."""
 
 
-def notice(code: str, message: str) -> dict[str, str]:
-    """One entry of a result's `warnings`."""
-    return {"code": code, "message": message}
-
-
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of the known words, or lists them."""
     choices = list(known)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
+from charsens.results.warnings import Code
 from charsens.spec import schema
 from tests.helpers import PROBLEMS, ROOT
 
@@ -71,9 +72,7 @@ def test_every_key_and_warning_is_documented():
     sections = [value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, BaseModel)]
     keys = {key for section in sections if section is not BaseModel for key in section.model_fields}
     assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page("docs/spec.md")))))
-    codes = {code for source in SOURCES for code in re.findall(r'notice\(\s*"([\w-]+)"', source.read_text())}
-    assert len(codes) > 10
-    assert [code for code in codes if f"`{code}`" not in page("docs/results.md")] == []
+    assert [code for code in Code if f"`{code}`" not in page("docs/results.md")] == []
 
 
 def test_links_lead_somewhere():

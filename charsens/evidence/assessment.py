@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from charsens.arrays import Record
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.step_size import precision_of
-from charsens.errors import notice
 from charsens.evidence import identifiability
 from charsens.evidence.intervals import assess_uncertainty
 from charsens.evidence.local_view import LocalView, describe_spectrum, sharpest_ensemble, tail_warnings, view_at
 from charsens.evidence.misfit import outlier_warnings
 from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem
+from charsens.results.warnings import Code, Notice, notice
 from charsens.search import shampoo
 from charsens.search.state import Search
 
@@ -52,15 +52,12 @@ def assess(problem: Problem, search: Search) -> Assessment:
     )
     summary["step_condition"], slow = _step_condition(problem, search, view)
     if search.status == "not-converged":
-        cause = (
-            f"the limit of {settings.iterations:,} iterations. Go on with `charsens resume RUN --set fit.iterations=N`"
-        )
+        cause = f"the limit of {settings.iterations:,} iterations"
+        remedy = "Go on with `charsens resume RUN --set fit.iterations=N`."
         if search.memory["blocked"]:
-            cause = (
-                "parameters beyond which particles diverge or need very small steps. Try another start, bounds, "
-                'or solver.method = "stiff"'
-            )
-        warnings.append(notice("not-converged", f"The search stopped at {cause}."))
+            cause = "parameters beyond which particles diverge or need very small steps"
+            remedy = 'Try another start, bounds, or solver.method = "stiff".'
+        warnings.append(notice(Code.NOT_CONVERGED, f"The search stopped at {cause}.", remedy))
     summary |= {
         "warnings": outlier_warnings(problem) + warnings + coarse + slow,
         "diagnostic_solves": own.solves + sharp.solves,
@@ -68,7 +65,7 @@ def assess(problem: Problem, search: Search) -> Assessment:
     return Assessment(summary, diagnostics)
 
 
-def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[float | None, list[Record]]:
+def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[float | None, list[Notice]]:
     settings = problem.settings
     if settings.method != "shampoo" or not view.directions:
         return None, []
@@ -78,6 +75,6 @@ def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[
         return value, []
     message = (
         f"The step-size condition gives {value:.2g}, not above 0.5, so the error falls more slowly than the "
-        "square root of the iterations. Raise fit.step, fit.tau or fit.particles."
+        "square root of the iterations."
     )
-    return value, [notice("slow-convergence", message)]
+    return value, [notice(Code.SLOW_CONVERGENCE, message, "Raise fit.step, fit.tau or fit.particles.")]

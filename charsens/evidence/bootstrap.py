@@ -8,12 +8,13 @@ from scipy import special
 from charsens.arrays import Array, Record
 from charsens.ensembles.batch import Stream
 from charsens.ensembles.choice import ensemble_for
-from charsens.errors import ComputationError, notice
+from charsens.errors import ComputationError
 from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.uncertainty import critical_value
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem
 from charsens.results.targets import Targets
+from charsens.results.warnings import Code, notice
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task
 
@@ -91,7 +92,11 @@ def with_bootstrap(summary: Record, resamples: list[Record], freedom: Array) -> 
     if failed:
         consequence = "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
         warnings.append(
-            notice("resamples-failed", f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.")
+            notice(
+                Code.RESAMPLES_FAILED,
+                f"{failed} of {len(resamples)} resamples could not be fitted, {consequence}.",
+                "Bounds on the parameters, or more rows, keep refits near the estimate.",
+            )
         )
     parameters = dict(summary["parameters"])
     for (name, entry), values, degrees in zip(parameters.items(), good.T if usable else [], freedom):

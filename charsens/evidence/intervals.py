@@ -8,22 +8,31 @@ import numpy as np
 from charsens.arrays import Array, Record
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble
-from charsens.errors import listed, notice
+from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.local_view import LocalView
 from charsens.evidence.misfit import judge_fit, residual_scale
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
+from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
 # An interval wider than this share of its estimate is checked against the real loss.
 _WIDE = 0.2
-_ADVICE = {
-    "at-bound": "At a bound: {}. No interval is given there; widen the bound or see `charsens identify --profile`.",
-    "poorly-determined": "Poorly determined: {}. The loss is far from quadratic within the error bar, so no interval "
-    "is given. `charsens identify --profile` finds the real range.",
-    "few-groups": "Few groups inform {}, so the intervals are rough. Where one group alone does, none is given.",
+_WITHHELD = {
+    Code.AT_BOUND: (
+        "At a bound: {}. No interval is given there.",
+        "Widen the bound, or see `charsens identify --profile`.",
+    ),
+    Code.POORLY_DETERMINED: (
+        "Poorly determined: {}. The loss is far from quadratic within the error bar, so no interval is given.",
+        "`charsens identify --profile` finds the real range.",
+    ),
+    Code.FEW_GROUPS: (
+        "Few groups inform {}, so the intervals are rough. Where one group alone does, none is given.",
+        "About ten groups make them reliable.",
+    ),
 }
 
 
@@ -55,9 +64,10 @@ def assess_uncertainty(
     stretches = _stretches(problem, ensemble, search, view, critical * errors * known)
     curved = np.isnan(stretches.sum(axis=1))
     few = (freedom < FEW_GROUPS - 1.5) & (total.groups is not None)
-    for code, flags in (("at-bound", at_bound), ("poorly-determined", curved), ("few-groups", few)):
+    for code, flags in ((Code.AT_BOUND, at_bound), (Code.POORLY_DETERMINED, curved), (Code.FEW_GROUPS, few)):
         if flags.any():
-            warnings.append(notice(code, _ADVICE[code].format(listed(compress(names, flags)))))
+            cause, remedy = _WITHHELD[code]
+            warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
     ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, bounds.lower, bounds.upper).T
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~directions.undetermined & (not problem.settings.stochastic)
@@ -86,7 +96,7 @@ def assess_uncertainty(
 
 def _data_noise(
     problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array
-) -> tuple[noise.Noise, list[Record]]:
+) -> tuple[noise.Noise, list[Notice]]:
     data, targets, warnings = problem.data, search.targets, []
     total = noise.stated_noise(targets)
     if data and data.snapshots:
@@ -100,7 +110,7 @@ def _data_noise(
             "The table of moments has no se column, so the intervals take every moment to be equally precise, "
             "and the fit cannot be tested."
         )
-        warnings.append(notice("no-standard-errors", message))
+        warnings.append(notice(Code.NO_STANDARD_ERRORS, message, "Add that column, or fit the rows."))
     if data and len(problem.experiment.sample):
         seed = problem.settings.seed
         total = total.plus(noise.initial_sample_noise(ensemble, view.point, seed, search.resolution, targets))
@@ -134,7 +144,7 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
     return stretches
 
 
-def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Record]:
+def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Notice]:
     """One unrestricted Gauss–Newton step measures how far the search still had to go."""
     assert view.directions
     remaining = np.abs(view.directions.influence @ residual)
@@ -147,4 +157,4 @@ def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Arra
     if problem.settings.stochastic:
         advice = 'Use more iterations or a larger fit.step, or fit.method = "gauss-newton".'
     cause = f"{problem.parameters.names[index]} is about {remaining[index]:.2g} from the optimum"
-    return [notice("not-converged", f"The iterates have not settled: {cause}. {advice}")]
+    return [notice(Code.NOT_CONVERGED, f"The iterates have not settled: {cause}.", advice)]

@@ -10,12 +10,13 @@ from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forward import ForwardEnsemble
 from charsens.ensembles.reference import Replicates, replicate
-from charsens.errors import InputError, notice
+from charsens.errors import InputError
 from charsens.evidence import identifiability
 from charsens.evidence.identifiability import Directions
 from charsens.objective.problem import Problem
 from charsens.objective.targets import sample_size
 from charsens.results.targets import Targets
+from charsens.results.warnings import Code, Notice, notice
 
 # Tails are heavy if a hundredth of the particles carry this share of the sensitivities' sum of squares,
 # and matter if the Jacobian of one ensemble then has this relative error.
@@ -61,10 +62,14 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
     if view.directions:
         free = identifiability.describe_free(view.directions, problem.parameters.names, view.point)
     elif problem.neural and condition is None:
-        free = [f"{len(view.point):,} weights meet {len(jacobian)} moments, so judge the marginals, not the weights"]
+        free = [f"{len(view.point):,} weights meet {len(jacobian)} moments"]
     if free:
-        advice = "" if problem.neural else " Fix a parameter, or add features, times or conditions."
-        warnings.append(notice("unidentifiable", f"Not every parameter is determined: {'; '.join(free)}.{advice}"))
+        advice = (
+            "Judge the marginals, not the weights."
+            if problem.neural
+            else "Fix a parameter, or add features, times or conditions."
+        )
+        warnings.append(notice(Code.UNIDENTIFIABLE, f"Not every parameter is determined: {'; '.join(free)}.", advice))
     bounded = loss is not None and len(singular) and not free
     return {
         "singular_values": singular,
@@ -80,7 +85,7 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
 
 def tail_warnings(
     problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, targets: Targets, jacobian: Array
-) -> list[Record]:
+) -> list[Notice]:
     """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
     population, settings = problem.experiment.population, problem.settings
     if not isinstance(ensemble, ForwardEnsemble) or not len(point) or not population.draws:
@@ -97,4 +102,4 @@ def tail_warnings(
     if ensemble.sensitivity == "pathwise":
         advice = "Use more particles, or tamer features (logarithms, or the cdf family)."
     cause = f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
-    return [notice("heavy-tails", f"{cause}, so the gradient and the estimate are unreliable. {advice}")]
+    return [notice(Code.HEAVY_TAILS, f"{cause}, so the gradient and the estimate are unreliable.", advice)]

@@ -3,11 +3,12 @@
 import numpy as np
 
 from charsens.arrays import Array, Record
-from charsens.errors import listed, notice
+from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.local_view import LocalView
 from charsens.objective.measurements import dominant_rows
 from charsens.objective.problem import Problem
+from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
 # A synthetic fit should miss by its sampling error alone, which is only roughly known.
@@ -15,14 +16,15 @@ _SYNTHETIC_EXCESS = 25
 _GROSS = 200
 
 
-def outlier_warnings(problem: Problem) -> list[Record]:
+def outlier_warnings(problem: Problem) -> list[Notice]:
     found = list(dominant_rows(problem.experiment, problem.data.snapshots)) if problem.data else []
     places = listed((f"{name} = {value:g} at {problem.snapshot_label(index)}" for index, name, value in found), 3)
-    message = (
-        f"One row carries most of its snapshot's variance: {places}. If it is a mistake or a code for missing, "
-        'leave it out with data.where. If it is real, use logarithms or features.family = "cdf".'
+    cause = f"One row carries most of its snapshot's variance: {places}."
+    remedy = (
+        "If it is a mistake or a code for missing, leave it out with data.where. "
+        'If it is real, use logarithms or features.family = "cdf".'
     )
-    return [notice("outliers", message)] if found else []
+    return [notice(Code.OUTLIERS, cause, remedy)] if found else []
 
 
 def residual_scale(search: Search, total: noise.Noise) -> Array:
@@ -38,7 +40,7 @@ def residual_scale(search: Search, total: noise.Noise) -> Array:
 
 def judge_fit(
     problem: Problem, search: Search, view: LocalView, residual: Array, total: noise.Noise, scale: Array
-) -> tuple[Record | None, list[Record]]:
+) -> tuple[Record | None, list[Notice]]:
     assert view.directions
     targets, data, statistic = search.targets, problem.data, float(residual @ residual)
     if data is None:
@@ -47,17 +49,18 @@ def judge_fit(
             return None, []
         message = (
             f"The model misses the targets by {np.sqrt(statistic / expected):.3g} times the sampling error: "
-            "this is a local minimum, or the model cannot match them. Try fit.starts."
+            "this is a local minimum, or the model cannot match them."
         )
-        return None, [notice("poor-fit", message)]
+        return None, [notice(Code.POOR_FIT, message, "Try fit.starts.")]
     if not (data.snapshots or targets.errors.any()):
         return None, []
     if not total.testable:
         message = (
             "Most snapshots hold a single group, so a miss by the model cannot be told from a difference between "
-            "groups. Check residuals.png by eye; replicate groups at each time would allow a test."
+            "groups."
         )
-        return None, [notice("not-tested", message)]
+        remedy = "Check residuals.png by eye; replicate groups at each time would allow a test."
+        return None, [notice(Code.NOT_TESTED, message, remedy)]
     test = uncertainty.fit_test(residual, view.directions, total)
     if test is None:
         return None, []
@@ -71,12 +74,14 @@ def judge_fit(
     if test.p_value >= uncertainty.POOR_FIT_LEVEL:
         return summary, []
     places = "; ".join(f"{miss['feature']} at {miss['snapshot']} ({miss['z']:+.1f} standard errors)" for miss in worst)
-    advice = "" if total.groups else " If rows share a replicate or an animal, set data.group."
+    advice = "Look for what the model lacks in residuals.png."
+    if not total.groups:
+        advice += " If rows share a replicate or an animal, set data.group."
     if test.statistic > _GROSS * test.expected:
         advice += " This may also be a local minimum: try fit.starts."
     chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-12 else "p < 1e-12"
     message = (
         f"The model misses the data by {np.sqrt(test.statistic / test.expected):.3g} times what sampling explains "
-        f"({chance}), so the intervals are too narrow. The largest misses: {places}.{advice}"
+        f"({chance}), so the intervals are too narrow. The largest misses: {places}."
     )
-    return summary, [notice("poor-fit", message)]
+    return summary, [notice(Code.POOR_FIT, message, advice)]

@@ -7,8 +7,9 @@ from charsens.ensembles.batch import Resolution
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forcing import longest_step
 from charsens.ensembles.step_size import check_step, choose_resolution, probe_batch
-from charsens.errors import ComputationError, notice
+from charsens.errors import ComputationError
 from charsens.results.targets import Targets
+from charsens.results.warnings import Code, Notice, notice
 
 _MANY_STEPS = 3000
 
@@ -22,7 +23,7 @@ def review_step(
     precision: float,
     sampling_error: float = 0.0,
     derivatives: bool = True,
-) -> tuple[Record, list[Record]]:
+) -> tuple[Record, list[Notice]]:
     """Returns the summary's `solver` field, and any warnings."""
     experiment = ensemble.experiment
     check = check_step(ensemble, point, probe_batch(ensemble, seed), resolution, targets, precision, derivatives)
@@ -48,10 +49,10 @@ def review_step(
             advice += ", or leave it out to have it chosen." if getattr(experiment, key) else "."
         except ComputationError as error:
             advice = str(error)
-        return solver, [notice("step-too-coarse", f"solver.{key} = {getattr(resolution, key):g} {fault}. {advice}")]
+        return solver, [notice(Code.STEP_TOO_COARSE, f"solver.{key} = {getattr(resolution, key):g} {fault}.", advice)]
     steps = experiment.span / resolution.dt
     if not experiment.stiff and not experiment.dt and steps > _MANY_STEPS:
         return solver, [
-            notice("many-steps", f'RK4 took {steps:,.0f} steps a path. solver.method = "stiff" may be faster.')
+            notice(Code.MANY_STEPS, f"RK4 took {steps:,.0f} steps a path.", 'solver.method = "stiff" may be faster.')
         ]
     return solver, []

@@ -1,30 +1,12 @@
-"""Nested records as HDF5 and as strict JSON."""
+"""Nested records as HDF5."""
 
 import io
-import json
-import math
 from collections.abc import Mapping
-from typing import Any
 
 import h5py
 import numpy as np
 
 from charsens.arrays import Record
-
-
-def strict(value: Any) -> Any:
-    """The value in plain JSON types, with null for anything that is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def as_json(value: Any) -> str:
-    return json.dumps(strict(value), allow_nan=False)
 
 
 def encode(record: Record) -> bytes:

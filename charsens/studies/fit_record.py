@@ -12,14 +12,15 @@ import numpy as np
 
 from charsens.arrays import Record
 from charsens.ensembles.batch import Resolution
-from charsens.errors import InputError, notice
+from charsens.errors import InputError
 from charsens.evidence.bootstrap import with_bootstrap
 from charsens.objective.problem import InitialSample, Problem, assemble
 from charsens.results.targets import Targets
+from charsens.results.views import as_json
+from charsens.results.warnings import Code, Notice, notice
 from charsens.search.starts import describe_starts
 from charsens.search.state import History, Search
 from charsens.spec.loading import Spec, from_text
-from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run
 from charsens.studies.fit_state import FitState
 from charsens.version import __version__
@@ -42,7 +43,7 @@ def base_record(kind: str, spec_text: str, summary: Record) -> Record:
     return {"kind": kind, "spec": spec_text, "versions": versions(), "summary": as_json({"kind": kind, **summary})}
 
 
-def data_report(problem: Problem) -> tuple[Record | None, list[Record]]:
+def data_report(problem: Problem) -> tuple[Record | None, list[Notice]]:
     """What was read, and a warning for each file in which something was skipped."""
     report = dict(problem.data.report) if problem.data else {}
     if problem.sample.report:
@@ -54,7 +55,13 @@ def data_report(problem: Problem) -> tuple[Record | None, list[Record]]:
             file["missing"]
         )
         if parts:
-            warnings.append(notice("rows-skipped", f"{file['file']}: {', and '.join(parts)}."))
+            warnings.append(
+                notice(
+                    Code.ROWS_SKIPPED,
+                    f"{file['file']}: {', and '.join(parts)}.",
+                    "Check that those cells are meant to be empty.",
+                )
+            )
     return report or None, warnings
 
 

@@ -13,9 +13,9 @@ from charsens.evidence.pictures import draw_pictures
 from charsens.objective.problem import Problem
 from charsens.objective.targets import first_targets, reweighted_targets
 from charsens.results.targets import Targets
+from charsens.results.views import as_json
 from charsens.search import optimisers, starts
 from charsens.search.state import Search, Task
-from charsens.store.hdf5 import as_json
 from charsens.workers.pools import Workers
 
 

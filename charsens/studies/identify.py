@@ -10,8 +10,8 @@ from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem, build_problem
 from charsens.objective.targets import first_targets, reporting_frame, synthetic_frame
 from charsens.results.targets import Targets, blank_targets
+from charsens.results.views import as_plain
 from charsens.spec.loading import Spec, named_errors
-from charsens.store.hdf5 import strict
 from charsens.store.runs import Run
 from charsens.studies.fit import Progress, fit
 from charsens.studies.fit_record import data_report, stored_fit
@@ -72,7 +72,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     )
     snapshots = range(len(experiment.times))
     return dict(
-        strict(
+        as_plain(
             summary
             | {
                 "name": problem.spec.name,

@@ -15,9 +15,9 @@ from charsens.evidence.bootstrap import refit_task
 from charsens.evidence.uncertainty import LEAST_FREEDOM, critical_value
 from charsens.objective.problem import Problem
 from charsens.results.targets import Targets
+from charsens.results.views import as_json
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task
-from charsens.store.hdf5 import as_json
 from charsens.store.runs import Run, Writer, open_run, writing
 from charsens.studies.fit import Progress
 from charsens.studies.fit_record import stored_fit

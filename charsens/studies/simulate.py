@@ -11,7 +11,7 @@ from charsens.arrays import Array, Record
 from charsens.ensembles.batch import Batch, Resolution, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.forward import ForwardEnsemble
-from charsens.errors import InputError, notice, suggest
+from charsens.errors import InputError, suggest
 from charsens.evidence.step_review import review_step
 from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
@@ -27,6 +27,8 @@ from charsens.objective.problem import (
 )
 from charsens.objective.targets import sampler
 from charsens.results.targets import blank_targets
+from charsens.results.views import as_plain, from_view
+from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import condition_names, state_names
 from charsens.store.runs import Run
@@ -86,16 +88,20 @@ def simulate(
             )
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return Simulation(columns, warnings + (_doubts(source) if isinstance(source, Run) else []))
+    return Simulation(columns, as_plain(warnings + (_doubts(source) if isinstance(source, Run) else [])))
 
 
-def _doubts(run: Run) -> list[Record]:
+def _doubts(run: Run) -> list[Notice]:
     """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
     summary = run.summary()
     if summary["solver"] is None:
         advice = f"Continue it with `charsens resume {run.folder}`."
-        return [notice("not-converged", f"The fit has not ended, so this is from its latest iterate. {advice}")]
-    return [w for w in summary["warnings"] if w["code"] in ("not-converged", "poor-fit", "unidentifiable")]
+        return [notice(Code.NOT_CONVERGED, "The fit has not ended, so this is from its latest iterate.", advice)]
+    return [
+        from_view(Notice, w)
+        for w in summary["warnings"]
+        if w["code"] in ("not-converged", "poor-fit", "unidentifiable")
+    ]
 
 
 def _measure(

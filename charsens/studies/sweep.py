@@ -12,12 +12,13 @@ import tomli_w
 
 from charsens import limits
 from charsens.arrays import Record
-from charsens.errors import CharsensError, InputError, notice
+from charsens.errors import CharsensError, InputError
 from charsens.objective.problem import build_problem
+from charsens.results.views import as_json
+from charsens.results.warnings import Code, notice
 from charsens.spec.loading import Spec
 from charsens.spec.overrides import as_toml
 from charsens.store.export import csv_bytes, inert
-from charsens.store.hdf5 import as_json
 from charsens.store.runs import RUN_FILE, Run, StorageError, Writer, new_run, open_run, writing
 from charsens.studies.fit import Interrupted, Progress, check_fittable, is_finished, resumed_state, run_fit
 from charsens.studies.fit_record import base_record, stored_spec
@@ -171,7 +172,11 @@ def _record(spec: Spec, plan: Record, grid: Sequence[Record], members: Sequence[
     rows = _rows(grid, members)
     failed = [row for row in rows if row["status"] == "failed"]
     warnings = [
-        notice("fits-failed", f"{len(failed)} of {len(grid)} fits failed. The first: {row['message']}")
+        notice(
+            Code.FITS_FAILED,
+            f"{len(failed)} of {len(grid)} fits failed. The first: {row['message']}",
+            "table.csv has each fit's message.",
+        )
         for row in failed[:1]
     ]
     summary = {

@@ -1,0 +1,34 @@
+"""What a result says against itself. docs/results.md explains each code."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    POOR_FIT = "poor-fit"
+    UNIDENTIFIABLE = "unidentifiable"
+    POORLY_DETERMINED = "poorly-determined"
+    AT_BOUND = "at-bound"
+    NOT_CONVERGED = "not-converged"
+    SLOW_CONVERGENCE = "slow-convergence"
+    HEAVY_TAILS = "heavy-tails"
+    STEP_TOO_COARSE = "step-too-coarse"
+    MANY_STEPS = "many-steps"
+    OUTLIERS = "outliers"
+    NOT_TESTED = "not-tested"
+    ROWS_SKIPPED = "rows-skipped"
+    FEW_GROUPS = "few-groups"
+    NO_STANDARD_ERRORS = "no-standard-errors"
+    RESAMPLES_FAILED = "resamples-failed"
+    FITS_FAILED = "fits-failed"
+
+
+@dataclass(frozen=True)
+class Notice:
+    code: Code
+    message: str  # the cause, and then the remedy
+    remedy: str = ""
+
+
+def notice(code: Code, cause: str, remedy: str) -> Notice:
+    return Notice(code, f"{cause} {remedy}", remedy)
