@@ -97,7 +97,7 @@ def test_numbers_survive_any_dialect(values, dialect, encoding):
 )
 def test_any_bytes_give_data_or_an_input_error(content):
     try:
-        assert read(content).data.report["rows"] > 0
+        assert read(content).data.report.rows > 0
     except InputError as error:
         assert str(error).startswith("test.toml: ")
 
@@ -218,7 +218,7 @@ def test_observables_may_come_in_separate_files_at_separate_times(weights):
 
 def test_negative_measurements_are_kept_unless_a_feature_cannot_take_them():
     text = "time,x\n1,-1\n1,-2\n1,0\n1,3\n"
-    assert read(text).data.report["rows"] == 4
+    assert read(text).data.report.rows == 4
     with pytest.raises(InputError, match=r"log\(x\) is not defined for 3 rows.*where"):
         read(text, {"features.of": ["log(x)"]})
 
@@ -256,7 +256,7 @@ def test_each_snapshot_weighs_what_it_is_worth():
 
 
 def test_times_that_differ_by_rounding_are_one_snapshot():
-    assert read("time,x\n0.3,1\n0.30000000000000004,2\n0.3001,2\n").data.report["rows_per_snapshot"] == [2, 1]
+    assert read("time,x\n0.3,1\n0.30000000000000004,2\n0.3001,2\n").data.report.rows_per_snapshot == [2, 1]
 
 
 def test_a_table_of_moments_gives_the_weighted_least_squares_answer():

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
+from charsens.results.data import DataReport
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Dataset:
 
     times: Array
     conditions: Array  # snapshots × conditions
-    report: Record
+    report: DataReport
     observed: list[str] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     features: list[str] = field(default_factory=list)

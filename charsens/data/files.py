@@ -2,14 +2,14 @@
 
 import csv
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from charsens import limits
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.data.arrays import from_memory, read_npy
 from charsens.data.fcs import read_fcs
 from charsens.data.table import Request, Table, check_rows, plain
@@ -18,6 +18,7 @@ from charsens.data.workbook import read_workbook
 from charsens.errors import InputError
 from charsens.expressions.parse import parse_filter
 from charsens.kernels.graph import evaluate, symbols_in
+from charsens.results.data import FileReport
 from charsens.spec.schema import Source
 
 _READERS = {".xlsx": read_workbook, ".xlsm": read_workbook, ".fcs": read_fcs, ".lmd": read_fcs, ".npy": read_npy}
@@ -52,7 +53,7 @@ class Rows:
     table: Table
     renamed: dict[str, str]
     key: str  # the spec's table, for errors
-    report: Record
+    report: FileReport
 
     @classmethod
     def read(cls, source: Source, key: str, wanted: Sequence[str], content: Any) -> "Rows":
@@ -67,7 +68,7 @@ class Rows:
             raise InputError(
                 f"{key}.columns.{name} is not something that the model has. Use one of: {', '.join(wanted)}."
             )
-        report = {"file": table.source, "rows": len(table), "filtered": 0 if source.where else None, "skipped": 0}
+        report = FileReport(table.source, len(table), 0 if source.where else None)
         rows = cls(table, renamed, key, report)
         if source.where:
             rows._filter(source.where)
@@ -81,8 +82,8 @@ class Rows:
         advice = advice or f'Say which holds it, with {self.key}.columns = {{ {name} = "..." }}.'
         return self.table.column(self.renamed.get(name, name), advice, taken)
 
-    def keep(self, kept: Array, reason: str) -> None:
-        self.report[reason] += int((~kept).sum())
+    def skip_all_but(self, kept: Array) -> None:
+        self.report = replace(self.report, skipped=self.report.skipped + int((~kept).sum()))
         self.table = self.table.where(kept)
 
     def _filter(self, text: str) -> None:
@@ -102,7 +103,8 @@ class Rows:
                 )
             inputs[name] = np.array([*(other == label.strip() for other in labels), np.nan])[codes]
         verdict = np.broadcast_to(evaluate([test], inputs)[0], len(self.table))
-        self.keep(verdict != 0, "filtered")
-        self.keep(~np.isnan(verdict[verdict != 0]), "skipped")
+        self.report = replace(self.report, filtered=int((verdict == 0).sum()))
+        self.table = self.table.where(verdict != 0)
+        self.skip_all_but(~np.isnan(verdict[verdict != 0]))
         if not len(self.table):
             raise InputError(f"{self.key}.where = {text!r} keeps no row of {self.table.source}. Loosen it.")

@@ -1,6 +1,7 @@
 """From a spec's [data] and [initial_sample] to arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from charsens import limits
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.data.dataset import Dataset, Snapshot, merged_levels
 from charsens.data.files import Rows
 from charsens.errors import InputError, listed
+from charsens.results.data import DataReport, FileReport
 from charsens.spec.schema import Data, Source
 
 
@@ -21,7 +23,7 @@ def read_snapshots(
     """Reads the `needed` observables, or all that the files have if none is named."""
     keys = ["time", *conditions]
     special = [data.time, *conditions, *([data.group] if data.group else [])]
-    sources: list[tuple[Source, Any, Record]] = [
+    sources: list[tuple[Source, Any, dict[str, float]]] = [
         (data.model_copy(update={"sheet": s.sheet or data.sheet}), Path(str(s.file)), {"time": s.time, **s.conditions})
         for s in data.snapshots
     ] or [(data, Path(str(data.file)) if content is None else content, {})]
@@ -54,12 +56,12 @@ def read_snapshots(
             usable &= codes >= 0
         if not usable.any():
             raise InputError(f"{rows.table.source}: no row has a time and a measurement. Check its columns.")
-        rows.keep(usable, "skipped")
+        rows.skip_all_but(usable)
         parts.append(part if usable.all() else {name: column[usable] for name, column in part.items()})
-        reports.append(rows.report | {"missing": sum(int(np.isnan(parts[-1][name]).sum()) for name in columns)})
+        reports.append(replace(rows.report, missing=sum(int(np.isnan(parts[-1][name]).sum()) for name in columns)))
     for name in (name for name in needed if name not in labels):
         rows.table.lacks(f"neither this file nor another has a column for {name}", "Name it in data.columns.")
-    return _sorted(parts, keys, [name for name in observables if name in labels], {"files": reports, "columns": labels})
+    return _sorted(parts, keys, [name for name in observables if name in labels], DataReport(reports, labels))
 
 
 def _key_column(rows: Rows, data: Data, key: str) -> int:
@@ -89,7 +91,7 @@ def sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     return position.ravel().astype(np.int16)[codes], table
 
 
-def _sorted(parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: list[str], report: Record) -> Dataset:
+def _sorted(parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: list[str], report: DataReport) -> Dataset:
     columns = [_joined(parts, name) for name in observed]
     groups = pd.factorize(_joined(parts, "row group"))[0] if "row group" in parts[0] else None
     if groups is not None and groups.max() < 1:
@@ -100,12 +102,14 @@ def _sorted(parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: li
         Snapshot(np.array([column[rows] for column in columns]), None if groups is None else groups[rows])
         for rows in np.split(np.argsort(snapshot, kind="stable"), np.cumsum(counts)[:-1])
     ]
-    report |= {"rows": len(snapshot), "snapshots": len(table), "rows_per_snapshot": counts.tolist()}
-    report["groups"] = None if groups is None else int(groups.max()) + 1
+    count = None if groups is None else int(groups.max()) + 1
+    report = replace(report, rows=len(snapshot), snapshots=len(table), rows_per_snapshot=counts.tolist(), groups=count)
     return Dataset(table[:, 0].copy(), table[:, 1:], report, observed, snapshots)
 
 
-def read_initial_sample(source: Source, states: Sequence[str], given: Sequence[str]) -> tuple[list[str], Array, Record]:
+def read_initial_sample(
+    source: Source, states: Sequence[str], given: Sequence[str]
+) -> tuple[list[str], Array, FileReport]:
     """The sampled states, their rows in a fixed shuffled order, and a report. `given` states have a law."""
     if source.file is None:
         raise InputError("initial_sample.file is missing. Name the file of measured individuals.")
@@ -117,6 +121,6 @@ def read_initial_sample(source: Source, states: Sequence[str], given: Sequence[s
     complete = ~np.isnan(values).any(axis=1)
     if complete.sum() < 2:
         raise InputError(f"{source.file}: fewer than two complete rows. For a fixed start, use [initial].")
-    rows.keep(complete, "skipped")
+    rows.skip_all_but(complete)
     # Coarse levels and previews use the first rows, which must not be special.
-    return names, np.random.default_rng(0).permutation(values[complete]), rows.report | {"missing": 0}
+    return names, np.random.default_rng(0).permutation(values[complete]), rows.report

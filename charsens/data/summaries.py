@@ -9,6 +9,7 @@ from charsens.data.dataset import Dataset
 from charsens.data.files import Rows
 from charsens.data.snapshots import sort_rows
 from charsens.errors import InputError
+from charsens.results.data import DataReport
 from charsens.spec.schema import Data
 
 _ADVICE = "A table of moments has the columns time, feature, value and, if known, se."
@@ -19,7 +20,7 @@ def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
     numeric = [rows.column(name, _ADVICE) for name in ("value", data.time, *conditions)]
     feature = rows.column("feature", _ADVICE)
     complete = np.all([~np.isnan(rows.table.numbers(index)) for index in numeric], axis=0)
-    rows.keep(complete & (rows.table.labels(feature)[0] >= 0), "skipped")
+    rows.skip_all_but(complete & (rows.table.labels(feature)[0] >= 0))
     table = rows.table
     if not len(table):
         raise InputError(f"{table.source}: no row is complete. {_ADVICE}")
@@ -37,5 +38,5 @@ def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
     if not np.isnan(stated).all() and (wrong := ~(stated > 0)).any():
         raise InputError(f"{table.place(int(wrong.argmax()))}: se must be above 0. Give it in every row or in none.")
     errors.flat[cells] = stated
-    report = {"files": [rows.report | {"missing": 0}], "columns": {}, "rows": len(table), "snapshots": len(keys)}
+    report = DataReport([rows.report], rows=len(table), snapshots=len(keys))
     return Dataset(keys[:, 0].copy(), keys[:, 1:], report, features=features, values=values, errors=errors)

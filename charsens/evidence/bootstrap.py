@@ -48,7 +48,7 @@ def resample(problem: Problem, search: Search, sensitivity: str, index: int) -> 
 def _targets(problem: Problem, targets: Targets, generator: np.random.Generator) -> Targets:
     """Drawing one row or group fewer than there are makes the resamples' variance unbiased."""
     assert problem.data
-    snapshots, groups = problem.data.snapshots, problem.data.report.get("groups")
+    snapshots, groups = problem.data.snapshots, problem.data.report.groups
     jittered = targets.values + targets.errors * generator.standard_normal(targets.errors.shape)
     if not snapshots:
         return replace(targets, values=jittered)

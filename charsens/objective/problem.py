@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from charsens import limits
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.data.dataset import Dataset, fingerprint, merged_levels
 from charsens.ensembles.batch import first_resolution
 from charsens.ensembles.choice import ensemble_for
@@ -24,6 +24,7 @@ from charsens.models.features import Features
 from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.objective.measurements import check_domain
+from charsens.results.data import DataReport, FileReport
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
@@ -38,7 +39,7 @@ _MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "dos
 class InitialSample:
     states: Sequence[str] = ()
     rows: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    report: Record | None = None
+    report: FileReport | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,11 @@ class Problem:
     @property
     def conditions(self) -> list[str]:
         return condition_names(self.spec.document)
+
+    @property
+    def data_report(self) -> DataReport | None:
+        report = self.data.report if self.data else DataReport()
+        return replace(report, initial_sample=self.sample.report) if self.data or self.sample.report else None
 
     def ensemble(self) -> Ensemble:
         return ensemble_for(self.experiment, self.settings.sensitivity, self.settings.baseline)

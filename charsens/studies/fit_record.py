@@ -17,7 +17,6 @@ from charsens.evidence.bootstrap import with_bootstrap
 from charsens.objective.problem import InitialSample, Problem, assemble
 from charsens.results.targets import Targets
 from charsens.results.views import as_json
-from charsens.results.warnings import Code, Notice, notice
 from charsens.search.starts import describe_starts
 from charsens.search.state import History, Search
 from charsens.spec.loading import Spec, from_text
@@ -43,28 +42,6 @@ def base_record(kind: str, spec_text: str, summary: Record) -> Record:
     return {"kind": kind, "spec": spec_text, "versions": versions(), "summary": as_json({"kind": kind, **summary})}
 
 
-def data_report(problem: Problem) -> tuple[Record | None, list[Notice]]:
-    """What was read, and a warning for each file in which something was skipped."""
-    report = dict(problem.data.report) if problem.data else {}
-    if problem.sample.report:
-        report["initial_sample"] = problem.sample.report
-    warnings = []
-    for file in [*report.get("files", []), *filter(None, [problem.sample.report])]:
-        parts = [f"{file['skipped']:,} of {file['rows']:,} rows were skipped for empty cells"] * bool(file["skipped"])
-        parts += [f"{file['missing']:,} empty cells were left out of the features that need them"] * bool(
-            file["missing"]
-        )
-        if parts:
-            warnings.append(
-                notice(
-                    Code.ROWS_SKIPPED,
-                    f"{file['file']}: {', and '.join(parts)}.",
-                    "Check that those cells are meant to be empty.",
-                )
-            )
-    return report or None, warnings
-
-
 def summarise(problem: Problem, state: FitState, status: str, message: str | None = None) -> Record:
     search, findings, parameters = state.search, state.findings or {}, problem.parameters
     estimate = search.estimate if search else parameters.start
@@ -73,7 +50,8 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
         | findings.get("parameters", {}).get(name, {})
         for name, value, truth in zip(parameters.names, estimate, parameters.truth)
     }
-    data, skipped = data_report(problem)
+    data = problem.data_report
+    skipped = data.warnings if data else []
     summary: Record = {
         "status": status,
         "message": message,

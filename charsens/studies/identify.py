@@ -14,7 +14,7 @@ from charsens.results.views import as_plain
 from charsens.spec.loading import Spec, named_errors
 from charsens.store.runs import Run
 from charsens.studies.fit import Progress, fit
-from charsens.studies.fit_record import data_report, stored_fit
+from charsens.studies.fit_record import stored_fit
 from charsens.studies.profile import add_profiles
 from charsens.workers.session import session
 
@@ -65,7 +65,8 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     loss = targets.loss(view.replicates.mean) if measured else None
     summary = describe_spectrum(problem, view, jacobian, loss)
     unit_bound = summary["condition_number"] and not summary["free_directions"]
-    data, skipped = data_report(problem)
+    data = problem.data_report
+    skipped = data.warnings if data else []
     solver, coarse = review_step(ensemble, point, problem.settings.seed, resolution, raw, particles / 16)
     tails = tail_warnings(
         problem, problem.ensemble(), point, resolution, targets if measured else raw, view.replicates.jacobian
