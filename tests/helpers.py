@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import charsens
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.objective.problem import build_problem
+from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
 from charsens.spec.loading import from_tables, from_text
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
+from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
 from tests.helpers import differences, example, example_problem, fit_summary
 

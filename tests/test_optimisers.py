@@ -6,9 +6,11 @@ from scipy.linalg import fractional_matrix_power
 from scipy.optimize import lsq_linear
 
 import charsens
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
 from charsens.objective.targets import first_targets
+from charsens.results import course
+from charsens.results.course import Resolution
 from charsens.search import descent, shampoo, state
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Task
@@ -78,10 +80,10 @@ def test_the_fused_loop_and_the_stepwise_one_agree_bit_for_bit(estimator, monkey
 
 
 def test_a_thinned_history_does_not_depend_on_how_it_was_cut(monkeypatch):
-    monkeypatch.setattr(state, "_HISTORY_NUMBERS", 1000)
+    monkeypatch.setattr(course, "_HISTORY_NUMBERS", 1000)
 
     def grown(cuts):
-        history = state.History.empty(1)
+        history = course.History.empty(1)
         for rows in np.split(np.arange(5000.0)[:, None], cuts):
             history = history.extended(int(rows[0, 0]), rows, rows[:, 0], rows, 1)
         return history

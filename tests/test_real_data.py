@@ -7,8 +7,9 @@ from scipy.integrate import solve_ivp
 import charsens
 from charsens.data.files import read_table
 from charsens.data.table import Request
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.objective.problem import build_problem
+from charsens.results.course import Resolution
 from tests.helpers import PROBLEMS, codes, estimates, example, fit_summary
 
 

@@ -18,7 +18,7 @@ import charsens
 from charsens import InputError
 from charsens.kernels import cache
 from charsens.store import runs
-from charsens.studies.fit import Interrupted
+from charsens.studies.recording import Interrupted
 from tests.benchmarks.coverage import DECAY, decay_rows
 from tests.helpers import PROBLEMS, command, estimates, example, spec_from
 

@@ -8,9 +8,10 @@ from scipy.stats import multivariate_normal
 
 import charsens
 from charsens import InputError
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.models.builtin import linear
+from charsens.results.course import Resolution
 from tests.helpers import MODELS, differences, example, example_problem, solve, spec_from
 
 EULERIAN = ("eulerian", "eulerian-forward")

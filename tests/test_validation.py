@@ -60,6 +60,6 @@ def test_the_noise_grows_with_the_horizon(cli):
 def test_the_verdict_allows_for_many_comparisons_but_not_for_a_wrong_rate(power, passes):
     generator, sizes = np.random.default_rng(0), np.array(SIZES)
     gradients = 1 + generator.normal(size=(4, 400, 500)) * sizes[:, None, None] ** power
-    verdict = judge(sizes, gradients, np.abs(gradients[..., 0] - 1), np.ones(500), np.zeros(500), sobol=False)
+    verdict, _ = judge(sizes, gradients, np.abs(gradients[..., 0] - 1), np.ones(500), np.zeros(500), sobol=False)
     assert verdict.max_bias_z > 3
     assert (not verdict.reasons) == passes

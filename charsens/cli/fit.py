@@ -20,4 +20,4 @@ def fit(
 
     with output.progress() as progress:
         run = fit(loaded, out=out, threads=threads, scheduler=scheduler, progress=progress)
-    output.report(run.summary(), as_json)
+    output.report_run(run, as_json)

@@ -23,11 +23,13 @@ def identify(
     Example: charsens identify problems/linear.toml
     """
     loaded = load_spec_or_run(source, changes, data)
+    from charsens.report.text import describe_identification
+    from charsens.results.views import as_plain
     from charsens.store.runs import Run
-    from charsens.studies.identify import identify
+    from charsens.studies.identify import identification
 
     if out and (not profile or isinstance(loaded, Run)):
         raise InputError("--out names the folder of the fit that --profile makes of a spec. Leave it out.")
     with output.progress() as progress:
-        summary = identify(loaded, profile=profile, out=out, threads=threads, progress=progress)
-    output.report(summary, as_json, "identification")
+        found = identification(loaded, profile, out, threads, progress)
+    output.report(as_plain(found), as_json, describe_identification(found))

@@ -9,9 +9,15 @@ def models(as_json: Json = False) -> None:
     """
     from charsens.models import neural
     from charsens.models.builtin import BUILT_IN
+    from charsens.report.text import table
     from charsens.spec import examples
 
     rows = [(name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()]
     rows.append(("neural", ("model.states",), ("the weights",), neural.SUMMARY))
     listing = [dict(zip(("name", "states", "parameters", "summary"), row)) for row in rows]
-    output.report({"models": listing, "examples": examples.names()}, as_json, "models")
+    shown = ((name, ", ".join(states), ", ".join(parameters), summary) for name, states, parameters, summary in rows)
+    lines = [
+        table(["builtin", "states", "parameters", "what it is"], shown),
+        f"Examples for `charsens new NAME --from EXAMPLE`: {', '.join(examples.names())}.",
+    ]
+    output.report({"models": listing, "examples": examples.names()}, as_json, lines)

@@ -3,29 +3,38 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from charsens.store.runs import Run
 
 _PLAIN_LINE_SECONDS = 2.0
 
 
-def report(summary: dict[str, Any], as_json: bool, kind: str | None = None) -> None:
+def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> None:
+    """Prints the JSON view, or else the lines and tables, and then the view's warnings."""
     if as_json:
-        print(json.dumps(summary, allow_nan=False))
+        print(json.dumps(view, allow_nan=False))
     else:
-        from charsens.report.text import print_summary
+        from charsens.report.text import print_lines
 
-        print_summary(summary, kind or summary["kind"])
+        print_lines(lines)
     sys.stdout.flush()
-    warn(summary.get("warnings", []))
-
-
-def warn(warnings: list[dict[str, str]]) -> None:
-    for warning in warnings:
+    for warning in view.get("warnings", []):
         print(f"warning [{warning['code']}]: {warning['message']}", file=sys.stderr)
+
+
+def report_run(run: "Run", as_json: bool) -> None:
+    def lines() -> Iterator[Any]:
+        from charsens.report.text import describe_run
+
+        yield from describe_run(run.result.summary, run.folder)
+
+    report(run.summary(), as_json, lines())
 
 
 @contextmanager
@@ -62,8 +71,9 @@ def _described(stage: str, done: int, total: int | None, loss: float | None) -> 
     )
 
 
-def conclude(summary: dict[str, Any], as_json: bool) -> None:
+def conclude(run: "Run", as_json: bool) -> None:
     """Reports, and exits with status 1 if a validation did not pass or a sweep's fit failed."""
-    report(summary, as_json)
+    report_run(run, as_json)
+    summary = run.summary()
     if summary.get("passed") is False or summary.get("failed"):
         raise typer.Exit(1)

@@ -19,4 +19,4 @@ def resume(
 
     with output.progress() as progress:
         done = resume(run, parse_assignments(changes), data, threads=threads, scheduler=scheduler, progress=progress)
-    output.conclude(done.summary(), as_json)
+    output.conclude(done, as_json)

@@ -13,13 +13,15 @@ def runs(folder: Annotated[Path, typer.Argument(help="Where to look.")] = Path("
 
     Example: charsens runs
     """
+    from charsens.report.text import table
     from charsens.store.runs import RUN_FILE, open_run
 
-    rows = []
+    keys, rows = ("run", "kind", "status", "iterations", "loss"), []
     for file in sorted([*folder.glob(f"*/{RUN_FILE}"), *folder.glob(f"*/*/{RUN_FILE}")]):
         try:
             summary = open_run(file, only=("summary",)).summary()
         except InputError as error:
             summary = {"run": str(file.parent), "status": "unreadable", "message": str(error)}
-        rows.append({key: summary.get(key) for key in ("run", "kind", "status", "iterations", "loss", "message")})
-    output.report({"folder": str(folder), "runs": rows}, as_json, "runs")
+        rows.append({key: summary.get(key) for key in (*keys, "message")})
+    shown = table(keys, (list(row.values()) for row in reversed(rows))) if rows else f"There are no runs in {folder}."
+    output.report({"folder": str(folder), "runs": rows}, as_json, [shown])

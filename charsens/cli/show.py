@@ -9,4 +9,4 @@ def show(run: RunPath, as_json: Json = False) -> None:
     """
     from charsens.store.runs import open_run
 
-    output.report(open_run(run).summary(), as_json)
+    output.report_run(open_run(run), as_json)

@@ -55,4 +55,4 @@ def simulate(
     write_columns(file, result.columns)
     rows = len(next(iter(result.columns.values())))
     summary = {"file": str(file), "rows": rows, "columns": list(result.columns), "warnings": result.warnings}
-    output.report(summary, as_json, "simulation")
+    output.report(summary, as_json, [f"Wrote {rows:,} rows of {', '.join(result.columns)} to {file}."])

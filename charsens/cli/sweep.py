@@ -30,4 +30,4 @@ def sweep(
 
     with output.progress() as progress:
         run = sweep(loaded, grid, seeds, out=out, threads=threads, scheduler=scheduler, progress=progress)
-    output.conclude(run.summary(), as_json)
+    output.conclude(run, as_json)

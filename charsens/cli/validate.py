@@ -35,4 +35,4 @@ def validate(
 
     with output.progress() as progress:
         run = validate(loaded, sizes, trials, times, out=out, threads=threads, scheduler=scheduler, progress=progress)
-    output.conclude(run.summary(), as_json)
+    output.conclude(run, as_json)

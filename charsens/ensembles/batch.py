@@ -1,10 +1,10 @@
 """Which particles are solved, and how finely."""
 
-from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
 from charsens.models.experiment import Experiment
+from charsens.results.course import Resolution
 
 
 class Stream(IntEnum):
@@ -27,17 +27,6 @@ class Batch(NamedTuple):
     seed: int
     stream: int = Stream.FIT
     sobol: bool = True
-
-
-@dataclass(frozen=True)
-class Resolution:
-    dt: float  # the largest step
-    tolerance: float = 0.0  # of the stiff method; 0 for RK4
-    refinement: int = 1  # about multiplies the steps of every segment, however short
-
-    def finer(self) -> "Resolution":
-        """About a sixteenth of the error."""
-        return replace(self, refinement=2 * self.refinement)
 
 
 def first_resolution(experiment: Experiment) -> Resolution:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.schedule import Timeline, timeline
 from charsens.errors import DivergenceError
 from charsens.kernels import sampling
@@ -17,6 +17,7 @@ from charsens.kernels.graph import Value, substitute, symbol
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.models.population import sampled_symbol
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 
 # Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.

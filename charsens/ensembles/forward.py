@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
 from charsens.kernels import threads
 from charsens.kernels.jit import Compiled
 from charsens.models.experiment import Experiment
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
 from charsens.solver import driver
 from charsens.solver.driver import Plan, Stage

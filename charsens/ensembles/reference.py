@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.step_size import choose_resolution, sound_moments
 from charsens.models.experiment import Experiment
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
 
 REPLICATES = 8

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT
 from charsens.ensembles.schedule import with_steps
@@ -20,6 +20,7 @@ from charsens.kernels.rows import BLOCK
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.models.neural import Network
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver import network
 from charsens.solver.program import DIVERGED

@@ -7,11 +7,11 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array
-from charsens.ensembles.batch import Resolution
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
 from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
 from charsens.models.experiment import Experiment
+from charsens.results.course import Resolution
 from charsens.solver.segments import TIME, Segment
 
 _SCAN_POINTS = 2**17

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution, first_resolution
+from charsens.ensembles.batch import Batch, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.forcing import longest_step
 from charsens.ensembles.forward import ForwardEnsemble
 from charsens.errors import ComputationError, DivergenceError
 from charsens.models.experiment import Experiment
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 
 PROBE_PARTICLES = 256

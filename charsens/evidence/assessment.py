@@ -1,8 +1,5 @@
 """What is worked out once the optimiser has stopped: checks, error bars and warnings."""
 
-from dataclasses import dataclass
-
-from charsens.arrays import Record
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.step_size import precision_of
 from charsens.evidence import identifiability
@@ -11,18 +8,16 @@ from charsens.evidence.local_view import LocalView, describe_spectrum, sharpest_
 from charsens.evidence.misfit import outlier_warnings
 from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem
+from charsens.results.evidence import (
+    Diagnostics,
+    Findings,
+)
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search import shampoo
 from charsens.search.state import Search
 
 
-@dataclass(frozen=True)
-class Assessment:
-    summary: Record
-    diagnostics: Record
-
-
-def assess(problem: Problem, search: Search) -> Assessment:
+def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     settings, targets, point = problem.settings, search.targets, search.estimate
     own, sharp = problem.ensemble(), sharpest_ensemble(problem)
     particles = (
@@ -31,45 +26,55 @@ def assess(problem: Problem, search: Search) -> Assessment:
     view = view_at(problem, sharp, point, particles, search.resolution, targets)
     form = closed_form(problem.experiment, point, targets.frame)
     moments = form.moments(point, targets.frame) if form else view.replicates.mean
-    residual = targets.residual(moments) if settings.stochastic else search.memory["residual"]
+    residual = targets.residual(moments) if settings.stochastic else search.region.residual
 
-    summary = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
-    summary |= {"loss": 0.5 * residual @ residual, "sensitivity_of_checks": sharp.sensitivity}
-    diagnostics: Record = {"moments": moments, "jacobian": view.replicates.jacobian, "residual_scale": targets.errors}
-    warnings = summary["warnings"] + tail_warnings(
-        problem, own, point, search.resolution, targets, view.replicates.jacobian
-    )
-    if view.directions:
-        found = assess_uncertainty(problem, sharp, search, view, residual)
-        summary |= found.summary
-        warnings += found.summary["warnings"]
-        diagnostics |= found.diagnostics
+    spectrum, free = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
+    tails = tail_warnings(problem, own, point, search.resolution, targets, view.replicates.jacobian)
+    found = assess_uncertainty(problem, sharp, search, view, residual)
     batches = max(search.iteration // 4, 1) if settings.stochastic else 1
     precision = precision_of(settings.particles, settings.sobol, batches)
     sampling_error = 0.0 if settings.stochastic else targets.size_of(view.replicates.error**2)
-    summary["solver"], coarse = review_step(
-        own, point, settings.seed, search.resolution, targets, precision, sampling_error
+    solver, coarse = review_step(own, point, settings.seed, search.resolution, targets, precision, sampling_error)
+    step_condition, slow = _step_condition(problem, search, view)
+    findings = Findings(
+        loss=0.5 * float(residual @ residual),
+        spectrum=spectrum,
+        sensitivity_of_checks=sharp.sensitivity,
+        solver=solver,
+        step_condition=step_condition,
+        parameters=found.parameters,
+        correlation=found.correlation,
+        fit_test=found.fit_test,
+        diagnostic_solves=own.solves + sharp.solves,
+        warnings=[
+            *outlier_warnings(problem),
+            *free,
+            *tails,
+            *found.warnings,
+            *_stopped_short(problem, search),
+            *coarse,
+            *slow,
+        ],
     )
-    summary["step_condition"], slow = _step_condition(problem, search, view)
-    if search.status == "not-converged":
-        cause = f"the limit of {settings.iterations:,} iterations"
-        remedy = "Go on with `charsens resume RUN --set fit.iterations=N`."
-        if search.memory["blocked"]:
-            cause = "parameters beyond which particles diverge or need very small steps"
-            remedy = 'Try another start, bounds, or solver.method = "stiff".'
-        warnings.append(notice(Code.NOT_CONVERGED, f"The search stopped at {cause}.", remedy))
-    summary |= {
-        "warnings": outlier_warnings(problem) + warnings + coarse + slow,
-        "diagnostic_solves": own.solves + sharp.solves,
-    }
-    return Assessment(summary, diagnostics)
+    return findings, Diagnostics(moments, view.replicates.jacobian, found.residual_scale, found.errors)
+
+
+def _stopped_short(problem: Problem, search: Search) -> list[Notice]:
+    if search.status != "not-converged":
+        return []
+    cause = f"the limit of {problem.settings.iterations:,} iterations"
+    remedy = "Go on with `charsens resume RUN --set fit.iterations=N`."
+    if search.region.blocked:
+        cause = "parameters beyond which particles diverge or need very small steps"
+        remedy = 'Try another start, bounds, or solver.method = "stiff".'
+    return [notice(Code.NOT_CONVERGED, f"The search stopped at {cause}.", remedy)]
 
 
 def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[float | None, list[Notice]]:
     settings = problem.settings
     if settings.method != "shampoo" or not view.directions:
         return None, []
-    preconditioner = shampoo.preconditioner(search.memory["optimiser"])
+    preconditioner = shampoo.preconditioner(search.momentum.optimiser)
     value = identifiability.step_condition(settings.step, settings.tau, preconditioner, view.jacobian)
     if value > 0.5 or len(view.directions.free):
         return value, []

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.ensembles.batch import Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.errors import ComputationError
@@ -13,6 +13,11 @@ from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.uncertainty import critical_value
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem
+from charsens.results.course import Resample
+from charsens.results.evidence import (
+    ErrorBar,
+)
+from charsens.results.fit import Bootstrap, FitSummary
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, notice
 from charsens.search.optimisers import run_to_end
@@ -67,13 +72,13 @@ def _targets(problem: Problem, targets: Targets, generator: np.random.Generator)
     return replace(targets, values=means, whitening=targets.whitening * worth[:, None, None])
 
 
-def refit(task: Task, start: Array, targets: Targets) -> Record:
+def refit(task: Task, start: Array, targets: Targets) -> Resample:
     try:
         search = run_to_end(task, Search.begin(task, start, targets))
         estimate = search.parameters if search.status == "converged" else None
     except ComputationError:
         estimate = None
-    return {"estimate": estimate, "solves": task.ensemble.solves}
+    return Resample(estimate, task.ensemble.solves)
 
 
 def _interval(values: Array, estimate: float, freedom: float) -> Array:
@@ -84,10 +89,10 @@ def _interval(values: Array, estimate: float, freedom: float) -> Array:
     return np.asarray(np.quantile(values, [tail, 1 - tail], method="weibull"))
 
 
-def with_bootstrap(summary: Record, resamples: list[Record], freedom: Array) -> Record:
+def with_bootstrap(summary: FitSummary, resamples: list[Resample], freedom: Array) -> FitSummary:
     """The summary with percentile intervals in place of the sandwich's, which move to `sandwich`."""
-    good = np.array([resample["estimate"] for resample in resamples if resample["estimate"] is not None])
-    failed, warnings = len(resamples) - len(good), list(summary["warnings"])
+    good = np.array([resample.estimate for resample in resamples if resample.estimate is not None])
+    failed, warnings = len(resamples) - len(good), list(summary.warnings)
     usable = len(good) >= max(5, 0.8 * len(resamples))
     if failed:
         consequence = "which may narrow the intervals" if usable else "so the intervals are the sandwich formula's"
@@ -98,14 +103,11 @@ def with_bootstrap(summary: Record, resamples: list[Record], freedom: Array) -> 
                 "Bounds on the parameters, or more rows, keep refits near the estimate.",
             )
         )
-    parameters = dict(summary["parameters"])
+    parameters = dict(summary.parameters)
     for (name, entry), values, degrees in zip(parameters.items(), good.T if usable else [], freedom):
-        parameters[name] = entry | {"sandwich": {"se": entry["se"], "interval": entry["interval"]}}
+        bar = entry.bar
         # Refits never move along a free direction, and a few groups cannot be resampled.
-        if entry["se"] is not None and degrees >= FEW_GROUPS - 1.5:
-            parameters[name] |= {"se": values.std(ddof=1), "interval": _interval(values, entry["estimate"], degrees)}
-    return summary | {
-        "parameters": parameters,
-        "warnings": warnings,
-        "bootstrap": {"resamples": len(resamples), "failed": failed},
-    }
+        if bar.se is not None and degrees >= FEW_GROUPS - 1.5:
+            bar = ErrorBar(values.std(ddof=1), _interval(values, entry.estimate, degrees).tolist())
+        parameters[name] = replace(entry, bar=bar, sandwich=entry.bar)
+    return replace(summary, parameters=parameters, warnings=warnings, bootstrap=Bootstrap(len(resamples), failed))

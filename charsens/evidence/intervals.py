@@ -1,11 +1,11 @@
 """Each parameter's standard error and interval, withheld wherever they would be falsely narrow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress, product
 
 import numpy as np
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import listed
@@ -15,6 +15,12 @@ from charsens.evidence.local_view import LocalView
 from charsens.evidence.misfit import judge_fit, residual_scale
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
+from charsens.results.evidence import (
+    Covariance,
+    ErrorBar,
+    FitTest,
+    Precision,
+)
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
@@ -38,14 +44,19 @@ _WITHHELD = {
 
 @dataclass(frozen=True)
 class Uncertainty:
-    summary: Record
-    diagnostics: Record
+    residual_scale: Array
+    parameters: dict[str, Precision] = field(default_factory=dict)
+    correlation: Array | None = None
+    fit_test: FitTest | None = None
+    errors: Covariance | None = None
+    warnings: list[Notice] = field(default_factory=list)
 
 
 def assess_uncertainty(
     problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array
 ) -> Uncertainty:
-    assert view.directions
+    if not view.directions:
+        return Uncertainty(search.targets.errors)
     directions, targets, names, data = view.directions, search.targets, problem.parameters.names, problem.data
     sampling = noise.ensemble_noise(targets, view.replicates)
     total, warnings = _data_noise(problem, ensemble, search, view, residual)
@@ -72,26 +83,18 @@ def assess_uncertainty(
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~directions.undetermined & (not problem.settings.stochastic)
     parameters = {
-        name: {
-            "se": errors[i] if known[i] else None,
-            "interval": ends[i] if known[i] and not curved[i] else None,
-            "sampling_error": sampling_errors[i] if sampled[i] else None,
-        }
+        name: Precision(
+            ErrorBar(errors[i] if known[i] else None, ends[i].tolist() if known[i] and not curved[i] else None),
+            sampling_errors[i] if sampled[i] else None,
+        )
         for i, name in enumerate(names)
     }
     scale = residual_scale(search, total)
     test, poor = judge_fit(problem, search, view, residual, total, scale)
     correlation = np.where(np.outer(known, known), uncertainty.correlation(covariance), np.nan)
     unsettled = [] if at_bound.any() or curved.any() else _unsettled(problem, search, view, residual, errors)
-    summary = {
-        "parameters": parameters,
-        "correlation": correlation if data else None,
-        "fit_test": test,
-        "warnings": warnings + poor + unsettled,
-    }
-    diagnostics = {"covariance": covariance, "freedom": freedom, "residual_scale": scale}
-    diagnostics |= {"inverse_curvature": directions.influence @ directions.influence.T, "free": directions.undetermined}
-    return Uncertainty(summary, diagnostics)
+    spread = Covariance(covariance, directions.influence @ directions.influence.T, freedom, directions.undetermined)
+    return Uncertainty(scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled)
 
 
 def _data_noise(

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from charsens.arrays import Array, Record
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forward import ForwardEnsemble
@@ -15,6 +15,10 @@ from charsens.evidence import identifiability
 from charsens.evidence.identifiability import Directions
 from charsens.objective.problem import Problem
 from charsens.objective.targets import sample_size
+from charsens.results.course import Resolution
+from charsens.results.evidence import (
+    Spectrum,
+)
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
 
@@ -55,8 +59,9 @@ def view_at(
     return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
 
 
-def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: float | None) -> Record:
-    """The summary's fields on identifiability, with its warnings."""
+def describe_spectrum(
+    problem: Problem, view: LocalView, jacobian: Array, loss: float | None
+) -> tuple[Spectrum, list[Notice]]:
     singular, condition = identifiability.spectrum(jacobian) if jacobian.size else (np.zeros(0), None)
     free, warnings = [], []
     if view.directions:
@@ -70,17 +75,10 @@ def describe_spectrum(problem: Problem, view: LocalView, jacobian: Array, loss: 
             else "Fix a parameter, or add features, times or conditions."
         )
         warnings.append(notice(Code.UNIDENTIFIABLE, f"Not every parameter is determined: {'; '.join(free)}.", advice))
-    bounded = loss is not None and len(singular) and not free
-    return {
-        "singular_values": singular,
-        "gramian_eigenvalues": singular**2,
-        "condition_number": condition,
-        "free_directions": free,
-        "error_bound": identifiability.error_bound(loss or 0.0, identifiability.spectrum(view.jacobian)[0])
-        if bounded
-        else None,
-        "warnings": warnings,
-    }
+    bound = None
+    if loss is not None and len(singular) and not free:
+        bound = identifiability.error_bound(loss, identifiability.spectrum(view.jacobian)[0])
+    return Spectrum(singular, singular**2, condition, free, bound), warnings
 
 
 def tail_warnings(

@@ -1,13 +1,19 @@
 """Whether the model explains the data, and where it misses most."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.local_view import LocalView
 from charsens.objective.measurements import dominant_rows
 from charsens.objective.problem import Problem
+from charsens.results.evidence import (
+    FitTest,
+    Miss,
+)
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
@@ -40,7 +46,7 @@ def residual_scale(search: Search, total: noise.Noise) -> Array:
 
 def judge_fit(
     problem: Problem, search: Search, view: LocalView, residual: Array, total: noise.Noise, scale: Array
-) -> tuple[Record | None, list[Notice]]:
+) -> tuple[FitTest | None, list[Notice]]:
     assert view.directions
     targets, data, statistic = search.targets, problem.data, float(residual @ residual)
     if data is None:
@@ -67,13 +73,13 @@ def judge_fit(
     with np.errstate(all="ignore"):
         misses = np.nan_to_num((view.replicates.mean - targets.values) / scale, posinf=0, neginf=0)
     worst = [
-        {"snapshot": problem.snapshot_label(m), "feature": problem.experiment.features.names[k], "z": misses[m, k]}
+        Miss(problem.snapshot_label(m), problem.experiment.features.names[k], misses[m, k])
         for m, k in (divmod(int(flat), misses.shape[1]) for flat in np.argsort(-np.abs(misses), axis=None)[:3])
     ]
-    summary = vars(test) | {"worst": worst}
+    test = replace(test, worst=worst)
     if test.p_value >= uncertainty.POOR_FIT_LEVEL:
-        return summary, []
-    places = "; ".join(f"{miss['feature']} at {miss['snapshot']} ({miss['z']:+.1f} standard errors)" for miss in worst)
+        return test, []
+    places = "; ".join(f"{miss.feature} at {miss.snapshot} ({miss.z:+.1f} standard errors)" for miss in worst)
     advice = "Look for what the model lacks in residuals.png."
     if not total.groups:
         advice += " If rows share a replicate or an animal, set data.group."
@@ -84,4 +90,4 @@ def judge_fit(
         f"The model misses the data by {np.sqrt(test.statistic / test.expected):.3g} times what sampling explains "
         f"({chance}), so the intervals are too narrow. The largest misses: {places}."
     )
-    return summary, [notice(Code.POOR_FIT, message, advice)]
+    return test, [notice(Code.POOR_FIT, message, advice)]

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from charsens.arrays import Array
 from charsens.data.dataset import Snapshot
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import Replicates, deviations
@@ -16,6 +16,7 @@ from charsens.evidence.groups import Groups, group_tables
 from charsens.models.experiment import Experiment
 from charsens.objective.measurements import tables
 from charsens.objective.weights import ROWS_FOR_ERRORS, ROWS_FOR_WEIGHTS, spreads
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets, diagonal_blocks
 
 _SAMPLE_ROWS_USED = 4096

@@ -1,11 +1,11 @@
-"""The samples and curves that a run stores, so that it can be plotted anywhere."""
+"""Works out the samples and curves that a fit's figures show."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from charsens.arrays import Array, Record
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
@@ -14,6 +14,12 @@ from charsens.evidence.uncertainty import critical_value
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.targets import model_sample, reporting_frame, sample_size, true_sample
+from charsens.results.course import Resolution
+from charsens.results.evidence import (
+    Covariance,
+    Findings,
+)
+from charsens.results.pictures import Bands, Comparison, Curve, Pictures
 from charsens.search.state import Search
 from charsens.solver.segments import Segment
 
@@ -24,8 +30,10 @@ _BAND_EXPERIMENTS = 6
 _STORED = 8192
 
 
-def draw_pictures(problem: Problem, search: Search, diagnostics: Record) -> tuple[Record, Record]:
-    """The pictures, and the summary's fields that come from them."""
+def draw_pictures(
+    problem: Problem, search: Search, findings: Findings, errors: Covariance | None
+) -> tuple[Pictures, Findings]:
+    """The findings gain the Wasserstein distances, which come from the same samples."""
     experiment, ensemble, point = problem.experiment, ensemble_for(problem.experiment), search.estimate
     fitted = model_sample(problem, ensemble, point, search.resolution, _STORED)
     start = model_sample(problem, ensemble, search.history.parameters[0], search.resolution, _STORED)
@@ -38,23 +46,17 @@ def draw_pictures(problem: Problem, search: Search, diagnostics: Record) -> tupl
         shown[index, :, : len(chosen)] = values[:, np.sort(chosen)]
     measured = problem.data is not None and bool(rows)
     with np.errstate(all="ignore"):
-        pictures = {
-            "samples": {
-                name: s.astype(np.float32) for name, s in (("data", shown), ("start", start), ("fitted", fitted))
-            },
-            "moments": {
-                "data": scatter(experiment, rows, features, frame).mean if measured else search.targets.values,
-                "start": _complete_means(problem, start, frame),
-                "fitted": _complete_means(problem, fitted, frame),
-            },
-            "curve": loss_curve(problem, ensemble, search),
-        }
-        pictures["bands"], solves = _bands(problem, point, search.resolution, diagnostics)
+        samples = Comparison(*(sample.astype(np.float32) for sample in (shown, start, fitted)))
+        data = scatter(experiment, rows, features, frame).mean if measured else search.targets.values
+        moments = Comparison(data, _complete_means(problem, start, frame), _complete_means(problem, fitted, frame))
+        curve = loss_curve(problem, ensemble, search)
+        bands, solves = _bands(problem, point, search.resolution, errors)
     distances = {
         name: [_wasserstein(model[index], data[index]) for model, data in zip(fitted, rows)] or [None] * len(fitted)
         for index, name in enumerate(experiment.observed)
     }
-    return pictures, {"wasserstein": distances, "diagnostic_solves": ensemble.solves + solves}
+    solves += ensemble.solves + findings.diagnostic_solves
+    return Pictures(samples, moments, curve, bands), replace(findings, wasserstein=distances, diagnostic_solves=solves)
 
 
 def _data_rows(problem: Problem) -> list[Array]:
@@ -79,7 +81,7 @@ def _wasserstein(model: Array, data: Array) -> float | None:
     return float(wasserstein_distance(np.sort(model), data))
 
 
-def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Record:
+def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     """The true loss at iterates spaced evenly in log ℓ: by closed form, or on one fixed Sobol ensemble."""
     history, targets, settings = search.history, search.targets, problem.settings
     wanted = np.append(0, np.geomspace(1, max(history.iteration[-1], 1), _CURVE_POINTS).round())
@@ -96,10 +98,10 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Record:
             losses.append(targets.loss(moments.mean) if moments.sound(targets) else np.nan)
     errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
     method = "closed form" if form else f"{batch.particles:,} Sobol points"
-    return {"iteration": history.iteration[rows], "loss": np.array(losses), "error": errors, "method": method}
+    return Curve(history.iteration[rows], np.array(losses), errors, method)
 
 
-def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: Record) -> tuple[Record, int]:
+def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covariance | None) -> tuple[Bands, int]:
     """Quantiles of every state and observable between the snapshots, and the standard error of their means."""
     experiment, population = problem.experiment, problem.experiment.population
     names = list(population.observables)
@@ -121,21 +123,15 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, diagnostics: 
     samples = ensemble.samples(point, batch, resolution, names)
     ranked = np.sort(samples, axis=2)[..., (np.array(QUANTILES) * batch.particles).astype(int)]
     ranked[~np.isfinite(samples).all(axis=2)] = np.nan
-    bands = {
-        "names": names,
-        "times": grid,
-        "known": known,
-        "quantiles": ranked.reshape(*shape, -1),
-        "mean": samples.mean(axis=2).reshape(shape),
-    }
+    bands = Bands(names, grid, known, ranked.reshape(*shape, -1), samples.mean(axis=2).reshape(shape))
     # The covariance leaves out free directions, along which a hidden state can be anything.
-    if problem.data and "covariance" in diagnostics and not diagnostics["free"].any():
+    if problem.data and errors and not errors.free.any():
         # The delta method, by a short step along each principal axis of the estimate's covariance.
         sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
-        variances, axes = np.linalg.eigh(diagnostics["covariance"] / np.outer(sizes, sizes))
+        variances, axes = np.linalg.eigh(errors.covariance / np.outer(sizes, sizes))
         centre, spread = (ensemble.samples(point, few, resolution, names).mean(axis=2), np.zeros(samples.shape[:2]))
         for variance, axis in zip(np.maximum(variances, 0), axes.T):
             moved = ensemble.samples(point + 1e-4 * sizes * axis, few, resolution, names).mean(axis=2)
             spread += variance * ((moved - centre) / 1e-4) ** 2
-        bands["mean_reach"] = critical_value(diagnostics["freedom"].min()) * np.sqrt(spread).reshape(shape)
+        bands = replace(bands, mean_reach=critical_value(errors.freedom.min()) * np.sqrt(spread).reshape(shape))
     return bands, ensemble.solves

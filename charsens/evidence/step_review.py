@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from charsens.arrays import Array, Record
-from charsens.ensembles.batch import Resolution
+from charsens.arrays import Array
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forcing import longest_step
 from charsens.ensembles.step_size import check_step, choose_resolution, probe_batch
 from charsens.errors import ComputationError
+from charsens.results.course import Resolution
+from charsens.results.evidence import (
+    SolverReport,
+)
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
 
@@ -23,18 +26,12 @@ def review_step(
     precision: float,
     sampling_error: float = 0.0,
     derivatives: bool = True,
-) -> tuple[Record, list[Notice]]:
-    """Returns the summary's `solver` field, and any warnings."""
+) -> tuple[SolverReport, list[Notice]]:
     experiment = ensemble.experiment
     check = check_step(ensemble, point, probe_batch(ensemble, seed), resolution, targets, precision, derivatives)
     sampling_error = max(sampling_error, 4 * check.allowed)
-    solver = {
-        "method": "stiff" if experiment.stiff else "rk4",
-        "dt": resolution.dt,
-        "tolerance": resolution.tolerance or None,
-        "step_error": check.error,
-        "sampling_error": sampling_error,
-    }
+    method = "stiff" if experiment.stiff else "rk4"
+    solver = SolverReport(method, resolution.dt, resolution.tolerance or None, check.error, sampling_error)
     key, fault = "tolerance" if experiment.stiff else "dt", ""
     if not check.error <= max(sampling_error, 0.1 * targets.own_error, 1e-6 * targets.size_of(check.moments.mean**2)):
         fault = f"moves the moments by {check.error:.2g}, more than their sampling error"

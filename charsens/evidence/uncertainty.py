@@ -1,7 +1,5 @@
 """Standard errors by the sandwich formula, and a test of fit."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
@@ -9,19 +7,14 @@ from charsens.arrays import Array
 from charsens.ensembles.reference import Replicates
 from charsens.evidence.identifiability import Directions
 from charsens.evidence.noise import Noise
+from charsens.results.evidence import (
+    FitTest,
+)
 from charsens.results.targets import Targets
 
 POOR_FIT_LEVEL = 0.01
 # With fewer degrees of freedom, a variance is not an estimate at all.
 LEAST_FREEDOM = 0.75
-
-
-@dataclass(frozen=True)
-class FitTest:
-    statistic: float  # the squared length of the weighted residual
-    expected: float  # its mean if the model is right
-    freedom: float
-    p_value: float
 
 
 def sandwich(directions: Directions, noise: Noise, targets: Targets, replicates: Replicates) -> tuple[Array, Array]:

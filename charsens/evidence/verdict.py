@@ -1,31 +1,19 @@
 """Judges trials of the gradient estimator: is it unbiased, and does its error fall as it should?"""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from charsens.arrays import Array
+from charsens.results.validation import Gradients, Verdict
 
 # The chance of failing a sound estimator, shared among all the comparisons.
 FALSE_ALARM = 0.002
 _SLOPE_SLACK = 0.05
 
 
-@dataclass(frozen=True)
-class Verdict:
-    mean: Array  # sizes × parameters
-    std: Array
-    bias_z: Array
-    jacobian_error: Array  # root mean square, for each size
-    std_slope: float
-    jacobian_slope: float
-    max_bias_z: float
-    bias_threshold: float
-    reasons: list[str]  # why it failed; empty if it passed
-
-
-def judge(sizes: Array, gradients: Array, distances: Array, exact: Array, exact_error: Array, sobol: bool) -> Verdict:
+def judge(
+    sizes: Array, gradients: Array, distances: Array, exact: Array, exact_error: Array, sobol: bool
+) -> tuple[Verdict, Gradients]:
     """`gradients` is sizes × trials × parameters, and `distances` the Jacobian's errors as sizes × trials."""
     trials = gradients.shape[1]
     mean, std = gradients.mean(axis=1), gradients.std(axis=1, ddof=1)
@@ -46,9 +34,11 @@ def judge(sizes: Array, gradients: Array, distances: Array, exact: Array, exact_
     if noisy and (jacobian_slope > -0.5 + jacobian_slack or (jacobian_slope < -0.5 - jacobian_slack and not sobol)):
         reasons.append(f"the Jacobian's error falls with slope {jacobian_slope:.2f}, not -0.5")
     root_mean_square = np.sqrt((distances**2).mean(axis=1))
-    return Verdict(
-        mean, std, bias_z, root_mean_square, std_slope, jacobian_slope, float(bias_z.max()), threshold, reasons
+    spread, worst = np.linalg.norm(std, axis=1), bias_z.max(axis=1)
+    verdict = Verdict(
+        not reasons, reasons, spread, worst, root_mean_square, std_slope, jacobian_slope, float(worst.max()), threshold
     )
+    return verdict, Gradients(mean, std, bias_z, root_mean_square)
 
 
 def _slope(sizes: Array, squares: Array) -> tuple[float, float]:

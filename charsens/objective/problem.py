@@ -4,6 +4,7 @@ import copy
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,12 @@ from charsens.models.features import Features
 from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.objective.measurements import check_domain
+from charsens.results.course import Parameters
 from charsens.results.data import DataReport, FileReport
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
-from charsens.spec.parameters import Parameters, build_parameters, check_spreads
+from charsens.spec.parameters import build_parameters, check_spreads
 from charsens.spec.population import build_population, condition_names, known_parameters, state_names
 from charsens.spec.settings import Settings, build_settings, resolved_table
 
@@ -113,6 +115,10 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         if origin:
             return replace(problem, source=_source_problem(problem, origin, keys))
         return problem
+
+
+def problem_with(spec: Spec, data: Any) -> Problem:
+    return build_problem(spec.changed(data=data)) if isinstance(data, str | Path) else build_problem(spec, data)
 
 
 def read_sample(spec: Spec) -> InitialSample:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import reference_moments
@@ -13,7 +13,9 @@ from charsens.ensembles.step_size import resolution_for, sound_moments
 from charsens.errors import ComputationError, InputError
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
+from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks, unweighted
+from charsens.spec.loading import named_errors
 
 _SAMPLE_VALUES = 2_000_000
 
@@ -43,6 +45,23 @@ def true_model(problem: Problem) -> Problem:
             "from the true values. Add it, or give data.file."
         )
     return source
+
+
+def check_fittable(problem: Problem) -> None:
+    """Raises every refusal that needs no solve, before a folder is made for the run."""
+    with named_errors(problem.spec.name):
+        if not problem.parameters.names:
+            raise InputError("parameters: nothing is fitted. Write one as a table, such as k = { start = 1.0 }.")
+        if problem.data is None:
+            true_model(problem)
+        if (
+            problem.settings.bootstrap
+            and problem.data
+            and problem.data.errors is not None
+            and not (problem.data.errors > 0).any()
+        ):
+            raise InputError("fit.bootstrap needs rows, or a table of moments with an se column. Remove it.")
+        problem.ensemble().compile()
 
 
 def true_sample(problem: Problem, most: int) -> Array:

@@ -1,9 +1,12 @@
 """Writes a stored run's figures."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import matplotlib
+from matplotlib.figure import Figure
 
 from charsens.errors import InputError
 from charsens.report import fit_figures, population_figures, study_figures, style
@@ -11,7 +14,7 @@ from charsens.store.atomic import replacing
 from charsens.store.runs import Run, open_run
 
 _FORMATS = ("png", "pdf", "svg")
-_FIGURES = {
+_FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
     "fit": {
         "convergence": fit_figures.convergence,
         "parameters": fit_figures.parameter_paths,
@@ -35,11 +38,11 @@ def plot(run: Run | str | Path, file_format: str = "png", out: str | Path | None
     if file_format not in _FORMATS:
         raise InputError(f"--format {file_format}: choose one of {', '.join(_FORMATS)}.")
     run = run if isinstance(run, Run) else open_run(run)
-    folder, summary, paths = Path(out or run.folder or "."), run.summary(), []
+    folder, summary, paths = Path(out or run.folder or "."), run.result.summary, []
     with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, draw in _FIGURES[run.record["kind"]].items():
-            if figure := draw(run.record, summary):
+        for name, draw in _FIGURES[summary.kind].items():
+            if figure := draw(run.result):
                 paths.append(folder / f"{name}.{file_format}")
                 try:
                     folder.mkdir(parents=True, exist_ok=True)
@@ -51,6 +54,6 @@ def plot(run: Run | str | Path, file_format: str = "png", out: str | Path | None
                     ) from None
     if not paths:
         raise InputError(
-            f"{run.folder} is {summary['status']} and has nothing to draw yet. See `charsens show {run.folder}`."
+            f"{run.folder} is {summary.status} and has nothing to draw yet. See `charsens show {run.folder}`."
         )
     return paths

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from charsens.arrays import Record
 from charsens.report.style import (
     COLOURS,
     DATA,
@@ -18,22 +17,25 @@ from charsens.report.style import (
     shared_legend,
     snapshot_labels,
 )
+from charsens.results.fit import (
+    FitResult,
+)
 
 _MARKERS = "osD^v<>p"
 
 
-def convergence(record: Record, summary: Record) -> Figure | None:
-    history = record.get("history")
-    if not history or len(history["loss"]) < 2:
+def convergence(result: FitResult) -> Figure | None:
+    history = result.history
+    if history is None or len(history.loss) < 2:
         return None
-    stochastic, curve = summary["method"] != "gauss-newton", (record.get("pictures") or {}).get("curve")
-    errors = np.linalg.norm(history["parameters"] - record["parameters"]["truth"], axis=1)
+    stochastic, curve = result.summary.method != "gauss-newton", result.pictures.curve if result.pictures else None
+    errors = np.linalg.norm(history.parameters - result.parameters.truth, axis=1)
     if curve:
-        lines = [(curve["iteration"], curve["loss"], f"weak loss ({curve['method']})", -1.0, r"$\ell^{-1}$")]
+        lines = [(curve.iteration, curve.loss, f"weak loss ({curve.method})", -1.0, r"$\ell^{-1}$")]
     else:
-        lines = [(history["iteration"], history["loss"], "one batch's loss (the run is unfinished)", 0.0, "")]
+        lines = [(history.iteration, history.loss, "one batch's loss (the run is unfinished)", 0.0, "")]
     if np.isfinite(errors).all():
-        lines.append((history["iteration"], errors, "distance from the truth", -0.5, r"$\ell^{-1/2}$"))
+        lines.append((history.iteration, errors, "distance from the truth", -0.5, r"$\ell^{-1/2}$"))
     figure, grid = panels(len(lines), size=(3.8, 3.0))
     for axes, (x, y, label, slope, power) in zip(grid, lines):
         shown = x >= int(stochastic)
@@ -50,18 +52,18 @@ def convergence(record: Record, summary: Record) -> Figure | None:
     return figure
 
 
-def parameter_paths(record: Record, summary: Record) -> Figure | None:
-    history, parameters = record.get("history"), record["parameters"]
-    if not history or "bias1_0" in parameters["names"]:
+def parameter_paths(result: FitResult) -> Figure | None:
+    history, parameters = result.history, result.parameters
+    if not history or "bias1_0" in parameters.names:
         return None
-    figure, grid = panels(len(parameters["names"]))
-    for axes, name, path, truth in zip(grid, parameters["names"], history["parameters"].T, parameters["truth"]):
-        axes.plot(history["iteration"], path, color=FITTED, label="iterate")
+    figure, grid = panels(len(parameters.names))
+    for axes, name, path, truth in zip(grid, parameters.names, history.parameters.T, parameters.truth):
+        axes.plot(history.iteration, path, color=FITTED, label="iterate")
         if np.isfinite(truth):
             axes.axhline(truth, color=DATA, linestyle="--", linewidth=0.9, label="truth")
-        if interval := summary["parameters"][name]["interval"]:
-            axes.axhspan(*interval, color=FITTED, alpha=0.15, linewidth=0, label="95% interval")
-        if history["iteration"][-1] > 300:
+        if interval := result.summary.parameters[name].bar.interval:
+            axes.axhspan(interval[0], interval[1], color=FITTED, alpha=0.15, linewidth=0, label="95% interval")
+        if history.iteration[-1] > 300:
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)
             axes.set_xlim(left=0)
         else:
@@ -71,90 +73,86 @@ def parameter_paths(record: Record, summary: Record) -> Figure | None:
     return figure
 
 
-def moments(record: Record, summary: Record) -> Figure | None:
-    if not record.get("pictures"):
+def moments(result: FitResult) -> Figure | None:
+    if not result.pictures:
         return None
-    snapshots, values = record["snapshots"], record["pictures"]["moments"]
-    figure, grid = panels(len(snapshots["features"]), 3 if len(snapshots["features"]) <= 9 else 4)
+    snapshots, values = result.snapshots, result.pictures.moments
+    figure, grid = panels(len(snapshots.features), 3 if len(snapshots.features) <= 9 else 4)
     for feature, axes in enumerate(grid):
         for index, (label, rows) in enumerate(series(snapshots)):
-            times, marker = snapshots["times"][rows], _MARKERS[index % len(_MARKERS)]
+            times, marker = snapshots.times[rows], _MARKERS[index % len(_MARKERS)]
             axes.plot(
-                times, values["start"][rows, feature], ":", marker=marker, markersize=2.5, color=START, label="start"
+                times, values.start[rows, feature], ":", marker=marker, markersize=2.5, color=START, label="start"
             )
-            axes.plot(
-                times, values["fitted"][rows, feature], marker=marker, markersize=2.5, color=FITTED, label="fitted"
-            )
+            axes.plot(times, values.fitted[rows, feature], marker=marker, markersize=2.5, color=FITTED, label="fitted")
             name = literal(f"data, {label}" if label and index < len(_MARKERS) else "data")
-            axes.plot(
-                times, values["data"][rows, feature], marker, markersize=6, color=DATA, fillstyle="none", label=name
-            )
-        axes.set(xlabel="time", ylabel=literal(f"mean of {snapshots['features'][feature]}"))
+            axes.plot(times, values.data[rows, feature], marker, markersize=6, color=DATA, fillstyle="none", label=name)
+        axes.set(xlabel="time", ylabel=literal(f"mean of {snapshots.features[feature]}"))
     shared_legend(figure)
     return figure
 
 
-def residuals(record: Record, summary: Record) -> Figure | None:
-    diagnostics, snapshots = record["diagnostics"], record["snapshots"]
-    if "moments" not in diagnostics:
+def residuals(result: FitResult) -> Figure | None:
+    diagnostics, snapshots = result.diagnostics, result.snapshots
+    if not (diagnostics and result.targets):
         return None
-    misses, label = diagnostics["moments"] - record["targets"]["values"], "model minus target"
-    if summary["correlation"]:
-        scale, label = diagnostics["residual_scale"], "model minus data, in standard errors"
+    misses, label = diagnostics.moments - result.targets.values, "model minus target"
+    if result.summary.has_errors:
+        scale, label = diagnostics.residual_scale, "model minus data, in standard errors"
         misses = np.divide(misses, scale, out=np.full(misses.shape, np.nan), where=scale > 0)
     count, features = misses.shape
     figure = Figure(figsize=(min(4.0 + 0.3 * count, 12), min(2.4 + 0.2 * features, 12)), layout="constrained")
     axes = figure.add_subplot(facecolor="0.8")
-    reach = max(np.abs(np.nan_to_num(misses)).max(), 3.0 if summary["correlation"] else 1e-300)
+    reach = max(np.abs(np.nan_to_num(misses)).max(), 3.0 if result.summary.has_errors else 1e-300)
     image = axes.imshow(misses.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     columns, rows = range(0, count, 1 + count // 40), range(0, features, 1 + features // 50)
     labels = snapshot_labels(snapshots)
     axes.set_xticks(columns, [literal(labels[i]) for i in columns], rotation=45, ha="right", rotation_mode="anchor")
-    axes.set_yticks(rows, [literal(snapshots["features"][i]) for i in rows])
+    axes.set_yticks(rows, [literal(snapshots.features[i]) for i in rows])
     axes.set_title(label)
     figure.colorbar(image)
     return figure
 
 
-def wasserstein(record: Record, summary: Record) -> Figure | None:
-    distances = {name: np.array(values, float) for name, values in summary["wasserstein"].items() if any(values)}
+def wasserstein(result: FitResult) -> Figure | None:
+    distances = {name: np.array(values, float) for name, values in result.summary.wasserstein.items() if any(values)}
     if not distances:
         return None
     figure, grid = panels(len(distances))
     for axes, (name, values) in zip(grid, distances.items()):
-        for label, rows in series(record["snapshots"]):
-            axes.plot(record["snapshots"]["times"][rows], values[rows], "o-", label=literal(label))
+        for label, rows in series(result.snapshots):
+            axes.plot(result.snapshots.times[rows], values[rows], "o-", label=literal(label))
         axes.set(xlabel="time", ylabel=f"$W_1$ from the data, {literal(name)}", ylim=(0, 1.1 * np.nanmax(values)))
-    if record["snapshots"]["condition_names"]:
+    if result.snapshots.condition_names:
         shared_legend(figure)
     return figure
 
 
-def spectrum(record: Record, summary: Record) -> Figure | None:
-    singular = np.array(summary["singular_values"] or [])
-    if not singular.any():
+def spectrum(result: FitResult) -> Figure | None:
+    singular = result.summary.spectrum.singular_values
+    if singular is None or not singular.any():
         return None
     figure, (axes,) = panels(1)
     axes.semilogy(np.arange(1, len(singular) + 1), np.maximum(singular, 1e-17 * singular[0]), "o-", color=FITTED)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="direction", ylabel="singular value of the weighted Jacobian")
-    if summary["condition_number"]:
-        axes.set_title(f"condition number {summary['condition_number']:.3g}")
+    if result.summary.spectrum.condition_number:
+        axes.set_title(f"condition number {result.summary.spectrum.condition_number:.3g}")
     return figure
 
 
-def profiles(record: Record, summary: Record) -> Figure | None:
-    if not summary.get("profiles"):
+def profiles(result: FitResult) -> Figure | None:
+    if not result.summary.profiles:
         return None
-    figure, grid = panels(len(summary["profiles"]))
-    for axes, (name, profile) in zip(grid, summary["profiles"].items()):
-        values, entry, threshold = (np.array(profile["values"]), summary["parameters"][name], profile["threshold"])
-        axes.plot(values, profile["statistics"], "o-", color=FITTED, label="profile")
+    figure, grid = panels(len(result.summary.profiles))
+    for axes, (name, profile) in zip(grid, result.summary.profiles.items()):
+        values, entry, threshold = (profile.values, result.summary.parameters[name], profile.threshold)
+        axes.plot(values, profile.statistics, "o-", color=FITTED, label="profile")
         if values[0] > 0 and values[-1] > 30 * values[0]:
             axes.set_xscale("log")
-        if entry["se"]:
+        if entry.bar.se:
             dense = np.union1d(np.linspace(values[0], values[-1], 400), values)
-            axes.plot(dense, ((dense - entry["estimate"]) / entry["se"]) ** 2, ":", color=COLOURS[1], label="quadratic")
+            axes.plot(dense, ((dense - entry.estimate) / entry.bar.se) ** 2, ":", color=COLOURS[1], label="quadratic")
         axes.axhline(threshold, color=DATA, linestyle="--", linewidth=0.9, label="95% threshold")
         axes.set(xlabel=literal(name), ylabel="scaled rise of the loss", ylim=(-0.1 * threshold, 2.2 * threshold))
     shared_legend(figure)

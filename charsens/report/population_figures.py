@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.report.style import (
     DATA,
     FITTED,
@@ -15,13 +15,17 @@ from charsens.report.style import (
     shared_legend,
     snapshot_labels,
 )
+from charsens.results.data import DataReport
+from charsens.results.fit import (
+    FitResult,
+)
 
 _MOST_SNAPSHOTS = 6
 _ROWS_FOR_HISTOGRAM = 60
 
 
-def _label(summary: Record, name: str) -> str:
-    return literal((summary["data"] or {}).get("columns", {}).get(name, name))
+def _label(result: FitResult, name: str) -> str:
+    return literal((result.summary.data or DataReport()).columns.get(name, name))
 
 
 def _finite(values: Array) -> Array:
@@ -42,26 +46,25 @@ def _span(*samples: Array) -> tuple[float, float]:
     return ends.min() - margin, ends.max() + margin
 
 
-def marginals(record: Record, summary: Record) -> Figure | None:
-    if not record.get("pictures"):
+def marginals(result: FitResult) -> Figure | None:
+    if not result.pictures:
         return None
     snapshots, samples, labels = (
-        record["snapshots"],
-        record["pictures"]["samples"],
-        snapshot_labels(record["snapshots"]),
+        result.snapshots,
+        result.pictures.samples,
+        snapshot_labels(result.snapshots),
     )
     columns = min(_MOST_SNAPSHOTS, max(len(rows) for _, rows in series(snapshots)))
     wanted = [
-        (i, m)
-        for i in range(len(snapshots["observed"]))
-        for _, rows in series(snapshots)
-        for m in _evenly(rows, columns)
+        (i, m) for i in range(len(snapshots.observed)) for _, rows in series(snapshots) for m in _evenly(rows, columns)
     ]
     figure, grid = panels(len(wanted), columns if columns > 1 else 4, (2.1, 1.9), most=36)
     for position, (axes, (index, snapshot)) in enumerate(zip(grid, wanted)):
-        data, start, fitted = (_finite(samples[key][snapshot, index]) for key in ("data", "start", "fitted"))
-        name = _label(summary, snapshots["observed"][index])
-        if _wants_log(_finite(np.append(samples["data"][:, index], samples["fitted"][:, index]))):
+        data, start, fitted = (
+            _finite(table[snapshot, index]) for table in (samples.data, samples.start, samples.fitted)
+        )
+        name = _label(result, snapshots.observed[index])
+        if _wants_log(_finite(np.append(samples.data[:, index], samples.fitted[:, index]))):
             data, start, fitted = (np.log10(values[values > 0]) for values in (data, start, fitted))
             name = f"log$_{{10}}$ {name}"
         edges = np.linspace(*_span(data, fitted), 41)
@@ -83,12 +86,12 @@ def marginals(record: Record, summary: Record) -> Figure | None:
     return figure
 
 
-def joint(record: Record, summary: Record) -> Figure | None:
+def joint(result: FitResult) -> Figure | None:
     """The first two observables together, at the last snapshot."""
-    observed = record["snapshots"]["observed"]
-    if not record.get("pictures") or len(observed) < 2:
+    observed = result.snapshots.observed
+    if not result.pictures or len(observed) < 2:
         return None
-    clouds = {key: record["pictures"]["samples"][key][-1, :2].astype(float) for key in ("data", "start", "fitted")}
+    clouds = {key: table[-1, :2].astype(float) for key, table in vars(result.pictures.samples).items()}
     clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
     spans = [_span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
     bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
@@ -105,52 +108,52 @@ def joint(record: Record, summary: Record) -> Figure | None:
             vmin=0,
             vmax=top / area,
         )
-        title = f"{key}, {snapshot_labels(record['snapshots'])[-1]}"
-        axes.set(title=literal(title), xlabel=_label(summary, observed[0]), ylabel=_label(summary, observed[1]))
+        title = f"{key}, {snapshot_labels(result.snapshots)[-1]}"
+        axes.set(title=literal(title), xlabel=_label(result, observed[0]), ylabel=_label(result, observed[1]))
     figure.colorbar(image, ax=grid, label="density")
     return figure
 
 
-def prediction(record: Record, summary: Record) -> Figure | None:
-    return _bands(record, summary, observed=True)
+def prediction(result: FitResult) -> Figure | None:
+    return _bands(result, observed=True)
 
 
-def hidden(record: Record, summary: Record) -> Figure | None:
-    return _bands(record, summary, observed=False)
+def hidden(result: FitResult) -> Figure | None:
+    return _bands(result, observed=False)
 
 
-def _bands(record: Record, summary: Record, observed: bool) -> Figure | None:
-    if not record.get("pictures"):
+def _bands(result: FitResult, observed: bool) -> Figure | None:
+    if not result.pictures:
         return None
-    snapshots, bands = record["snapshots"], record["pictures"]["bands"]
-    names = [name for name in bands["names"] if (name in snapshots["observed"]) == observed]
-    wanted = [(name, run) for run in range(len(bands["known"])) for name in names]
+    snapshots, bands = result.snapshots, result.pictures.bands
+    names = [name for name in bands.names if (name in snapshots.observed) == observed]
+    wanted = [(name, run) for run in range(len(bands.known)) for name in names]
     if not wanted:
         return None
     figure, grid = panels(len(wanted), len(names) if 1 < len(names) <= 4 else 3)
     for axes, (name, run) in zip(grid, wanted):
-        index, times = bands["names"].index(name), bands["times"]
-        low, lower, _, upper, high = bands["quantiles"][run, :, index].T
+        index, times = bands.names.index(name), bands.times
+        low, lower, _, upper, high = bands.quantiles[run, :, index].T
         mean, conditions = (
-            bands["mean"][run, :, index],
-            bands["known"][run, bands["known"].shape[1] - len(snapshots["condition_names"]) :],
+            bands.mean[run, :, index],
+            bands.known[run, bands.known.shape[1] - len(snapshots.condition_names) :],
         )
         axes.fill_between(times, low, high, color=FITTED, alpha=0.13, linewidth=0, label="90% of individuals")
         axes.fill_between(times, lower, upper, color=FITTED, alpha=0.25, linewidth=0, label="50%")
         axes.plot(times, mean, color=FITTED, label="mean")
-        if "mean_reach" in bands:
+        if bands.mean_reach is not None:
             for side in (-1, 1):
-                edge = mean + side * bands["mean_reach"][run, :, index]
+                edge = mean + side * bands.mean_reach[run, :, index]
                 axes.plot(times, edge, "--", color=FITTED, linewidth=0.7, label="95% interval of the mean")
-        for snapshot in np.flatnonzero((snapshots["conditions"] == conditions).all(axis=1)) if observed else []:
-            rows = _finite(record["pictures"]["samples"]["data"][snapshot, snapshots["observed"].index(name)])
+        for snapshot in np.flatnonzero((snapshots.conditions == conditions).all(axis=1)) if observed else []:
+            rows = _finite(result.pictures.samples.data[snapshot, snapshots.observed.index(name)])
             if len(rows) >= _ROWS_FOR_HISTOGRAM:
-                time = snapshots["times"][snapshot]
+                time = snapshots.times[snapshot]
                 axes.plot([time, time], np.quantile(rows, [0.05, 0.95]), "_-", color=DATA, linewidth=0.9)
                 axes.plot(time, rows.mean(), "o", color=DATA, label="data: mean and 90%")
             elif len(rows):
-                axes.plot(np.full(len(rows), snapshots["times"][snapshot]), rows, ".", color=DATA, label="data rows")
-        title = literal(conditions_label(snapshots["condition_names"], conditions))
-        axes.set(xlabel="time", ylabel=_label(summary, name), title=title)
+                axes.plot(np.full(len(rows), snapshots.times[snapshot]), rows, ".", color=DATA, label="data rows")
+        title = literal(conditions_label(snapshots.condition_names, conditions))
+        axes.set(xlabel="time", ylabel=_label(result, name), title=title)
     shared_legend(figure)
     return figure

@@ -8,7 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
+from charsens.results.fit import (
+    Snapshots,
+)
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -83,14 +86,14 @@ def conditions_label(names: Sequence[str], values: Array) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values))
 
 
-def snapshot_labels(snapshots: Record) -> list[str]:
-    names = ["t", *snapshots["condition_names"]]
-    return [conditions_label(names, row) for row in np.column_stack([snapshots["times"], snapshots["conditions"]])]
+def snapshot_labels(snapshots: Snapshots) -> list[str]:
+    names = ["t", *snapshots.condition_names]
+    return [conditions_label(names, row) for row in np.column_stack([snapshots.times, snapshots.conditions])]
 
 
-def series(snapshots: Record) -> list[tuple[str, Array]]:
+def series(snapshots: Snapshots) -> list[tuple[str, Array]]:
     """Each distinct set of conditions, with its snapshots."""
     rows: dict[str, list[int]] = {}
-    for index, values in enumerate(snapshots["conditions"]):
-        rows.setdefault(conditions_label(snapshots["condition_names"], values), []).append(index)
+    for index, values in enumerate(snapshots.conditions):
+        rows.setdefault(conditions_label(snapshots.condition_names, values), []).append(index)
     return [(label, np.array(indices)) for label, indices in rows.items()]

@@ -62,7 +62,7 @@ def as_plain(value: Any) -> Any:
 
 
 def as_json(value: Any) -> str:
-    return json.dumps(as_plain(value), allow_nan=False)
+    return json.dumps(as_plain(value), allow_nan=False, default=str)
 
 
 def _strict(value: Any) -> Any:

@@ -17,7 +17,7 @@ from charsens.models.neural import Network
 from charsens.search import adam, shampoo
 from charsens.search.adam import adam_direction
 from charsens.search.shampoo import shampoo_direction
-from charsens.search.state import Search, Task
+from charsens.search.state import Momentum, Search, Task
 from charsens.solver.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
 from charsens.solver.segments import Segment
 
@@ -51,25 +51,25 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     settings, iteration = task.settings, search.iteration
     if iteration >= settings.iterations:
         return replace(search, status="finished")
-    if not search.memory:
+    if search.memory is None:
         return _begin(task, search)
-    if iteration >= search.memory["milestone"]:
+    if iteration >= search.momentum.milestone:
         return _renew_resolution(task, search)
-    count = min(count, settings.iterations - iteration, search.memory["milestone"] - iteration)
+    count = min(count, settings.iterations - iteration, search.momentum.milestone - iteration)
     rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
-    parameters, memory = search.parameters.copy(), search.memory["optimiser"].copy()
+    parameters, memory = search.parameters.copy(), search.momentum.optimiser.copy()
     fused = isinstance(task.ensemble, ForwardEnsemble) and settings.particles <= _LARGEST_FUSED
     done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
     if done == 0:
         return _recover(task, search)
     new = [column[:done] for column in rows]
-    tail = np.concatenate([search.memory["tail"], new[0]])[-settings.average :]
+    tail = np.concatenate([search.momentum.tail, new[0]])[-settings.average :]
     return replace(
         search,
         parameters=parameters,
         iteration=iteration + done,
         history=search.history.extended(iteration + 1, new[0], new[1], new[2], settings.particles),
-        memory=search.memory | {"optimiser": memory, "tail": tail},
+        memory=replace(search.momentum, optimiser=memory, tail=tail),
     )
 
 
@@ -86,7 +86,7 @@ def _begin(task: Task, search: Search) -> Search:
     else:
         memory = adam.initial_memory(start.size)
     history = search.history.extended(0, start, np.array([np.nan]), start * np.nan, settings.particles)
-    return replace(search, history=history, memory={"optimiser": memory, "tail": start[:0], "milestone": 0})
+    return replace(search, history=history, memory=Momentum(memory, start[:0], 0))
 
 
 def _renew_resolution(task: Task, search: Search) -> Search:
@@ -95,7 +95,7 @@ def _renew_resolution(task: Task, search: Search) -> Search:
     # With a falling step size the iterate averages over its last few batches in ten, not over all of them.
     precision = precision_of(settings.particles, settings.sobol, milestone // 4)
     resolution = resolution_for(task.ensemble, search.parameters, settings.seed, search.targets, precision)
-    return replace(search, resolution=resolution, memory=search.memory | {"milestone": milestone})
+    return replace(search, resolution=resolution, memory=replace(search.momentum, milestone=milestone))
 
 
 def _batch(task: Task, iteration: int) -> Batch:

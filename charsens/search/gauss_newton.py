@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.ensemble import Moments
 from charsens.ensembles.reference import replicate, without_effect
 from charsens.ensembles.step_size import allowed_error, precision_of, resolution_for, sound_moments
 from charsens.errors import ComputationError
-from charsens.search.state import Search, Task
+from charsens.results.course import Resolution
+from charsens.search.state import Region, Search, Task
 from charsens.search.trust_region import bounded_step
 
 _COARSE_SIZES = (256, 4096)
@@ -38,24 +39,24 @@ def levels(task: Task) -> list[tuple[int, bool]]:
 
 def advance(task: Task, search: Search) -> Search:
     """One solve's worth of progress: entering a level, trying a step, or finding the level done."""
-    if not search.memory:
+    if search.memory is None:
         return _enter(task, search, 0)
-    memory, scale = search.memory, np.maximum(np.abs(search.parameters), task.typical)
-    if (strayed := (scale > _FAR * task.typical) & ~memory["vetted"]).any():
+    memory, scale = search.region, np.maximum(np.abs(search.parameters), task.typical)
+    if (strayed := (scale > _FAR * task.typical) & ~memory.vetted).any():
         return _vet(task, search, strayed)
-    jacobian, residual = memory["jacobian"] * scale * ~memory["held"], memory["residual"]
+    jacobian, residual = memory.jacobian * scale * ~memory.held, memory.residual
     low, high = (task.lower - search.parameters) / scale, (task.upper - search.parameters) / scale
-    step = bounded_step(jacobian, residual, low, high, memory["radius"])
+    step = bounded_step(jacobian, residual, low, high, memory.radius)
     change, length = jacobian @ step, float(np.linalg.norm(step))
     promised = -float(change @ (residual + 0.5 * change))
-    last_level = memory["level"] == len(levels(task)) - 1
-    tolerance = memory["tolerance"] * (1 if last_level else _COARSE_SLACK)
+    last_level = memory.level == len(levels(task)) - 1
+    tolerance = memory.tolerance * (1 if last_level else _COARSE_SLACK)
     negligible = max(0.5 * tolerance**2, 1e-11 * search.history.loss[-1])
     # A step that promises little only because the radius cuts it short is tried all the same.
-    cramped = memory["growing"] and length > 0.9 * memory["radius"]
-    spent = not last_level and search.iteration - memory["entered"] >= _COARSE_ITERATIONS
-    if (promised <= negligible and not cramped) or promised <= 0 or memory["idle"] >= 3 or spent:
-        return _finish(task, search) if last_level else _enter(task, search, memory["level"] + 1)
+    cramped = memory.growing and length > 0.9 * memory.radius
+    spent = not last_level and search.iteration - memory.entered >= _COARSE_ITERATIONS
+    if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent:
+        return _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
     if search.iteration >= task.settings.iterations:
         return replace(search, status="not-converged")
     trial = np.clip(search.parameters + scale * step, task.lower, task.upper)
@@ -65,23 +66,23 @@ def advance(task: Task, search: Search) -> Search:
 
 def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
     """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
-    memory, targets, resolution = search.memory, search.targets, search.resolution
-    moments = task.ensemble.moments(trial, _batch(task, memory["level"]), resolution, targets)
+    memory, targets, resolution = search.region, search.targets, search.resolution
+    moments = task.ensemble.moments(trial, _batch(task, memory.level), resolution, targets)
     gained = search.history.loss[-1] - targets.loss(moments.mean) if moments.sound(targets) else -np.inf
-    drift = np.abs(trial - memory["checked"]) / np.maximum(np.abs(memory["checked"]), task.typical)
+    drift = np.abs(trial - memory.checked) / np.maximum(np.abs(memory.checked), task.typical)
     if gained > 0 and drift.max() > _DRIFT:
         # A time step that is too coarse for where the search has gone would lead it to a false minimum.
         try:
-            resolution, memory = _needed_resolution(task, search, trial, _COARSE_SLACK), memory | {"checked": trial}
+            resolution, memory = _needed_resolution(task, search, trial, _COARSE_SLACK), replace(memory, checked=trial)
         except ComputationError:
             gained = -np.inf
-        if resolution.dt < memory["least_dt"]:
-            gained, resolution, memory = -np.inf, search.resolution, search.memory
-    radius = memory["radius"]
+        if resolution.dt < memory.least_dt:
+            gained, resolution, memory = -np.inf, search.resolution, search.region
+    radius = memory.radius
     growing = gained > 0.75 * promised and length > 0.9 * radius
     radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
-    idle = memory["idle"] + 1 if 0 < gained <= negligible and not growing else 0 if gained > 0 else memory["idle"]
-    memory = memory | {"radius": min(radius, 1e3), "growing": growing, "idle": idle, "blocked": gained == -np.inf}
+    idle = memory.idle + 1 if 0 < gained <= negligible and not growing else 0 if gained > 0 else memory.idle
+    memory = replace(memory, radius=min(radius, 1e3), growing=growing, idle=idle, blocked=gained == -np.inf)
     if resolution != search.resolution:
         return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
     search = replace(search, memory=memory)
@@ -97,7 +98,7 @@ def _precision(task: Task, level: int) -> float:
 
 
 def _needed_resolution(task: Task, search: Search, parameters: Array, slack: float) -> Resolution:
-    precision = _precision(task, search.memory["level"]) / slack
+    precision = _precision(task, search.region.level) / slack
     return resolution_for(task.ensemble, parameters, task.settings.seed, search.targets, precision, search.resolution)
 
 
@@ -111,16 +112,17 @@ def _enter(task: Task, search: Search, level: int) -> Search:
     nothing = np.zeros(len(point), bool)
     # A rate that runs off to infinity would otherwise make every solve slower than the last.
     least_dt = min(resolution.dt / 32, task.ensemble.experiment.span / 4096)
-    memory = {"radius": _FIRST_RADIUS, "vetted": nothing, "held": nothing, "least_dt": least_dt} | search.memory
-    memory |= {"level": level, "entered": search.iteration, "checked": point, "growing": level == 0}
+    memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point, least_dt)
+    if level:
+        memory = replace(search.region, level=level, entered=search.iteration, checked=point, growing=False)
     return _evaluated(task, replace(search, targets=targets, resolution=resolution, memory=memory))
 
 
 def _evaluated(task: Task, search: Search) -> Search:
     """Starts afresh at the current point, after a change of ensemble, weights or time step."""
-    batch = _batch(task, search.memory["level"])
+    batch = _batch(task, search.region.level)
     moments, resolution = sound_moments(task.ensemble, search.parameters, batch, search.resolution, search.targets)
-    memory = search.memory | {"radius": max(search.memory["radius"], 0.1), "blocked": False, "idle": 0}
+    memory = replace(search.region, radius=max(search.region.radius, 0.1), blocked=False, idle=0)
     return _moved(task, replace(search, resolution=resolution, memory=memory), search.parameters, moments)
 
 
@@ -129,7 +131,7 @@ def _vet(task: Task, search: Search, strayed: Array) -> Search:
     batch = Batch(_COARSE_SIZES[-1], task.settings.seed, Stream.REPLICATES)
     replicates = replicate(task.ensemble, search.parameters, batch, search.resolution, search.targets)
     held = strayed & without_effect(replicates, search.targets, np.abs(search.parameters))
-    memory = search.memory | {"vetted": search.memory["vetted"] | strayed, "held": search.memory["held"] | held}
+    memory = replace(search.region, vetted=search.region.vetted | strayed, held=search.region.held | held)
     search = replace(search, parameters=np.where(held, search.history.parameters[0], search.parameters), memory=memory)
     return _evaluated(task, search) if held.any() else search
 
@@ -138,8 +140,8 @@ def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> S
     targets = search.targets
     residual, jacobian = targets.residual(moments.mean), targets.whiten(moments.jacobian)
     # A step that moves the moments by less than this is lost in their sampling error.
-    tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.memory["level"]))
-    memory = search.memory | {"residual": residual, "jacobian": jacobian, "tolerance": tolerance}
+    tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.region.level))
+    memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance)
     loss, gradient = np.array([0.5 * residual @ residual]), (residual @ jacobian)[None]
     history = search.history.extended(search.iteration, parameters[None], loss, gradient, moments.particles)
     return replace(search, parameters=parameters, history=history, memory=memory)
@@ -147,9 +149,9 @@ def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> S
 
 def _finish(task: Task, search: Search) -> Search:
     """Ends the search, unless the time step turns out too coarse where it has arrived."""
-    if not np.array_equal(search.parameters, search.memory["checked"]):
+    if not np.array_equal(search.parameters, search.region.checked):
         needed = _needed_resolution(task, search, search.parameters, slack=2)
         if needed != search.resolution:
-            memory = search.memory | {"checked": search.parameters}
+            memory = replace(search.region, checked=search.parameters)
             return _evaluated(task, replace(search, resolution=needed, memory=memory))
-    return replace(search, status="not-converged" if search.memory["blocked"] else "converged")
+    return replace(search, status="not-converged" if search.region.blocked else "converged")

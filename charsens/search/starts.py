@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.step_size import sound_moments
 from charsens.errors import ComputationError
 from charsens.models.neural import Network
 from charsens.objective.problem import Problem
+from charsens.results.course import StartOutcome
+from charsens.results.fit import FailedStart, Optimum
 from charsens.results.targets import Targets
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task
@@ -39,42 +41,46 @@ def _spread(u: Array, start: float, lower: float, upper: float, typical: float) 
     return start + 3 * typical * (2 * u - 1)
 
 
-def try_start(problem: Problem, targets: Targets, start: Array) -> Record:
+def try_start(problem: Problem, targets: Targets, start: Array) -> StartOutcome:
     """Every start meets the same particles and weights, so that their losses can be compared."""
     task, settings = Task.of(problem), problem.settings
     if not settings.stochastic:
         task = replace(task, settings=replace(settings, particles=min(settings.particles, _PARTICLES)))
-    outcome: Record = {"start": start, "estimate": None, "loss": None}
     try:
         search = run_to_end(task, Search.begin(task, start, targets))
         batch = Batch(min(problem.experiment.ensemble_size(_PARTICLES), _PARTICLES), settings.seed)
         moments, _ = sound_moments(task.ensemble, search.estimate, batch, search.resolution, targets, False)
-        outcome |= {"estimate": search.estimate, "loss": targets.loss(moments.mean), "status": search.status}
     except ComputationError as error:
-        outcome |= {"status": "failed", "message": str(error)}
-    return outcome | {"solves": task.ensemble.solves}
+        return StartOutcome(start, "failed", task.ensemble.solves, message=str(error))
+    return StartOutcome(start, search.status, task.ensemble.solves, search.estimate, targets.loss(moments.mean))
 
 
-def best_start(problem: Problem, outcomes: list[Record]) -> Array:
+def _ranked(outcomes: list[StartOutcome]) -> list[tuple[float, Array, StartOutcome]]:
+    """Those that ended somewhere, best first, with their loss and estimate."""
+    ended = [(o.loss, o.estimate, o) for o in outcomes if o.loss is not None and o.estimate is not None]
+    return sorted(ended, key=lambda entry: entry[0])
+
+
+def best_start(problem: Problem, outcomes: list[StartOutcome]) -> Array:
     """Gauss–Newton goes on from the best optimum; stochastic descent replays the run that found it."""
-    good = [outcome for outcome in outcomes if outcome["loss"] is not None]
-    if not good:
-        raise ComputationError(f"All {len(outcomes)} starts failed. The first: {outcomes[0]['message']}")
-    best = min(good, key=lambda outcome: outcome["loss"])
-    return np.array(best["start" if problem.settings.stochastic else "estimate"], float)
+    for _, estimate, outcome in _ranked(outcomes):
+        return outcome.start if problem.settings.stochastic else estimate
+    raise ComputationError(f"All {len(outcomes)} starts failed. The first: {outcomes[0].message}")
 
 
-def describe_starts(problem: Problem, outcomes: list[Record]) -> Record:
-    names = problem.parameters.names
-    optima: list[Record] = []
-    for outcome in sorted((o for o in outcomes if o["loss"] is not None), key=lambda outcome: outcome["loss"]):
-        estimate = np.array(outcome["estimate"])
+def distinct_optima(problem: Problem, outcomes: list[StartOutcome]) -> list[Optimum]:
+    optima: list[Optimum] = []
+    for loss, estimate, outcome in _ranked(outcomes):
         tolerance = _SAME_OPTIMUM * problem.parameters.sizes(estimate)
-        near = [o for o in optima if (np.abs(list(o["parameters"].values()) - estimate) <= tolerance).all()]
-        if near:
-            near[0]["starts"] += 1
+        for index, known in enumerate(optima):
+            if (np.abs(list(known.parameters.values()) - estimate) <= tolerance).all():
+                optima[index] = replace(known, starts=known.starts + 1)
+                break
         else:
-            found = {"parameters": dict(zip(names, estimate)), "loss": outcome["loss"], "status": outcome["status"]}
-            optima.append(found | {"starts": 1})
-    failed = [{"start": dict(zip(names, o["start"])), "message": o["message"]} for o in outcomes if o["loss"] is None]
-    return {"optima": optima, "failed_starts": failed}
+            optima.append(Optimum(dict(zip(problem.parameters.names, estimate)), loss, outcome.status, 1))
+    return optima
+
+
+def failed_starts(problem: Problem, outcomes: list[StartOutcome]) -> list[FailedStart]:
+    names = problem.parameters.names
+    return [FailedStart(dict(zip(names, o.start)), o.message) for o in outcomes if o.loss is None]

@@ -5,16 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from charsens.arrays import Array, Record
-from charsens.ensembles.batch import Resolution, Stream, first_resolution
+from charsens.arrays import Array
+from charsens.ensembles.batch import Stream, first_resolution
 from charsens.ensembles.ensemble import Ensemble
 from charsens.objective.problem import Problem
+from charsens.results.course import History, Resolution
 from charsens.results.targets import Targets
 from charsens.spec.settings import Settings
-
-# Past this many stored numbers the history is thinned, which bounds the cost of a checkpoint.
-_HISTORY_NUMBERS = 2_000_000
-_ALWAYS_KEPT = 64
 
 
 @dataclass(frozen=True)
@@ -37,28 +34,31 @@ class Task:
 
 
 @dataclass(frozen=True)
-class History:
-    iteration: Array
-    parameters: Array
-    loss: Array
-    gradient: Array
-    particles: Array
+class Region:
+    """What Gauss–Newton carries from step to step."""
 
-    @classmethod
-    def empty(cls, count: int) -> "History":
-        whole = np.zeros(0, np.int64)
-        return cls(whole, np.zeros((0, count)), np.zeros(0), np.zeros((0, count)), whole)
+    level: int
+    entered: int  # the iteration at which the level began
+    radius: float
+    growing: bool
+    vetted: Array  # for each parameter, whether it has been tested for having an effect
+    held: Array  # and whether it failed that test
+    checked: Array  # where the time step was last checked
+    least_dt: float
+    blocked: bool = False  # whether the last trial could not be solved
+    idle: int = 0  # steps in a row that gained nothing worth having
+    tolerance: float = 0.0
+    residual: Array = field(default_factory=lambda: np.zeros(0))
+    jacobian: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    def extended(self, first: int, parameters: Array, loss: Array, gradient: Array, particles: int) -> "History":
-        """With rows for the iterations from `first` on. What is kept depends on the last iteration alone."""
-        new = (first + np.arange(len(loss)), parameters, loss, gradient, np.full(len(loss), particles))
-        columns = [np.concatenate(pair) for pair in zip(vars(self).values(), new)]
-        numbers = (first + len(loss)) * (2 * parameters.shape[1] + 3)
-        if numbers > _HISTORY_NUMBERS:
-            stride = 1 << (numbers // _HISTORY_NUMBERS).bit_length()
-            kept = (columns[0] % stride == 0) | (columns[0] < _ALWAYS_KEPT)
-            columns = [column[kept] for column in columns]
-        return History(*columns)
+
+@dataclass(frozen=True)
+class Momentum:
+    """What stochastic descent carries."""
+
+    optimiser: Array
+    tail: Array  # the last iterates, to be averaged
+    milestone: int  # the iteration at which the time step is next chosen
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Search:
     status: str = "running"  # then "converged", "finished" or "not-converged"
     iteration: int = 0
     solves: int = 0
-    memory: Record = field(default_factory=dict)  # the optimiser's own
+    memory: Region | Momentum | None = None  # the optimiser's own
 
     @classmethod
     def begin(cls, task: Task, parameters: Array, targets: Targets) -> "Search":
@@ -82,5 +82,16 @@ class Search:
     @property
     def estimate(self) -> Array:
         """The mean of the last iterates if they are being averaged, or else the last."""
-        tail = self.memory.get("tail")
-        return self.parameters if tail is None or not len(tail) else np.asarray(tail.mean(axis=0))
+        if isinstance(self.memory, Momentum) and len(self.memory.tail):
+            return np.asarray(self.memory.tail.mean(axis=0))
+        return self.parameters
+
+    @property
+    def region(self) -> Region:
+        assert isinstance(self.memory, Region)
+        return self.memory
+
+    @property
+    def momentum(self) -> Momentum:
+        assert isinstance(self.memory, Momentum)
+        return self.memory

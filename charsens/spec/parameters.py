@@ -1,35 +1,17 @@
 """The fitted parameters as arrays, with their bounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.kernels.graph import evaluate, symbol, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.neural import Network
 from charsens.models.population import Population
+from charsens.results.course import Parameters
 from charsens.spec.population import Spread
 from charsens.spec.schema import Document, Fitted
-
-
-@dataclass(frozen=True)
-class Parameters:
-    names: list[str]
-    start: Array
-    truth: Array  # NaN where the spec gives none
-    lower: Array
-    upper: Array
-    typical: Array
-
-    @property
-    def best_known(self) -> Array:
-        return np.where(np.isnan(self.truth), self.start, self.truth)
-
-    def sizes(self, values: Array) -> Array:
-        return np.maximum(np.abs(values), self.typical)
 
 
 def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:

@@ -7,20 +7,29 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from charsens.arrays import Record
 from charsens.errors import ComputationError, InputError
+from charsens.results.fit import FitResult
+from charsens.results.stored import Result
+from charsens.results.sweep import SweepResult
+from charsens.results.validation import (
+    ValidationResult,
+)
+from charsens.results.views import as_record, from_view
 from charsens.store import hdf5
 from charsens.store.atomic import remove_leftovers, replacing
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.h5"
 _OWN_FILES = (RUN_FILE, "spec.toml", "table.csv")
+_KINDS: dict[str, type[Result]] = {"fit": FitResult, "validation": ValidationResult, "sweep": SweepResult}
 _LOCK_FILE = ".lock"
 # However large a run grows, saving it takes at most one part in this many of the time.
 _SAVE_SHARE = 20
@@ -32,6 +41,11 @@ class Run:
 
     folder: Path | None
     record: Record
+
+    @cached_property
+    def result(self) -> Result:
+        result = from_view(_KINDS[self.record["kind"]], self.record)
+        return replace(result, summary=replace(result.summary, status=self.summary()["status"]))
 
     def summary(self) -> Record:
         """The object that --json prints."""
@@ -98,19 +112,20 @@ class Writer:
         self._interval = float(os.environ.get("CHARSENS_CHECKPOINT_SECONDS") or 3)
         self._due = time.monotonic() + self._interval
 
-    def save(self, record: Record) -> Run:
-        began, record = time.monotonic(), {**record, "format_version": FORMAT_VERSION}
+    def save(self, result: Result) -> Run:
+        began, record = time.monotonic(), as_record(result)
+        record |= {"kind": result.summary.kind, "format_version": FORMAT_VERSION}
         self.write_file(RUN_FILE, lambda: hdf5.encode(record))
-        if record["spec"] != self._spec:
-            self.write_file("spec.toml", lambda: record["spec"].encode(errors="backslashreplace"))
-            self._spec = record["spec"]
+        if result.spec != self._spec:
+            self.write_file("spec.toml", lambda: result.spec.encode(errors="backslashreplace"))
+            self._spec = result.spec
         now = time.monotonic()
         self._due = now + (self._interval and max(self._interval, _SAVE_SHARE * (now - began)))
         return Run(self.folder, record)
 
-    def checkpoint(self, record: Callable[[], Record]) -> None:
+    def checkpoint(self, result: Callable[[], Result]) -> None:
         if self.folder and time.monotonic() >= self._due:
-            self.save(record())
+            self.save(result())
 
     def write_file(self, name: str, content: Callable[[], bytes]) -> None:
         if not self.folder:

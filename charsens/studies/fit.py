@@ -1,32 +1,30 @@
-"""Fitting: the one loop that owns progress and checkpoints."""
+"""A fit, in order: targets, starts, descent, evidence, pictures, bootstrap.
 
-from collections.abc import Callable, Iterator, Mapping
+Each stage yields states that can be saved, and skips what its state already holds. So the same stages
+begin a fit and resume one.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from charsens.errors import CharsensError, InputError
-from charsens.objective.problem import Problem, build_problem
-from charsens.objective.targets import true_model
-from charsens.spec.loading import Spec, named_errors
-from charsens.store.runs import Run, StorageError, Writer, new_run
-from charsens.studies.fit_record import stored_spec, to_record, to_state
-from charsens.studies.fit_state import FitState, stages
-from charsens.workers.pools import ClusterError, Workers, numerical_guard
+from charsens.evidence import bootstrap
+from charsens.evidence.assessment import assess
+from charsens.evidence.pictures import draw_pictures
+from charsens.objective.problem import Problem, problem_with
+from charsens.objective.targets import check_fittable, first_targets, reweighted_targets
+from charsens.search import optimisers, starts
+from charsens.search.state import Search, Task
+from charsens.spec.loading import Spec
+from charsens.store.runs import Run, Writer, new_run
+from charsens.studies.fit_state import FitState, to_result
+from charsens.studies.recording import Progress, recorded
+from charsens.workers.pools import Workers
 from charsens.workers.session import session
 
-# Takes the stage, the count done, the total if it is known, and the latest loss if there is one.
-Progress: TypeAlias = Callable[[str, int, int | None, float | None], None]
-Stages: TypeAlias = Callable[[Problem, FitState, Workers], Iterator[FitState]]
-_EXTENDABLE = ("fit.iterations", "fit.bootstrap")
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM, after the run was saved."""
-
-    def __init__(self, folder: Path | None) -> None:
-        super().__init__(folder)
-        self.folder = folder
+Stage: TypeAlias = Callable[[Problem, FitState, Workers], Iterator[FitState]]
 
 
 def fit(
@@ -49,25 +47,68 @@ def fit(
         return run_fit(problem, FitState(), writer, workers, progress)
 
 
-def problem_with(spec: Spec, data: Any) -> Problem:
-    return build_problem(spec.changed(data=data)) if isinstance(data, str | Path) else build_problem(spec, data)
+def find_targets(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """The moments to match and their first weights: from the data, or from the model at its truth."""
+    if state.targets is None:
+        targets, method = first_targets(problem)
+        yield replace(state, targets=targets, target_method=method)
 
 
-def check_fittable(problem: Problem) -> None:
-    """Raises every refusal that needs no solve, before a folder is made for the run."""
-    with named_errors(problem.spec.name):
-        if not problem.parameters.names:
-            raise InputError("parameters: nothing is fitted. Write one as a table, such as k = { start = 1.0 }.")
-        if problem.data is None:
-            true_model(problem)
-        if (
-            problem.settings.bootstrap
-            and problem.data
-            and problem.data.errors is not None
-            and not (problem.data.errors > 0).any()
-        ):
-            raise InputError("fit.bootstrap needs rows, or a table of moments with an se column. Remove it.")
-        problem.ensemble().compile()
+def try_starts(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """With several starts, a cheap search from each."""
+    if problem.settings.starts > 1:
+        # A start needs no rows of data, so none are sent with it.
+        light, points = replace(problem, data=None, source=None), starts.starting_points(problem)
+        jobs = [(light, state.targets, point) for point in points[len(state.starts) :]]
+        for outcome in workers.map(starts.try_start, jobs):
+            yield (state := replace(state, starts=[*state.starts, outcome]))
+
+
+def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """Lowers the loss from the best start, renewing the weights on the way if there are rows of data."""
+    assert state.targets
+    task = Task.of(problem)
+    if problem.data and problem.data.snapshots:
+        task = replace(task, reweigh=partial(reweighted_targets, problem, task.ensemble))
+    task.ensemble.spread = workers.map if workers.remote else None
+    start = starts.best_start(problem, state.starts) if state.starts else problem.parameters.start
+    search = state.search or Search.begin(task, start, state.targets)
+    while search.status == "running":
+        search = optimisers.advance(task, search)
+        yield replace(state, search=search)
+
+
+def weigh_evidence(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """At the estimate: what is determined, the intervals, the test of fit, the solver's error, and the warnings."""
+    if state.search and state.findings is None:
+        findings, diagnostics = assess(problem, state.search)
+        yield replace(state, findings=findings, diagnostics=diagnostics)
+
+
+def take_pictures(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """Samples of the data and the model, so that the run can be plotted with neither."""
+    if state.search and state.findings and state.diagnostics and state.pictures is None:
+        pictures, findings = draw_pictures(problem, state.search, state.findings, state.diagnostics.errors)
+        yield replace(state, findings=findings, pictures=pictures)
+
+
+def refit_resamples(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """With a bootstrap, a refit to each resample of the data."""
+    assert state.search and state.findings
+    resample = partial(bootstrap.resample, problem, state.search, state.findings.sensitivity_of_checks)
+    for outcome in workers.map(bootstrap.refit, map(resample, range(len(state.resamples), problem.settings.bootstrap))):
+        yield (state := replace(state, resamples=[*state.resamples, outcome]))
+
+
+STAGES = (find_targets, try_starts, descend, weigh_evidence, take_pictures, refit_resamples)
+
+
+def run_stages(
+    problem: Problem, state: FitState, workers: Workers, stages: Sequence[Stage] = STAGES
+) -> Iterator[FitState]:
+    for stage in stages:
+        for later in stage(problem, state, workers):
+            yield (state := later)
 
 
 def run_fit(
@@ -76,69 +117,13 @@ def run_fit(
     writer: Writer,
     workers: Workers,
     progress: Progress | None = None,
-    advance: Stages = stages,
+    advance: Stage = run_stages,
 ) -> Run:
-    fingerprint = problem.fingerprint()
+    """Takes a fit from this state to its end, and saves it as it goes."""
 
-    def record(status: str, message: str | None = None) -> dict[str, Any]:
-        return to_record(problem, state, status, fingerprint, message)
+    def report(state: FitState) -> None:
+        if progress:
+            progress(*state.progress(problem), state.loss)
 
-    try:
-        writer.save(record("running"))
-        with numerical_guard():
-            for state in advance(problem, state, workers):  # noqa: B020
-                writer.checkpoint(lambda: record("running"))
-                if progress:
-                    progress(*state.progress(problem), state.loss)
-        assert state.search
-        return writer.save(record(state.search.status))
-    except KeyboardInterrupt:
-        writer.save(record("interrupted"))
-        raise Interrupted(writer.folder) from None
-    except StorageError:
-        raise
-    except CharsensError as error:
-        writer.save(record("interrupted" if isinstance(error, ClusterError) else "failed", str(error)))
-        raise
-
-
-def is_finished(run: Run) -> bool:
-    return run.summary()["status"] in ("converged", "finished", "not-converged")
-
-
-def check_finished(run: Run, data: Any) -> None:
-    """A finished run needs no data, but nobody should take its answer for that of data changed since."""
-    try:
-        problem = problem_with(stored_spec(run), data)
-    except InputError:
-        return
-    _check_same_data(run, problem)
-
-
-def _check_same_data(run: Run, problem: Problem) -> None:
-    if problem.fingerprint() != run.record["checkpoint"]["fingerprint"]:
-        raise InputError(
-            f"{run.folder}: the data have changed since this run began, so it cannot go on. Restore them, "
-            "point --data at the original, or start a new fit."
-        )
-
-
-def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tuple[Problem, FitState]:
-    """The stored fit's problem, read afresh and checked against the stored one, and its state."""
-    for key in (key for key in changes if key not in _EXTENDABLE):
-        raise InputError(
-            f"--set {key}: a resumed run can change only {' and '.join(_EXTENDABLE)}. For anything else, fit "
-            f"{run.folder}/spec.toml anew."
-        )
-    problem, state = problem_with(stored_spec(run).changed(changes), data), to_state(run.record)
-    check_fittable(problem)
-    _check_same_data(run, problem)
-    search, settings = state.search, problem.settings
-    if search and settings.iterations < search.iteration:
-        raise InputError(
-            f"--set fit.iterations={settings.iterations}: the run has already done {search.iteration:,}. Ask for more."
-        )
-    if search and search.status in ("finished", "not-converged") and settings.iterations > search.iteration:
-        reopened = replace(search, status="running")
-        state = FitState(state.targets, state.target_method, state.starts, reopened)
-    return problem, replace(state, resamples=state.resamples[: settings.bootstrap])
+    describe = partial(to_result, problem, problem.fingerprint())
+    return recorded(state, advance(problem, state, workers), describe, writer, report)

@@ -1,34 +1,49 @@
-"""A fit as a sequence of states, each of which can be saved and continued from."""
+"""All that a fit has worked out so far, as a result and back."""
 
-import json
-import time
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
-from charsens.arrays import Record
-from charsens.evidence import bootstrap
-from charsens.evidence.assessment import assess
-from charsens.evidence.pictures import draw_pictures
-from charsens.objective.problem import Problem
-from charsens.objective.targets import first_targets, reweighted_targets
+import numpy as np
+
+from charsens.errors import InputError
+from charsens.evidence.bootstrap import with_bootstrap
+from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
+from charsens.objective.targets import check_fittable
+from charsens.results.course import Resample, StartOutcome
+from charsens.results.evidence import Diagnostics, Findings, Precision
+from charsens.results.fit import (
+    Checkpoint,
+    Estimate,
+    FitResult,
+    FitSummary,
+    Jobs,
+    SampledStates,
+    SavedSearch,
+    Snapshots,
+    TargetOrigin,
+)
+from charsens.results.pictures import Pictures
 from charsens.results.targets import Targets
-from charsens.results.views import as_json
-from charsens.search import optimisers, starts
-from charsens.search.state import Search, Task
-from charsens.workers.pools import Workers
+from charsens.results.views import as_record, from_view
+from charsens.search import starts
+from charsens.search.state import Momentum, Region, Search
+from charsens.store.runs import Run
+from charsens.studies.recording import stored_spec
+
+EXTENDABLE = ("fit.iterations", "fit.bootstrap")
 
 
 @dataclass(frozen=True)
 class FitState:
     targets: Targets | None = None  # as first computed; the search holds the current ones
     target_method: str = ""
-    starts: list[Record] = field(default_factory=list)
+    starts: list[StartOutcome] = field(default_factory=list)
     search: Search | None = None
-    findings: Record | None = None  # the assessment's part of the summary
-    diagnostics: Record = field(default_factory=dict)
-    resamples: list[Record] = field(default_factory=list)
-    pictures: Record | None = None
+    findings: Findings | None = None
+    diagnostics: Diagnostics | None = None
+    resamples: list[Resample] = field(default_factory=list)
+    pictures: Pictures | None = None
 
     @property
     def loss(self) -> float | None:
@@ -45,64 +60,148 @@ class FitState:
         return "resamples", len(self.resamples), settings.bootstrap
 
 
-def _plain(value: Record) -> Record:
-    """As it will come back from a checkpoint, so that a resumed fit sees the very same thing."""
-    return dict(json.loads(as_json(value)))
-
-
-def stages(problem: Problem, state: FitState, workers: Workers, pictures: bool = True) -> Iterator[FitState]:
-    """Every state from here to the end of the fit."""
-    settings = problem.settings
-    targets = state.targets
-    if targets is None:
-        targets, method = first_targets(problem)
-        yield (state := replace(state, targets=targets, target_method=method))
-    if settings.starts > 1:
-        # A start needs no rows of data, so none are sent with it.
-        light, points = replace(problem, data=None, source=None), starts.starting_points(problem)
-        for outcome in workers.map(
-            starts.try_start, ((light, targets, point) for point in points[len(state.starts) :])
-        ):
-            yield (state := replace(state, starts=[*state.starts, _plain(outcome)]))
-
-    task = Task.of(problem)
-    if problem.data and problem.data.snapshots:
-        task = replace(task, reweigh=partial(reweighted_targets, problem, task.ensemble))
-    task.ensemble.spread = workers.map if workers.remote else None
-    search = state.search or Search.begin(
-        task, starts.best_start(problem, state.starts) if state.starts else problem.parameters.start, targets
+def summarise(problem: Problem, state: FitState, status: str, message: str | None = None) -> FitSummary:
+    search, findings, parameters, data = state.search, state.findings, problem.parameters, problem.data_report
+    estimate, estimates = search.estimate if search else parameters.start, {}
+    for name, value, truth in zip(parameters.names, estimate, parameters.truth):
+        precision = (findings.parameters if findings else {}).get(name, Precision())
+        estimates[name] = Estimate(value, precision.bar, precision.sampling_error, truth)
+    jobs = sum(start.solves for start in state.starts) + sum(resample.solves for resample in state.resamples)
+    summary = FitSummary(
+        status=search.status if search and status == "finished" else status,
+        message=message,
+        name=problem.spec.name,
+        warnings=data.warnings if data else [],
+        method=problem.settings.method,
+        sensitivity=problem.settings.sensitivity,
+        particles=problem.settings.particles,
+        loss=state.loss,
+        iterations=search.iteration if search else 0,
+        particle_solves=jobs + (search.solves if search else 0),
+        parameters=estimates,
+        parameter_error=float(np.linalg.norm(estimate - parameters.truth)),
+        data=data,
+        targets=TargetOrigin(state.target_method, state.targets.own_error) if state.targets else None,
+        optima=starts.distinct_optima(problem, state.starts) if state.starts else None,
+        failed_starts=starts.failed_starts(problem, state.starts) if state.starts else None,
     )
-    while search.status == "running":
-        search = optimisers.advance(task, search)
-        yield (state := replace(state, search=search))
-
-    findings = state.findings
     if findings is None:
-        assessment = assess(problem, search)
-        findings = _plain(assessment.summary)
-        yield (state := replace(state, findings=findings, diagnostics=assessment.diagnostics))
-    if state.pictures is None and pictures:
-        drawn, seen = draw_pictures(problem, search, state.diagnostics)
-        seen["diagnostic_solves"] += findings["diagnostic_solves"]
-        yield (state := replace(state, findings=findings | _plain(seen), pictures=drawn))
-    sensitivity, remaining = (findings["sensitivity_of_checks"], range(len(state.resamples), settings.bootstrap))
-    for outcome in workers.map(
-        bootstrap.refit, (bootstrap.resample(problem, search, sensitivity, i) for i in remaining)
-    ):
-        yield (state := replace(state, resamples=[*state.resamples, _plain(outcome)]))
+        return summary
+    summary = replace(
+        summary,
+        warnings=summary.warnings + findings.warnings,
+        loss=findings.loss,
+        correlation=findings.correlation,
+        fit_test=findings.fit_test,
+        spectrum=findings.spectrum,
+        step_condition=findings.step_condition,
+        solver=findings.solver,
+        sensitivity_of_checks=findings.sensitivity_of_checks,
+        diagnostic_solves=findings.diagnostic_solves,
+        wasserstein=findings.wasserstein,
+    )
+    if not 0 < problem.settings.bootstrap <= len(state.resamples):
+        return summary
+    errors = state.diagnostics.errors if state.diagnostics else None
+    return with_bootstrap(summary, state.resamples, errors.freedom if errors else np.zeros(0))
 
 
-def stages_elsewhere(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
-    """The same states, a few seconds at a time on a worker that needs no access to the run's folder."""
-    done = False
-    while not done:
-        state, done = workers.call(_stretch, problem, state)
-        yield state
+def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, message: str | None) -> FitResult:
+    experiment, search, names = problem.experiment, state.search, problem.conditions
+    conditions = experiment.known[:, experiment.known.shape[1] - len(names) :]
+    checkpoint = Checkpoint(
+        fingerprint, state.targets, Jobs(state.target_method, state.starts, state.findings, state.resamples)
+    )
+    if search:
+        saved = SavedSearch(
+            search.parameters, search.status, search.iteration, search.solves, as_record(search.memory) or {}
+        )
+        checkpoint = replace(checkpoint, search=saved, resolution=search.resolution)
+    return FitResult(
+        summary=summarise(problem, state, status, message),
+        spec=problem.resolved_spec(),
+        parameters=problem.parameters,
+        snapshots=Snapshots(experiment.times, conditions, names, list(experiment.features.names), experiment.observed),
+        initial_sample=SampledStates(list(problem.sample.states), problem.sample.rows),
+        targets=search.targets if search else state.targets,
+        history=search.history if search else None,
+        diagnostics=state.diagnostics,
+        pictures=state.pictures,
+        checkpoint=checkpoint,
+    )
 
 
-def _stretch(problem: Problem, state: FitState) -> tuple[FitState, bool]:
-    deadline = time.monotonic() + 5
-    for state in stages(problem, state, Workers()):  # noqa: B020
-        if time.monotonic() > deadline:
-            return state, False
-    return state, True
+def to_state(result: FitResult) -> FitState:
+    checkpoint, jobs, search = result.checkpoint, result.checkpoint.jobs, None
+    if (saved := checkpoint.search) and checkpoint.resolution and result.targets and result.history:
+        memory: Region | Momentum | None = None
+        if saved.memory:
+            memory = (
+                from_view(Region, saved.memory)
+                if result.summary.method == "gauss-newton"
+                else from_view(Momentum, saved.memory)
+            )
+        search = Search(
+            saved.parameters,
+            result.targets,
+            checkpoint.resolution,
+            result.history,
+            saved.status,
+            saved.iteration,
+            saved.solves,
+            memory,
+        )
+    return FitState(
+        checkpoint.first_targets,
+        jobs.target_method,
+        jobs.starts,
+        search,
+        jobs.findings,
+        result.diagnostics,
+        jobs.resamples,
+        result.pictures,
+    )
+
+
+def fit_result(run: Run) -> FitResult:
+    if not isinstance(run.result, FitResult):
+        raise InputError(f"{run.folder} is a {run.result.summary.kind}, not a fit. Name a fit's folder, or a spec.")
+    return run.result
+
+
+def stored_fit(run: Run) -> tuple[Problem, Search]:
+    """A fit's problem, without its rows of data, from the run alone."""
+    result = fit_result(run)
+    search, sample = to_state(result).search, InitialSample(result.initial_sample.states, result.initial_sample.rows)
+    if search is None:
+        raise InputError(f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`.")
+    keys = np.column_stack([result.snapshots.times, result.snapshots.conditions])
+    return assemble(stored_spec(result), sample, keys), search
+
+
+def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tuple[Problem, FitState]:
+    """The stored fit's problem, read afresh and checked against the stored one, and its state."""
+    for key in (key for key in changes if key not in EXTENDABLE):
+        raise InputError(
+            f"--set {key}: a resumed run can change only {' and '.join(EXTENDABLE)}. For anything else, fit "
+            f"{run.folder}/spec.toml anew."
+        )
+    problem, state = problem_with(stored_spec(run.result).changed(changes), data), to_state(fit_result(run))
+    check_fittable(problem)
+    check_same_data(run, problem)
+    search, settings = state.search, problem.settings
+    if search and settings.iterations < search.iteration:
+        raise InputError(
+            f"--set fit.iterations={settings.iterations}: the run has already done {search.iteration:,}. Ask for more."
+        )
+    if search and search.status in ("finished", "not-converged") and settings.iterations > search.iteration:
+        state = FitState(state.targets, state.target_method, state.starts, replace(search, status="running"))
+    return problem, replace(state, resamples=state.resamples[: settings.bootstrap])
+
+
+def check_same_data(run: Run, problem: Problem) -> None:
+    if problem.fingerprint() != fit_result(run).checkpoint.fingerprint:
+        raise InputError(
+            f"{run.folder}: the data have changed since this run began, so it cannot go on. Restore them, "
+            "point --data at the original, or start a new fit."
+        )

@@ -1,21 +1,25 @@
 """Moments, their Jacobian, and what they can determine."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 from charsens.arrays import Array, Record
 from charsens.ensembles.step_size import resolution_for
+from charsens.errors import InputError
 from charsens.evidence.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.evidence.profile import profile_parameters
 from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem, build_problem
 from charsens.objective.targets import first_targets, reporting_frame, synthetic_frame
+from charsens.results.identification import Identification
 from charsens.results.targets import Targets, blank_targets
 from charsens.results.views import as_plain
 from charsens.spec.loading import Spec, named_errors
-from charsens.store.runs import Run
-from charsens.studies.fit import Progress, fit
-from charsens.studies.fit_record import stored_fit
-from charsens.studies.profile import add_profiles
+from charsens.store.runs import Run, Writer, open_run, writing
+from charsens.studies.fit import fit
+from charsens.studies.fit_state import fit_result, stored_fit
+from charsens.studies.recording import Progress
 from charsens.workers.session import session
 
 _PARTICLES = 2**18
@@ -34,13 +38,20 @@ def identify(
 
     With `profile`, a spec is fitted first, into `out`, and the profiles are added to the fit's run.
     """
+    return as_plain(identification(source, profile, out, threads, progress))
+
+
+def identification(
+    source: Spec | Run, profile: bool, out: str | Path | None, threads: int | None, progress: Progress | None
+) -> Identification:
     if profile:
         run = source if isinstance(source, Run) else fit(source, out=out, threads=threads, progress=progress)
-        run = add_profiles(run, threads, progress)
-        return identify(run, threads=threads) | {key: run.summary()[key] for key in ("run", "profiles")}
+        run = _with_profiles(run, threads, progress)
+        found = identification(run, False, None, threads, None)
+        return replace(found, run=str(run.folder) if run.folder else None, profiles=fit_result(run).summary.profiles)
     with session(threads):
         if isinstance(source, Run):
-            problem, _, search = stored_fit(source)
+            problem, search = stored_fit(source)
             return _describe(problem, search.estimate, search.targets, measured=True)
         problem = build_problem(source)
         with named_errors(source.name):
@@ -51,7 +62,23 @@ def identify(
             return _describe(problem, problem.parameters.best_known, blank, measured=False)
 
 
-def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) -> Record:
+def _with_profiles(run: Run, threads: int | None, progress: Progress | None) -> Run:
+    with writing(run.folder) if run.folder else nullcontext(Writer(None)) as writer, session(threads) as workers:
+        run = open_run(run.folder) if run.folder else run
+        (problem, search), result, profiles = stored_fit(run), fit_result(run), {}
+        sensitivity = result.summary.sensitivity_of_checks
+        if not (sensitivity and result.diagnostics and (errors := result.diagnostics.errors)):
+            raise InputError(
+                f"{run.folder}: profiles need a finished fit of named parameters. Resume it, or name another."
+            )
+        for name, profile in profile_parameters(problem, search, sensitivity, errors, workers):
+            profiles[name] = profile
+            if progress:
+                progress("profiles", len(profiles), len(errors.free), None)
+        return writer.save(replace(result, summary=replace(result.summary, profiles=profiles)))
+
+
+def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) -> Identification:
     """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
     experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
     raw = blank_targets(experiment, reporting_frame(problem, targets))
@@ -63,32 +90,25 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
         view = view_at(problem, ensemble, point, particles, resolution, targets)
     jacobian = plain.jacobian
     loss = targets.loss(view.replicates.mean) if measured else None
-    summary = describe_spectrum(problem, view, jacobian, loss)
-    unit_bound = summary["condition_number"] and not summary["free_directions"]
-    data = problem.data_report
-    skipped = data.warnings if data else []
+    spectrum, free = describe_spectrum(problem, view, jacobian, loss)
+    singular, data = spectrum.singular_values, problem.data_report
+    determined = spectrum.condition_number and not spectrum.free_directions
     solver, coarse = review_step(ensemble, point, problem.settings.seed, resolution, raw, particles / 16)
     tails = tail_warnings(
         problem, problem.ensemble(), point, resolution, targets if measured else raw, view.replicates.jacobian
     )
     snapshots = range(len(experiment.times))
-    return dict(
-        as_plain(
-            summary
-            | {
-                "name": problem.spec.name,
-                "parameters": dict(zip(problem.parameters.names, point)),
-                "rows": [
-                    f"{name} at {problem.snapshot_label(m)}" for m in snapshots for name in experiment.features.names
-                ],
-                "moments": plain.replicates.mean.ravel(),
-                "moment_errors": plain.replicates.error.ravel(),
-                "jacobian": jacobian,
-                "loss": loss,
-                "error_per_residual": 1 / summary["singular_values"][-1] if unit_bound else None,
-                "solver": solver,
-                "data": data,
-                "warnings": skipped + summary["warnings"] + tails + coarse,
-            }
-        )
+    return Identification(
+        name=problem.spec.name,
+        parameters=dict(zip(problem.parameters.names, point)),
+        rows=[f"{name} at {problem.snapshot_label(m)}" for m in snapshots for name in experiment.features.names],
+        moments=plain.replicates.mean.ravel(),
+        moment_errors=plain.replicates.error.ravel(),
+        jacobian=jacobian,
+        spectrum=spectrum,
+        loss=loss,
+        error_per_residual=1 / singular[-1] if determined and singular is not None else None,
+        solver=solver,
+        data=data,
+        warnings=(data.warnings if data else []) + free + tails + coarse,
     )

@@ -5,8 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from charsens.errors import InputError
+from charsens.objective.problem import problem_with
+from charsens.results.fit import FitResult
+from charsens.results.sweep import SweepResult
+from charsens.results.validation import (
+    ValidationResult,
+)
 from charsens.store.runs import Run, locate, open_run, writing
-from charsens.studies.fit import Progress, check_finished, is_finished, resumed_state, run_fit
+from charsens.studies.fit import run_fit
+from charsens.studies.fit_state import check_same_data, resumed_state
+from charsens.studies.recording import Progress, stored_spec
 from charsens.studies.sweep import resume_sweep
 from charsens.studies.validate import resume_validation
 from charsens.workers.session import session
@@ -25,15 +33,24 @@ def resume(
     folder = locate(run)
     with writing(folder) as writer:
         stored = open_run(folder)
-        kind = stored.record["kind"]
-        if kind == "fit" and is_finished(stored) and not changes:
-            check_finished(stored, data)
+        result = stored.result
+        if isinstance(result, FitResult) and result.summary.finished and not changes:
+            _check_finished(stored, data)
             return stored
         with session(threads, scheduler) as workers:
-            if kind == "fit":
+            if isinstance(result, SweepResult):
+                return resume_sweep(result, changes or {}, data, writer, workers, progress)
+            if not isinstance(result, ValidationResult):
                 return run_fit(*resumed_state(stored, changes or {}, data), writer, workers, progress)
-            if kind == "sweep":
-                return resume_sweep(stored, changes or {}, data, writer, workers, progress)
             if changes or data:
                 raise InputError(f"{folder} is a validation, which takes no changes. Run `charsens validate` anew.")
-            return stored if is_finished(stored) else resume_validation(stored, writer, workers, progress)
+            return stored if result.summary.finished else resume_validation(result, writer, workers, progress)
+
+
+def _check_finished(run: Run, data: Any) -> None:
+    """A finished run needs no data, but nobody should take its answer for that of data changed since."""
+    try:
+        problem = problem_with(stored_spec(run.result), data)
+    except InputError:
+        return
+    check_same_data(run, problem)

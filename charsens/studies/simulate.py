@@ -8,7 +8,7 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array, Record
-from charsens.ensembles.batch import Batch, Resolution, Stream
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.forward import ForwardEnsemble
 from charsens.errors import InputError, suggest
@@ -26,20 +26,21 @@ from charsens.objective.problem import (
     synthetic_keys,
 )
 from charsens.objective.targets import sampler
+from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
-from charsens.results.views import as_plain, from_view
+from charsens.results.views import as_plain
 from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import condition_names, state_names
 from charsens.store.runs import Run
-from charsens.studies.fit_record import stored_fit
+from charsens.studies.fit_state import fit_result, stored_fit
 from charsens.workers.session import session
 
 
 @dataclass(frozen=True)
 class Simulation:
     columns: dict[str, Array]  # named as the spec's [data] reads them
-    warnings: list[Record]
+    warnings: list[Record]  # as in the JSON
 
 
 def simulate(
@@ -93,15 +94,11 @@ def simulate(
 
 def _doubts(run: Run) -> list[Notice]:
     """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
-    summary = run.summary()
-    if summary["solver"] is None:
+    summary = fit_result(run).summary
+    if summary.solver is None:
         advice = f"Continue it with `charsens resume {run.folder}`."
         return [notice(Code.NOT_CONVERGED, "The fit has not ended, so this is from its latest iterate.", advice)]
-    return [
-        from_view(Notice, w)
-        for w in summary["warnings"]
-        if w["code"] in ("not-converged", "poor-fit", "unidentifiable")
-    ]
+    return [w for w in summary.warnings if w.code in (Code.NOT_CONVERGED, Code.POOR_FIT, Code.UNIDENTIFIABLE)]
 
 
 def _measure(
@@ -139,7 +136,7 @@ def _located(
 ) -> tuple[Problem, Array]:
     """The problem at the wanted times and conditions, and the parameters to simulate it with."""
     if isinstance(source, Run):
-        problem, _, search = stored_fit(source)
+        problem, search = stored_fit(source)
         point = search.estimate
     else:
         problem = _spec_problem(source, times, conditions)

@@ -1,32 +1,37 @@
 """A grid of fits, each a run of its own, gathered into one table."""
 
-import json
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
 
 from charsens import limits
-from charsens.arrays import Record
+from charsens.arrays import Array, Record
 from charsens.errors import CharsensError, InputError
-from charsens.objective.problem import build_problem
-from charsens.results.views import as_json
+from charsens.objective.problem import Problem, build_problem
+from charsens.objective.targets import check_fittable
+from charsens.results.pictures import Curve
+from charsens.results.sweep import SweepPlan, SweepResult, SweepRow, SweepSummary
+from charsens.results.views import as_plain
 from charsens.results.warnings import Code, notice
 from charsens.spec.loading import Spec
 from charsens.spec.overrides import as_toml
 from charsens.store.export import csv_bytes, inert
 from charsens.store.runs import RUN_FILE, Run, StorageError, Writer, new_run, open_run, writing
-from charsens.studies.fit import Interrupted, Progress, check_fittable, is_finished, resumed_state, run_fit
-from charsens.studies.fit_record import base_record, stored_spec
-from charsens.studies.fit_state import FitState, stages, stages_elsewhere
+from charsens.studies.fit import run_fit, run_stages
+from charsens.studies.fit_state import EXTENDABLE, FitState, fit_result, resumed_state
+from charsens.studies.recording import Progress, recorded, stored_spec
 from charsens.workers.pools import ClusterError, Workers, local_pool
 from charsens.workers.session import session
 
-_COLUMNS = ("status", "loss", "parameter_error", "iterations", "particle_solves")
 _MOST_PARAMETER_COLUMNS = 200
 
 
@@ -48,32 +53,35 @@ def sweep(
         )
     if seeds > 1 and "fit.seed" in vary:
         raise InputError("--vary fit.seed and --seeds both set the seed. Keep one.")
-    plan = {"vary": {key: as_toml(list(values)) for key, values in vary.items()}, "seeds": seeds}
+    plan = SweepPlan({key: as_toml(list(values)) for key, values in vary.items()}, seeds)
     _check_some_fit(spec, _grid(spec, plan)[::seeds])
     with session(threads, scheduler) as workers, new_run(spec.name, out) as writer:
-        return _run_sweep(spec, plan, {}, None, writer, workers, progress)
+        return _run_sweep(spec, plan, None, writer, workers, progress)
 
 
 def resume_sweep(
-    stored: Run, changes: Mapping[str, Any], data: Any, writer: Writer, workers: Workers, progress: Progress | None
+    stored: SweepResult,
+    changes: Mapping[str, Any],
+    data: Any,
+    writer: Writer,
+    workers: Workers,
+    progress: Progress | None,
 ) -> Run:
-    plan = json.loads(stored.record["plan"])
-    for key in (key for key in changes if key not in ("fit.iterations", "fit.bootstrap") or key in plan["vary"]):
+    plan = stored.plan
+    for key in (key for key in changes if key not in EXTENDABLE or key in plan.vary):
         raise InputError(
             f"--set {key}: a resumed sweep can change only fit.iterations or fit.bootstrap, if not varied."
         )
-    changes = plan.get("extended", {}) | dict(changes)
+    changes = plan.extended | dict(changes)
     spec = stored_spec(stored).changed(changes, data)
-    return _run_sweep(spec, plan | {"extended": changes}, changes, data, writer, workers, progress)
+    return _run_sweep(spec, replace(plan, extended=changes), data, writer, workers, progress)
 
 
-def _grid(spec: Spec, plan: Record) -> list[Record]:
+def _grid(spec: Spec, plan: SweepPlan) -> list[Record]:
     first = spec.document.fit.seed
-    points = (dict(zip(plan["vary"], values)) for values in product(*plan["vary"].values()))
+    points = (dict(zip(plan.vary, values)) for values in product(*plan.vary.values()))
     return [
-        point | {"fit.seed": point.get("fit.seed", first + offset)}
-        for point in points
-        for offset in range(plan["seeds"])
+        point | {"fit.seed": point.get("fit.seed", first + offset)} for point in points for offset in range(plan.seeds)
     ]
 
 
@@ -88,57 +96,46 @@ def _check_some_fit(spec: Spec, points: Sequence[Record]) -> None:
     raise errors[0]
 
 
+class _Member(NamedTuple):
+    row: SweepRow
+    curve: Curve | None = None
+
+
 def _run_sweep(
-    spec: Spec,
-    plan: Record,
-    changes: Mapping[str, Any],
-    data: Any,
-    writer: Writer,
-    workers: Workers,
-    progress: Progress | None,
+    spec: Spec, plan: SweepPlan, data: Any, writer: Writer, workers: Workers, progress: Progress | None
 ) -> Run:
-    assert writer.folder
-    grid = _grid(spec, plan)
-    members: list[Record] = []
+    grid, members = _grid(spec, plan), list[_Member]()
     jobs = [
-        (spec, point, changes, data, writer.folder / _member_folder(index), workers) for index, point in enumerate(grid)
+        (spec, point, plan.extended, data, writer.folder, f"fits/{n:04d}", workers) for n, point in enumerate(grid, 1)
     ]
 
-    def record(status: str) -> Record:
-        return _record(spec, plan, grid, members, status)
-
-    writer.save(record("running"))
-    try:
+    def fitted() -> Generator[list[_Member], None, None]:
         # On a cluster the local threads only wait for the workers and write the checkpoints.
         with local_pool(workers.slots) as pool:
             for member in pool.map(_fit_member, jobs):
                 members.append(member)
-                writer.checkpoint(lambda: record("running"))
+                yield members
                 if progress:
                     progress("fits", len(members), len(grid), None)
-    except KeyboardInterrupt:
-        writer.save(record("interrupted"))
-        raise Interrupted(writer.folder) from None
-    rows = _rows(grid, members)
-    writer.write_file("table.csv", lambda: csv_bytes(map(inert, [rows[0], *(row.values() for row in rows)])))
-    return writer.save(record("finished"))
+        rows = as_plain(_aligned(members))
+        writer.write_file("table.csv", lambda: csv_bytes(map(inert, [rows[0], *(row.values() for row in rows)])))
 
-
-def _member_folder(index: int) -> str:
-    return f"fits/{index + 1:04d}"
+    with closing(fitted()) as states:
+        return recorded(members, states, partial(_result, spec, plan, len(grid)), writer)
 
 
 def _fit_member(
-    spec: Spec, point: Record, changes: Mapping[str, Any], data: Any, folder: Path, workers: Workers
-) -> Record:
-    own_workers, advance = (workers, stages_elsewhere) if workers.remote else (Workers(), stages)
+    spec: Spec, point: Record, changes: Record, data: Any, home: Path, place: str, workers: Workers
+) -> _Member:
+    own_workers, advance = (workers, _stages_elsewhere) if workers.remote else (Workers(), run_stages)
+    folder = home / place
     try:
         if (folder / RUN_FILE).exists():
             with writing(folder) as writer:
                 run = open_run(folder)
-                settings = stored_spec(run).document.fit
+                settings = stored_spec(run.result).document.fit
                 extended = any(getattr(settings, key.removeprefix("fit.")) != value for key, value in changes.items())
-                if extended or not is_finished(run):
+                if extended or not run.result.summary.finished:
                     run = run_fit(*resumed_state(run, changes, data), writer, own_workers, advance=advance)
         else:
             problem = build_problem(spec.changed(point))
@@ -148,51 +145,73 @@ def _fit_member(
     except (StorageError, ClusterError):
         raise
     except CharsensError as error:
-        return {"summary": {"status": "failed", "message": str(error)}}
-    return {"summary": run.summary(), "curve": run.record["pictures"]["curve"]}
+        return _Member(SweepRow(place, point, "failed", message=str(error)))
+    summary, pictures = fit_result(run).summary, fit_result(run).pictures
+    row = SweepRow(
+        place,
+        point,
+        summary.status,
+        summary.loss,
+        summary.parameter_error,
+        summary.iterations,
+        summary.particle_solves,
+        {name: entry.estimate for name, entry in summary.parameters.items()},
+        {name: entry.bar.se for name, entry in summary.parameters.items()},
+        " ".join(warning.code for warning in summary.warnings),
+    )
+    return _Member(row, pictures.curve if pictures else None)
 
 
-def _rows(grid: Sequence[Record], members: Sequence[Record]) -> list[Record]:
-    summaries = [member["summary"] for member in members]
-    names = list(dict.fromkeys(name for summary in summaries for name in summary.get("parameters", {})))
-    rows = []
-    for index, (point, summary) in enumerate(zip(grid, summaries)):
-        row = {"fit": _member_folder(index)}
-        row |= {key: as_json(value) if isinstance(value, list | dict) else value for key, value in point.items()}
-        row |= {column: summary.get(column) for column in _COLUMNS}
-        for name in names if len(names) <= _MOST_PARAMETER_COLUMNS else []:
-            entry = summary.get("parameters", {}).get(name, {})
-            row |= {f"{name}.estimate": entry.get("estimate"), f"{name}.se": entry.get("se")}
-        codes = " ".join(warning["code"] for warning in summary.get("warnings", []))
-        rows.append(row | {"warnings": codes, "message": summary.get("message") or ""})
-    return rows
+def _stages_elsewhere(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """A fit's states, a few seconds at a time on a worker that needs no access to the run's folder."""
+    done = False
+    while not done:
+        state, done = workers.call(_stretch, problem, state)
+        yield state
 
 
-def _record(spec: Spec, plan: Record, grid: Sequence[Record], members: Sequence[Record], status: str) -> Record:
-    rows = _rows(grid, members)
-    failed = [row for row in rows if row["status"] == "failed"]
+def _stretch(problem: Problem, state: FitState) -> tuple[FitState, bool]:
+    deadline = time.monotonic() + 5
+    for state in run_stages(problem, state, Workers()):  # noqa: B020
+        if time.monotonic() > deadline:
+            return state, False
+    return state, True
+
+
+def _aligned(members: Sequence[_Member]) -> list[SweepRow]:
+    """The rows, all with the same parameters."""
+    names = list(dict.fromkeys(name for row, _ in members for name in row.estimates))
+    names = names if len(names) <= _MOST_PARAMETER_COLUMNS else []
+    return [
+        replace(row, estimates={n: row.estimates.get(n) for n in names}, errors={n: row.errors.get(n) for n in names})
+        for row, _ in members
+    ]
+
+
+def _result(
+    spec: Spec, plan: SweepPlan, fits: int, members: Sequence[_Member], status: str, message: str | None
+) -> SweepResult:
+    rows = _aligned(members)
+    failed, remedy = [row for row in rows if row.status == "failed"], "table.csv has each fit's message."
     warnings = [
-        notice(
-            Code.FITS_FAILED,
-            f"{len(failed)} of {len(grid)} fits failed. The first: {row['message']}",
-            "table.csv has each fit's message.",
-        )
+        notice(Code.FITS_FAILED, f"{len(failed)} of {fits} fits failed. The first: {row.message}", remedy)
         for row in failed[:1]
     ]
-    summary = {
-        "status": status,
-        "name": spec.name,
-        "varied": list(plan["vary"]),
-        "fits": len(grid),
-        "failed": len(failed),
-    }
-    table = {}
-    for column in rows[0] if rows else []:
-        cells = [row[column] for row in rows]
+    summary = SweepSummary(
+        status=status,
+        message=message,
+        name=spec.name,
+        warnings=warnings,
+        varied=list(plan.vary),
+        fits=fits,
+        failed=len(failed),
+        rows=rows,
+    )
+    table: dict[str, Array | list[str]] = {}
+    views = as_plain(rows)
+    for column in views[0] if views else []:
+        cells = [view[column] for view in views]
         numeric = all(cell is None or type(cell) in (int, float) for cell in cells)
-        table[column.replace("/", "_")] = np.array(cells, float) if numeric else [str(cell) for cell in cells]
-    return base_record("sweep", tomli_w.dumps(spec.tables), summary | {"rows": rows, "warnings": warnings}) | {
-        "plan": json.dumps(plan, default=str),
-        "table": table,
-        "curves": {str(index): member["curve"] for index, member in enumerate(members) if "curve" in member},
-    }
+        table[column.replace("/", "_")] = np.array(cells, float) if numeric else list(map(str, cells))
+    curves = {str(index): curve for index, (_, curve) in enumerate(members) if curve}
+    return SweepResult(summary=summary, spec=tomli_w.dumps(spec.tables), plan=plan, table=table, curves=curves)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from charsens.objective.problem import build_problem
-from charsens.studies.fit_record import summarise
-from charsens.studies.fit_state import FitState, stages
+from charsens.results.views import as_plain
+from charsens.studies.fit import STAGES, run_stages, take_pictures
+from charsens.studies.fit_state import FitState, summarise
 from charsens.workers.pools import Workers
 from charsens.workers.session import session
 from tests.benchmarks.timing import markdown
@@ -91,8 +92,8 @@ WRONG = {
 def fitted(spec, rows):
     """A fit's summary, without the run's pictures."""
     problem = build_problem(spec, rows)
-    *_, state = stages(problem, FitState(), Workers(), pictures=False)
-    return summarise(problem, state, state.search.status)
+    *_, state = run_stages(problem, FitState(), Workers(), [s for s in STAGES if s is not take_pictures])
+    return as_plain(summarise(problem, state, "finished"))
 
 
 def trial(study, seed):

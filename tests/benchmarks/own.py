@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from charsens.ensembles.batch import Batch, Resolution
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.schedule import with_steps
 from charsens.kernels import threads, vector_math
@@ -14,6 +14,7 @@ from charsens.kernels.emit import PASSES, Buffer, Routine, slot
 from charsens.kernels.graph import less, ordered
 from charsens.kernels.jit import compile_routines, register_doubles
 from charsens.objective.targets import first_targets
+from charsens.results.course import Resolution
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task
 from charsens.solver.driver import Stage

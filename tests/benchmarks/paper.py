@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,7 @@ def log_slope(x, y):
 
 def late_curves(sweep, key):
     """For each ensemble size, the mean over seeds across the last decade and a half of iterations."""
-    curves = [mean_curve(sweep.record, fits, key) for fits in grid_points(sweep.summary()).values()]
+    curves = [mean_curve(sweep.result, fits, attrgetter(key)) for fits in grid_points(sweep.result).values()]
     return [(x[x >= x[-1] / 30], y[x >= x[-1] / 30]) for x, y in curves]
 
 

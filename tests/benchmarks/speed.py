@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from charsens.ensembles.batch import Resolution
 from charsens.ensembles.estimators import CROSSED, NAIVE
 from charsens.kernels import threads
 from charsens.kernels.jit import register_doubles
+from charsens.results.course import Resolution
 from tests.benchmarks.own import DT, Case, peak_job
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.benchmarks.timing import hardware, interleaved, markdown, process, seconds

@@ -1,0 +1,82 @@
+"""The course of a search: where it began, where it went, and how finely it solved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from charsens.arrays import Array
+
+# Past this many stored numbers the history is thinned, which bounds the cost of a checkpoint.
+_HISTORY_NUMBERS = 2_000_000
+
+
+_ALWAYS_KEPT = 64
+
+
+@dataclass(frozen=True)
+class Parameters:
+    names: list[str]
+    start: Array
+    truth: Array  # NaN where the spec gives none
+    lower: Array
+    upper: Array
+    typical: Array
+
+    @property
+    def best_known(self) -> Array:
+        return np.where(np.isnan(self.truth), self.start, self.truth)
+
+    def sizes(self, values: Array) -> Array:
+        return np.maximum(np.abs(values), self.typical)
+
+
+@dataclass(frozen=True)
+class History:
+    iteration: Array
+    parameters: Array
+    loss: Array
+    gradient: Array
+    particles: Array
+
+    @classmethod
+    def empty(cls, count: int) -> "History":
+        whole = np.zeros(0, np.int64)
+        return cls(whole, np.zeros((0, count)), np.zeros(0), np.zeros((0, count)), whole)
+
+    def extended(self, first: int, parameters: Array, loss: Array, gradient: Array, particles: int) -> "History":
+        """With rows for the iterations from `first` on. What is kept depends on the last iteration alone."""
+        new = (first + np.arange(len(loss)), parameters, loss, gradient, np.full(len(loss), particles))
+        columns = [np.concatenate(pair) for pair in zip(vars(self).values(), new)]
+        numbers = (first + len(loss)) * (2 * parameters.shape[1] + 3)
+        if numbers > _HISTORY_NUMBERS:
+            stride = 1 << (numbers // _HISTORY_NUMBERS).bit_length()
+            kept = (columns[0] % stride == 0) | (columns[0] < _ALWAYS_KEPT)
+            columns = [column[kept] for column in columns]
+        return History(*columns)
+
+
+@dataclass(frozen=True)
+class Resolution:
+    dt: float  # the largest step
+    tolerance: float = 0.0  # of the stiff method; 0 for RK4
+    refinement: int = 1  # about multiplies the steps of every segment, however short
+
+    def finer(self) -> "Resolution":
+        """About a sixteenth of the error."""
+        return replace(self, refinement=2 * self.refinement)
+
+
+@dataclass(frozen=True)
+class StartOutcome:
+    start: Array
+    status: str
+    solves: int
+    estimate: Array | None = None
+    loss: float | None = None
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class Resample:
+    estimate: Array | None  # None if the refit failed
+    solves: int

@@ -1,0 +1,145 @@
+"""What a fit returns, at any point of its course."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from charsens.arrays import Array, Record
+from charsens.results.course import History, Parameters, Resample, Resolution, StartOutcome
+from charsens.results.data import DataReport
+from charsens.results.evidence import (
+    Diagnostics,
+    ErrorBar,
+    Findings,
+    FitTest,
+    Profile,
+    SolverReport,
+    Spectrum,
+)
+from charsens.results.pictures import Pictures
+from charsens.results.stored import Result, Summary
+from charsens.results.targets import Targets
+from charsens.results.views import Shown
+
+
+@dataclass(frozen=True)
+class Estimate:
+    estimate: float
+    bar: Annotated[ErrorBar, Shown.INLINE]
+    sampling_error: float | None
+    truth: float | None
+    sandwich: Annotated[ErrorBar | None, Shown.IF_SET] = None  # the formula's, where there is a bootstrap
+
+
+@dataclass(frozen=True)
+class Optimum:
+    parameters: dict[str, float]
+    loss: float
+    status: str
+    starts: int
+
+
+@dataclass(frozen=True)
+class FailedStart:
+    start: dict[str, float]
+    message: str
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    resamples: int
+    failed: int
+
+
+@dataclass(frozen=True)
+class TargetOrigin:
+    method: str
+    error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSummary(Summary):
+    kind: str = "fit"
+    method: str
+    sensitivity: str
+    particles: int
+    loss: float | None
+    iterations: int
+    particle_solves: int
+    parameters: dict[str, Estimate]
+    parameter_error: float | None
+    data: DataReport | None
+    targets: TargetOrigin | None
+    optima: list[Optimum] | None = None
+    failed_starts: list[FailedStart] | None = None
+    # The rest is known once the search has ended.
+    correlation: Array | None = None
+    fit_test: FitTest | None = None
+    spectrum: Annotated[Spectrum, Shown.INLINE] = field(default_factory=Spectrum)
+    step_condition: float | None = None
+    solver: SolverReport | None = None
+    sensitivity_of_checks: str | None = None
+    diagnostic_solves: int | None = None
+    wasserstein: dict[str, list[float | None]] = field(default_factory=dict)
+    bootstrap: Bootstrap | None = None
+    profiles: Annotated[dict[str, Profile] | None, Shown.IF_SET] = None
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the targets were measured, and their errors carried over to the estimate."""
+        return self.correlation is not None
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    times: Array
+    conditions: Array  # snapshots × conditions
+    condition_names: list[str]
+    features: list[str]
+    observed: list[str]
+
+
+@dataclass(frozen=True)
+class SampledStates:
+    states: list[str]
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """The finished parts of a fit."""
+
+    target_method: str
+    starts: list[StartOutcome]
+    findings: Findings | None
+    resamples: list[Resample]
+
+
+@dataclass(frozen=True)
+class SavedSearch:
+    parameters: Array
+    status: str
+    iteration: int
+    solves: int
+    memory: Record  # a view of the optimiser's own
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    fingerprint: str  # of the data
+    first_targets: Targets | None
+    jobs: Annotated[Jobs, Shown.AS_JSON]
+    search: Annotated[SavedSearch | None, Shown.IF_SET] = None
+    resolution: Annotated[Resolution | None, Shown.IF_SET] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult(Result):
+    summary: Annotated[FitSummary, Shown.AS_JSON]
+    parameters: Parameters
+    snapshots: Snapshots
+    initial_sample: SampledStates
+    targets: Targets | None
+    history: History | None
+    diagnostics: Annotated[Diagnostics | None, Shown.ALWAYS]
+    pictures: Pictures | None
+    checkpoint: Checkpoint

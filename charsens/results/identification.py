@@ -1,0 +1,32 @@
+"""What `identify` returns."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from charsens.arrays import Array
+from charsens.results.data import DataReport
+from charsens.results.evidence import (
+    Profile,
+    SolverReport,
+    Spectrum,
+)
+from charsens.results.views import Shown
+from charsens.results.warnings import Notice
+
+
+@dataclass(frozen=True)
+class Identification:
+    name: str
+    parameters: dict[str, float]
+    rows: list[str]  # by time, then conditions, then feature
+    moments: Array
+    moment_errors: Array
+    jacobian: Array
+    spectrum: Annotated[Spectrum, Shown.INLINE]
+    loss: float | None
+    error_per_residual: float | None
+    solver: SolverReport
+    data: DataReport | None
+    warnings: list[Notice]
+    run: str | None = None  # that holds the profiles
+    profiles: Annotated[dict[str, Profile] | None, Shown.IF_SET] = None

@@ -1,0 +1,75 @@
+"""What `validate` returns."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from charsens.arrays import Array
+from charsens.results.stored import Result, Summary
+from charsens.results.views import Shown
+
+
+@dataclass(frozen=True)
+class ValidationPlan:
+    particles: list[int]
+    trials: int
+    horizons: list[float]
+
+
+@dataclass(frozen=True)
+class HorizonNoise:
+    horizon: float
+    std: float
+    signal: float
+    jacobian_error: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The arrays have an entry for each ensemble size. All is None until the trials have ended."""
+
+    passed: bool | None = None
+    reasons: list[str] = field(default_factory=list)  # why it failed
+    std: Array | None = None
+    bias_z: Array | None = None
+    jacobian_error: Array | None = None
+    std_slope: float | None = None
+    jacobian_slope: float | None = None
+    max_bias_z: float | None = None
+    bias_threshold: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationSummary(Summary):
+    kind: str = "validation"
+    plan: Annotated[ValidationPlan, Shown.INLINE]
+    sensitivity: str
+    estimator: str
+    sampling: str
+    verdict: Annotated[Verdict, Shown.INLINE] = field(default_factory=Verdict)
+    reference: str | None = None
+    horizon_noise: list[HorizonNoise] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """Over the trials, as sizes × parameters."""
+
+    mean: Array
+    std: Array
+    bias_z: Array
+    jacobian_error: Array  # root mean square, for each size
+
+
+@dataclass(frozen=True)
+class Trials:
+    names: list[str]
+    point: Array
+    exact: Array
+    gradients: Annotated[Gradients, Shown.INLINE]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationResult(Result):
+    summary: Annotated[ValidationSummary, Shown.AS_JSON]
+    plan: Annotated[ValidationPlan, Shown.AS_JSON]
+    validation: Annotated[Trials | None, Shown.IF_SET] = None
