@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import charsens
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
+from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
-from tests.helpers import differences, example, example_problem, fit_summary
+from tests.helpers import differences, example, example_problem, fit_summary, solve, spec_from
 
 BATCH, RESOLUTION = Batch(37, 0, sobol=False), Resolution(0.2)
 
@@ -22,7 +24,7 @@ def small(request):
 
 def test_the_forward_pass_matches_scipy(small):
     problem, ensemble, weights = small
-    shapes = problem.experiment.population.field.shapes
+    shapes = problem.experiment.population.network.shapes
     layers = [
         part.reshape(shape) for part, shape in zip(np.split(weights, np.cumsum([np.prod(s) for s in shapes])), shapes)
     ]
@@ -75,3 +77,57 @@ def test_algorithm_1_trains_a_scalar_field_that_matches_the_moments_but_not_the_
     summary = fit_summary(example("neural_scalar", {"fit.iterations": 500, "fit.average": 100}))
     assert summary["loss"] < 0.01
     assert 0.2 < summary["wasserstein"]["w"][-1] < 0.35
+
+
+DOSED = """
+model = { builtin = "neural", states = ["x", "z"], hidden = [6] }
+parameters = { m.start = 0.8, bolus.start = 0.3, gain.start = 1.2 }
+initial = { x = "normal(m, 0.3)", z = "m*uniform(0, 1)" }
+doses = [{ time = 0.5, state = "x", amount = "bolus*level*(1 + z^2)" }, { time = 0, state = "z", amount = "level" }]
+observables.y = "gain*x + level"
+features.expressions = ["y", "y*z"]
+data.snapshots = [
+    { time = 0.5, conditions.level = 1 }, { time = 1, conditions.level = 1 }, { time = 0.7, conditions.level = 2 }
+]
+"""
+
+
+def test_doses_conditions_and_named_parameters_match_the_same_network_written_out():
+    neural = build_problem(spec_from(DOSED))
+    point = np.append(neural.parameters.start[:3], np.random.default_rng(0).normal(0, 0.5, 32))
+    units = [f"tanh(weight1_0_{j}*x + weight1_1_{j}*z + bias1_{j})" for j in range(6)]
+    rates = {
+        s: f"bias2_{i}" + "".join(f" + weight2_{j}_{i}*{u}" for j, u in enumerate(units)) for i, s in enumerate("xz")
+    }
+    written = {"model": {"equations": rates}, "parameters": {name: {"start": 1} for name in neural.parameters.names}}
+    found, expected = (solve(spec_from(DOSED, changes), 600, point=point) for changes in ({}, written))
+    np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-11)
+    np.testing.assert_allclose(found.jacobian, expected.jacobian, atol=1e-11)
+    where = (Batch(600, 0), Resolution(0.05), blank_targets(neural.experiment))
+    gradient = neural.ensemble().gradient(point, *where, NAIVE)[1]
+    np.testing.assert_allclose(gradient, np.einsum("mk,mkp->p", expected.mean, expected.jacobian), atol=1e-9)
+
+
+def test_a_named_parameter_gets_an_interval_unless_the_weights_can_stand_in_for_it(cli):
+    time = np.repeat([0.0, 1, 2], 400)
+    x = np.random.default_rng(0).normal(2, 0.3, len(time)) * np.exp(-0.5 * time)
+    changes = {
+        "model.states": ["x"],
+        "initial": {"x": "normal(m, 0.3)"},
+        "observables": {},
+        "parameters.gain": 1,
+        "data": {},
+    }
+    changes |= {"doses": [{"time": 0.5, "state": "x", "amount": "bolus"}], "features.expressions": ["x"]}
+    run = charsens.fit(
+        spec_from(DOSED, changes | {"fit": {"bootstrap": 40, "starts": 2}}), {"time": time, "x": x}, out="run"
+    )
+    m, bolus = (run.summary()["parameters"][name] for name in ("m", "bolus"))
+    assert (m["estimate"], m["sandwich"]["se"]) == (
+        pytest.approx(x[:400].mean(), abs=2e-3),
+        pytest.approx(0.015, rel=0.1),
+    )
+    assert m["se"] == pytest.approx(0.015, rel=0.3) and m["se"] != m["sandwich"]["se"]
+    assert bolus["interval"] is None
+    assert "the weights can make up for a change of bolus" in cli("show", "run").out
+    assert "parameters" in [path.stem for path in charsens.plot(run)]

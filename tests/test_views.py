@@ -33,6 +33,6 @@ def test_a_typed_result_is_frozen_and_holds_the_whole_record():
     rows = charsens.simulate(example("starter"), 50).columns
     run = charsens.fit(example("starter", {"fit": {"particles": 256, "starts": 2, "bootstrap": 10}}), rows, out="run")
     result = charsens.open_run("run").result
-    np.testing.assert_equal(as_record(result) | {"kind": "fit", "format_version": 1}, run.record)
+    np.testing.assert_equal(as_record(result) | {"kind": "fit", "format_version": 2}, run.record)
     with pytest.raises(FrozenInstanceError):
         result.summary.loss = 0

@@ -7,13 +7,13 @@ def models(as_json: Json = False) -> None:
 
     Example: charsens models
     """
-    from charsens.models import neural
+    from charsens.models import network
     from charsens.models.builtin import BUILT_IN
     from charsens.report.text import table
     from charsens.spec import examples
 
     rows = [(name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()]
-    rows.append(("neural", ("model.states",), ("the weights",), neural.SUMMARY))
+    rows.append(("neural", ("model.states",), ("the weights",), network.SUMMARY))
     listing = [dict(zip(("name", "states", "parameters", "summary"), row)) for row in rows]
     shown = ((name, ", ".join(states), ", ".join(parameters), summary) for name, states, parameters, summary in rows)
     lines = [

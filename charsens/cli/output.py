@@ -32,7 +32,7 @@ def report_run(run: "Run", as_json: bool) -> None:
     def lines() -> Iterator[Any]:
         from charsens.report.text import describe_run
 
-        yield from describe_run(run.result.summary, run.folder)
+        yield from describe_run(run.result, run.folder)
 
     report(run.summary(), as_json, lines())
 

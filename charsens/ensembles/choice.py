@@ -3,11 +3,11 @@
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forward import ForwardEnsemble
 from charsens.models.experiment import Experiment
-from charsens.models.neural import Network
 
 
 def ensemble_for(experiment: Experiment, sensitivity: str = "pathwise", baseline: bool = False) -> Ensemble:
-    if isinstance(experiment.population.field, Network):
+    # Forward sensitivities cost a solve for each parameter, and a reverse pass one for each moment.
+    if experiment.population.network:
         from charsens.ensembles.reverse import ReverseEnsemble
 
         return ReverseEnsemble(experiment, sensitivity)

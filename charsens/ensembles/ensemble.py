@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from charsens.models.features import tabulate
 from charsens.models.population import sampled_symbol
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
+
+if TYPE_CHECKING:
+    from charsens.ensembles.forward import ForwardEnsemble
 
 # Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
@@ -42,6 +45,8 @@ class Moments:
 
 
 class Ensemble(ABC):
+    cost = 1  # of a particle, roughly, against that of a small model
+
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         self.experiment, self.sensitivity, self.baseline = experiment, sensitivity, baseline
         self.solves = 0
@@ -80,6 +85,22 @@ class Ensemble(ABC):
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
         """Snapshots × states × particles."""
 
+    @abstractmethod
+    def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
+        """The states, and their joint log-density as snapshots × particles."""
+
+    def slope_squares(self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets) -> Array | None:
+        """Snapshots × particles: each one's sum of squares of ∂φ, unless only sums over particles are formed."""
+        return None
+
+    def in_kernel(self) -> "ForwardEnsemble | None":
+        """Itself, if a compiled loop can run its solves without coming back to Python."""
+        return None
+
+    def affordable(self, particles: int) -> int:
+        """The size for a check that would take so many particles of a small model."""
+        return min(particles, max(2048, particles // self.cost))
+
     def sobol_table(self, batch: Batch) -> Array:
         return sampling.sobol_table(len(self.experiment.population.draws)) if batch.sobol else sampling.RANDOM
 
@@ -94,7 +115,7 @@ class Ensemble(ABC):
         table, repeats = self.sobol_table(batch), self.repeats(batch)
         sampling.draw_points(table, batch.seed, int(batch.stream), first, len(sample), repeats, points, rows)
         sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
-        return {**dict(zip(population.fitted, parameters)), **population.draw_values(points), **sampled}
+        return {**dict(zip(population.named, parameters)), **population.draw_values(points), **sampled}
 
     def samples(self, parameters: Array, batch: Batch, resolution: Resolution, names: list[str]) -> Array:
         """Snapshots × named observables × particles. Diverged particles are NaN or infinite."""

@@ -1,4 +1,4 @@
-"""Ensembles of the built-in models and users' equations, on the vector kernels."""
+"""Ensembles whose particles carry their sensitivities with them, on the vector kernels."""
 
 import time
 from collections.abc import Iterator
@@ -11,8 +11,10 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
+from charsens.errors import InputError
 from charsens.kernels import threads
 from charsens.kernels.jit import Compiled
+from charsens.models.density import check_density
 from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
@@ -66,6 +68,20 @@ class ForwardEnsemble(Ensemble):
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
         return self.records(parameters, batch, resolution, "none")[:, :-1]
+
+    def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
+        if self.experiment.stiff:
+            raise InputError('--log-density is not available with solver.method = "stiff". Remove one of them.')
+        check_density(self.experiment, parameters)
+        records = self.records(parameters, batch, resolution, "log-density")
+        return records[:, :-2], records[:, -1]
+
+    def slope_squares(self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets) -> Array:
+        records = self.records(parameters, batch, resolution, self.sensitivity, targets)
+        return records[:, len(self.experiment.population.states)]
+
+    def in_kernel(self) -> "ForwardEnsemble":
+        return self
 
     def records(
         self, parameters: Array, batch: Batch, resolution: Resolution, sensitivity: str, targets: Targets | None = None

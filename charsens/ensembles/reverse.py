@@ -1,9 +1,12 @@
-"""Ensembles of the neural model, whose derivatives come from a reverse pass."""
+"""Ensembles whose derivatives come from a reverse pass, which suits the many weights of a network.
 
-import math
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+A path is a chain of links: the initial law, stretches of the field, doses, and the features. Each link maps
+states forward, and takes adjoints back to its inputs and to the parameters.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,35 +17,64 @@ from charsens.ensembles.estimators import CROSSED, SPLIT
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import ComputationError, InputError
 from charsens.expressions.derive import has_jump, partials
-from charsens.kernels.graph import Value, evaluate, symbol
-from charsens.kernels.memory import aligned
+from charsens.kernels.graph import Value, symbol
 from charsens.kernels.rows import BLOCK
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
-from charsens.models.neural import Network
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver import network
-from charsens.solver.program import DIVERGED
+from charsens.solver.program import DIVERGED, MOVED_STEP
 from charsens.solver.segments import Segment
+from charsens.solver.tracks import dose_jumps
 
-_TAPE_BYTES = 2**26
-_PIECE = 4096
+# From adjoints (rows × outputs × particles) to those of a link's input states, and to rows × parameters.
+Pull: TypeAlias = Callable[[Array], tuple[Array, Array]]
+_TAPE_BYTES = 2**31
+_PIECE, _TAPED_PIECE = 4096, 512
+
+
+class _Formula:
+    """A link that is given by expressions."""
+
+    def __init__(self, values: Sequence[Value], ensemble: Ensemble) -> None:
+        population = ensemble.experiment.population
+        self.values, self.states, self.parameters = values, len(population.states), len(population.fitted)
+        rows = partials(values, [symbol(name) for name in (*population.states, *population.named)])
+        self.slopes = [slope for by_input in zip(*rows) for slope in by_input]
+
+    def jacobian(self, inputs: dict[str, Any], count: int) -> Array:
+        """Outputs × states and named parameters × particles."""
+        return tabulate(self.slopes, inputs, count).reshape(len(self.values), -1, count)
+
+    def split(self, slopes: Array) -> tuple[Array, Array]:
+        gradient = np.zeros((len(slopes), self.parameters))
+        gradient[:, : slopes.shape[1] - self.states] = slopes[:, self.states :].sum(axis=2)
+        return slopes[:, : self.states], gradient
+
+    def pull(self, inputs: dict[str, Any], adjoints: Array) -> tuple[Array, Array]:
+        return self.split(np.einsum("ron,oin->rin", adjoints, self.jacobian(inputs, adjoints.shape[2])))
 
 
 class _Piece(NamedTuple):
     """Consecutive particles of a batch, solved forward. The tapes last until the next piece is solved."""
 
-    individuals: dict[str, Any]
     states: Array  # snapshots × states × particles
-    tapes: Array
+    inputs: dict[int, dict[str, Any]]  # at each snapshot
+    paths: list[list[Pull | int]]  # for each set of known values, its links and its snapshots in order
 
 
 class ReverseEnsemble(Ensemble):
+    cost = 64
+
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         super().__init__(experiment, sensitivity, baseline)
-        self._nets: dict[Resolution, network.Net] = {}
-        self._tapes = {True: np.ones((0, 0, 0, 0)), False: np.ones((0, 0, 0, 0))}
+        population = experiment.population
+        assert population.network
+        self._net = network.describe(population.network.sizes)
+        self._start, self._features = _Formula(population.initial, self), _Formula(self.features_of_state, self)
+        self._doses = [_Formula(jump, self) for jump in dose_jumps(population)]
+        self._tapes: dict[int | None, Array] = {}
 
     def moments(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
@@ -50,13 +82,12 @@ class ReverseEnsemble(Ensemble):
         shape = targets.values.shape
         diverged, sums, squares = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
         jacobian = np.zeros((*shape, len(parameters) * derivatives))
-        for piece in self._pieces(parameters, batch, resolution, derivatives, 256 if derivatives else _PIECE):
+        for piece in self._pieces(parameters, batch, resolution, derivatives):
             diverged += (~(np.abs(piece.states).sum(axis=1) < DIVERGED)).sum(axis=1)
-            values = self._table(self.features_of_state, piece, targets)
+            values = self._values(piece, targets)
             sums, squares = sums + values.sum(axis=2), squares + (values * values).sum(axis=2)
             if derivatives:
-                rows = self._pull_back(parameters, resolution, piece, self._slopes(piece, targets), sums.size)
-                jacobian += rows.reshape(jacobian.shape)
+                jacobian += self._pull_back(piece, self._slopes(piece, targets), apart=True)
         mean = sums / batch.particles
         variance = np.maximum(squares / batch.particles - mean * mean, 0.0)
         return Moments(batch.particles, diverged, mean, variance, jacobian / batch.particles)
@@ -66,7 +97,7 @@ class ReverseEnsemble(Ensemble):
     ) -> tuple[float, Array]:
         count, gradient, mean = batch.particles, np.zeros(len(parameters)), None
         for piece in self._pieces(parameters, batch, resolution, taped=True):
-            values = self._table(self.features_of_state, piece, targets)
+            values = self._values(piece, targets)
             if mean is None and estimator != SPLIT and values.shape[2] == count:
                 mean = values.mean(axis=2)
             elif mean is None:
@@ -76,81 +107,114 @@ class ReverseEnsemble(Ensemble):
             others = (count * mean[..., None] - values) / (count - 1) if estimator == CROSSED else mean[..., None]
             pull = (targets.weights[..., None] * (others - targets.values[..., None]))[:, :, None] / count
             cotangent = np.where(targets.present[..., None, None], pull * self._slopes(piece, targets), 0.0)
-            gradient += self._pull_back(parameters, resolution, piece, cotangent.sum(axis=1, keepdims=True), 1)[0]
+            gradient += self._pull_back(piece, cotangent.sum(axis=1, keepdims=True), apart=False).sum(axis=(0, 1))
         return (targets.loss(mean) if mean is not None and np.isfinite(gradient.sum()) else np.nan), gradient
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
         return np.concatenate([piece.states for piece in self._pieces(parameters, batch, resolution, False)], axis=2)
 
+    def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
+        raise InputError("--log-density is not available for the neural model. Leave it out.")
+
     def compile(self) -> None:
-        if has_jump(self._feature_slopes):
+        if has_jump(self._features.slopes):
             raise InputError('features: the neural model needs continuous features. Use features.family = "cdf".')
+        if any(has_jump(formula.slopes) for formula in (self._start, *self._doses)):
+            raise InputError(MOVED_STEP)
 
-    @cached_property
-    def _feature_slopes(self) -> list[Value]:
-        rows = partials(self.features_of_state, [symbol(name) for name in self.experiment.population.states])
-        return [slope for by_state in zip(*rows) for slope in by_state]
+    def _framed(self, piece: _Piece, targets: Targets) -> Iterator[dict[str, Any]]:
+        return (piece.inputs[m] | self.experiment.features.frame_inputs(row) for m, row in enumerate(targets.frame))
 
-    def _slopes(self, piece: _Piece, targets: Targets) -> Array:
-        """Snapshots × features × states × particles."""
-        return self._table(self._feature_slopes, piece, targets).reshape(*targets.values.shape, *piece.states.shape[1:])
-
-    def _table(self, values: list[Value], piece: _Piece, targets: Targets) -> Array:
-        """Snapshots × values × particles, with all snapshots evaluated at once."""
-        experiment, population = self.experiment, self.experiment.population
-        inputs = piece.individuals | experiment.snapshot_inputs(0) | {"t": experiment.times[:, None]}
-        inputs |= experiment.features.frame_inputs(targets.frame.T[..., None])
-        inputs |= dict(zip(population.states, piece.states.transpose(1, 0, 2)))
-        table = np.empty((len(piece.states), len(values), piece.states.shape[2]))
-        for index, result in enumerate(evaluate(values, inputs)):
-            table[:, index] = result
-        return table
-
-    def _pieces(
-        self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool, most: int = _PIECE
-    ) -> Iterator[_Piece]:
-        experiment, net = self.experiment, self._net(resolution)
-        stages, *rest = network.tape_shape(net)
-        shape = (stages if taped else 1, *rest)
-        if 8 * math.prod(shape) > 16 * _TAPE_BYTES:
-            raise ComputationError(
-                f"The reverse pass through {len(net.steps):,} steps of this network needs too much memory. "
-                "Raise solver.dt, lower fit.step so that the field stays gentle, or use a smaller network."
-            )
-        size = min(most, BLOCK * max(2, _TAPE_BYTES // (8 * math.prod(shape))))
-        for first in range(0, batch.particles, size):
-            count = min(size, batch.particles - first)
-            # No expression can name a weight, so none is handed over.
-            individuals = self.individuals(parameters[:0], batch, first, count)
-            starts = _in_blocks(
-                tabulate(experiment.population.initial, individuals | experiment.snapshot_inputs(0), count)
-            )
-            if self._tapes[taped].shape[1:] != shape or len(self._tapes[taped]) < len(starts):
-                self._tapes[taped] = aligned(len(starts) * math.prod(shape)).reshape(-1, *shape)
-                self._tapes[taped].fill(1.0)
-            tapes = self._tapes[taped][: len(starts)]
-            states = network.solve(net, parameters, starts, tapes)
-            self.solves += count
-            yield _Piece(individuals, np.moveaxis(states, 0, 2).reshape(*states.shape[1:3], -1)[..., :count], tapes)
-
-    def _pull_back(self, parameters: Array, resolution: Resolution, piece: _Piece, slopes: Array, rows: int) -> Array:
-        return network.pull_back(
-            self._net(resolution), parameters, piece.tapes, _in_blocks(slopes.swapaxes(0, 1)), rows
+    def _values(self, piece: _Piece, targets: Targets) -> Array:
+        return np.array(
+            [tabulate(self._features.values, at, piece.states.shape[2]) for at in self._framed(piece, targets)]
         )
 
-    def _net(self, resolution: Resolution) -> network.Net:
-        if resolution not in self._nets:
-            field = self.experiment.population.field
-            assert isinstance(field, Network)
-            segments = with_steps(self.timeline, resolution)
-            counts = segments[:, Segment.STEPS].astype(np.int64)
-            steps = np.repeat(segments[:, Segment.STEP], counts)
-            self._nets[resolution] = network.describe(field.sizes, steps, np.cumsum(counts))
-        return self._nets[resolution]
+    def _slopes(self, piece: _Piece, targets: Targets) -> Array:
+        return np.array([self._features.jacobian(at, piece.states.shape[2]) for at in self._framed(piece, targets)])
 
+    def _pull_back(self, piece: _Piece, slopes: Array, apart: bool) -> Array:
+        """From snapshots × rows × inputs × particles to snapshots × rows × parameters.
 
-def _in_blocks(table: Array) -> Array:
-    """Cuts the last axis into whole blocks, padded with zeros, and puts the blocks first."""
-    padded = np.zeros((*table.shape[:-1], -(-table.shape[-1] // BLOCK) * BLOCK))
-    padded[..., : table.shape[-1]] = table
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(*table.shape[:-1], -1, BLOCK), -2, 0))
+        Unless the snapshots are kept `apart`, one adjoint serves them all, and only the sum over them is right.
+        """
+        total = np.zeros((*slopes.shape[:2], self._features.parameters))
+        for path in piece.paths:
+            passed: list[int] = []
+            adjoints: list[Array] = []
+            for link in reversed(path):
+                if isinstance(link, int):
+                    adjoint, total[link] = self._features.split(slopes[link])
+                    if apart or not passed:
+                        passed, adjoints = [*passed, link], [*adjoints, adjoint]
+                    else:
+                        adjoints = [adjoints[0] + adjoint]
+                elif passed:
+                    earlier, gradient = link(np.concatenate(adjoints))
+                    total[passed] += gradient.reshape(len(passed), -1, total.shape[2])
+                    adjoints = [earlier]
+        return total
+
+    def _pieces(self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool) -> Iterator[_Piece]:
+        population, line = self.experiment.population, self.timeline
+        segments, size = with_steps(line, resolution), _TAPED_PIECE if taped else _PIECE
+        # The inner loops walk the weights by address.
+        weights = np.ascontiguousarray(parameters[len(population.named) :])
+        for first in range(0, batch.particles, size):
+            count = min(size, batch.particles - first)
+            individuals = self.individuals(parameters, batch, first, count)
+            piece = _Piece(np.empty((len(self.experiment.times), len(population.states), count)), {}, [])
+            for known, begin, end in zip(line.known, line.bounds, line.bounds[1:]):
+                inputs = individuals | dict(zip(population.known, known))
+                state, path = tabulate(population.initial, inputs, count), list[Pull | int]()
+                if population.named:
+                    path.append(partial(self._start.pull, inputs))
+                for index, segment in enumerate(segments[begin:end], begin):
+                    if segment[Segment.STEPS]:
+                        state, pull = self._cross(weights, state, segment, index if taped else None)
+                        path.append(pull)
+                    now = inputs | {"t": segment[Segment.END]}
+                    if segment[Segment.DOSE] >= 0:
+                        dose, before = (
+                            self._doses[int(segment[Segment.DOSE])],
+                            now | dict(zip(population.states, state)),
+                        )
+                        state = tabulate(dose.values, before, count)
+                        path.append(partial(dose.pull, before))
+                    if (snapshot := int(segment[Segment.SNAPSHOT])) >= 0:
+                        piece.states[snapshot], piece.inputs[snapshot] = (
+                            state,
+                            now | dict(zip(population.states, state)),
+                        )
+                        path.append(snapshot)
+                piece.paths.append(path)
+            self.solves += count * len(line.known)
+            yield piece
+
+    def _cross(self, weights: Array, state: Array, segment: Array, tape: int | None) -> tuple[Array, Pull]:
+        """The states at the segment's end, and the way back if a `tape` is named."""
+        steps, h, named = (
+            int(segment[Segment.STEPS]),
+            float(segment[Segment.STEP]),
+            len(self.experiment.population.named),
+        )
+        tapes = self._tape(tape, -(-state.shape[1] // BLOCK), 1 if tape is None else 4 * steps)
+
+        def pull(adjoints: Array) -> tuple[Array, Array]:
+            earlier, gradient = network.retreat(self._net, weights, steps, h, tapes, adjoints)
+            return earlier, np.hstack([np.zeros((len(gradient), named)), gradient])
+
+        return network.advance(self._net, weights, steps, h, state, tapes), pull
+
+    def _tape(self, name: int | None, blocks: int, stages: int) -> Array:
+        """Tapes are kept, since fresh memory costs as much as the pass that fills it."""
+        kept = self._tapes.get(name)
+        if kept is None or len(kept) < blocks or kept.shape[1] < stages:
+            others = sum(tapes.nbytes for other, tapes in self._tapes.items() if other != name)
+            if others + 8 * blocks * stages * self._net.rows[-1] * BLOCK > _TAPE_BYTES:
+                raise ComputationError(
+                    f"The reverse pass through {stages // 4:,} steps of this network needs too much memory. "
+                    "Raise solver.dt, lower fit.step so that the field stays gentle, or use a smaller network."
+                )
+            kept = self._tapes[name] = network.new_tapes(self._net, blocks, stages)
+        return kept[:blocks]

@@ -9,7 +9,6 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.forcing import longest_step
-from charsens.ensembles.forward import ForwardEnsemble
 from charsens.errors import ComputationError, DivergenceError
 from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
@@ -57,7 +56,7 @@ def check_step(
     precision: float,
     derivatives: bool = True,
 ) -> StepCheck:
-    derivatives = derivatives and isinstance(ensemble, ForwardEnsemble)
+    derivatives = derivatives and ensemble.cost == 1
     coarse = ensemble.moments(parameters, batch, resolution, targets, derivatives)
     if not coarse.sound(targets):
         return StepCheck(math.inf, 0.0, math.inf, coarse)

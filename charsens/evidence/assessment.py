@@ -20,9 +20,7 @@ from charsens.search.state import Search
 def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     settings, targets, point = problem.settings, search.targets, search.estimate
     own, sharp = problem.ensemble(), sharpest_ensemble(problem)
-    particles = (
-        max(settings.particles, 2048 if problem.neural else 16_384) if settings.stochastic else settings.particles
-    )
+    particles = max(settings.particles, own.affordable(16_384)) if settings.stochastic else settings.particles
     view = view_at(problem, sharp, point, particles, search.resolution, targets)
     form = closed_form(problem.experiment, point, targets.frame)
     moments = form.moments(point, targets.frame) if form else view.replicates.mean
@@ -72,7 +70,7 @@ def _stopped_short(problem: Problem, search: Search) -> list[Notice]:
 
 def _step_condition(problem: Problem, search: Search, view: LocalView) -> tuple[float | None, list[Notice]]:
     settings = problem.settings
-    if settings.method != "shampoo" or not view.directions:
+    if settings.method != "shampoo" or problem.parameters.weights or not view.directions:
         return None, []
     preconditioner = shampoo.preconditioner(search.momentum.optimiser)
     value = identifiability.step_condition(settings.step, settings.tau, preconditioner, view.jacobian)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from charsens.arrays import Array
 from charsens.ensembles.reference import SIGNIFICANT, Replicates, deviations
+from charsens.errors import listed
 from charsens.results.targets import Targets
 
 # Below this share of the strongest direction's effect, a direction's effect is rounding or step error.
@@ -19,24 +22,28 @@ class Directions:
     """Parameter space, split into what the features determine and what they leave free."""
 
     sizes: Array  # each parameter is measured against its own size
-    free: Array  # directions × parameters, with 0 for a parameter that takes no part
+    free: Array  # directions × named parameters, with 0 for one that takes no part
+    absorbed: Array  # for each free direction, whether the weights take part
     influence: Array  # parameters × moments: how the estimate answers a change of the weighted residual
     reachable: Array  # moments × directions: an orthonormal basis of the residuals that a fit can remove
 
     @property
     def undetermined(self) -> Array:
-        """For each parameter, whether a free direction moves it."""
+        """For each named parameter, whether a free direction moves it."""
         return np.asarray(self.free.any(axis=0))
 
 
-def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Directions:
+def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int) -> Directions:
     """A direction is free if its effect on the features is lost in the scatter between replicates.
 
     Each feature is measured against its own spread, so the verdict does not depend on units or weights.
+    The parameters after the `named` ones count only through the directions in which they move the features.
     """
     scaled = (replicates.jacobians * sizes)[:, targets.present]
     reach = np.abs(replicates.mean[targets.present]) + np.linalg.norm(scaled.mean(axis=0), axis=1)
     scaled = scaled / (np.sqrt(replicates.variance[targets.present]) + 1e-3 * reach + 1e-300)[:, None]
+    axes = block_diag(np.eye(named), np.linalg.svd(scaled.mean(axis=0)[:, named:], full_matrices=False)[2])
+    scaled = scaled @ axes.T
     rows, count = scaled.shape[1:]
     _, singular, right = np.linalg.svd(scaled.mean(axis=0), full_matrices=rows < count)
     singular = np.pad(singular, (0, count - len(singular)))
@@ -49,17 +56,19 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array) -> Direction
     free *= (np.abs(free) > _INVOLVED) | (
         np.abs(free) * np.linalg.norm(scaled.mean(axis=0), axis=0) > 20 * leftover[:, None]
     )
-    basis = (right[determined] * sizes).T
+    basis = (right[determined] @ axes * sizes).T
     reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
-    return Directions(sizes, free, basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T, reachable)
+    free, influence = free[free[:, :named].any(axis=1)], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T
+    return Directions(sizes, free[:, :named], np.asarray(free[:, named:].any(axis=1)), influence, reachable)
 
 
 def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:
     """A sentence for each free direction."""
-    sentences = []
-    for direction in directions.free:
+    absorbed = listed(compress(names, np.asarray(directions.free[directions.absorbed].any(axis=0))))
+    sentences = [f"the weights can make up for a change of {absorbed}"] if absorbed else []
+    for direction in directions.free[~directions.absorbed]:
         moved = np.flatnonzero(direction).tolist()
-        change = direction * directions.sizes
+        change = direction * directions.sizes[: len(direction)]
         if len(moved) == 1:
             sentences.append(f"{names[moved[0]]} has no effect on the features")
             continue

@@ -57,15 +57,16 @@ def assess_uncertainty(
 ) -> Uncertainty:
     if not view.directions:
         return Uncertainty(search.targets.errors)
-    directions, targets, names, data = view.directions, search.targets, problem.parameters.names, problem.data
+    directions, targets, names, data = view.directions, search.targets, problem.parameters.named, problem.data
+    named, influence = slice(len(names)), directions.influence[: len(names)]
     sampling = noise.ensemble_noise(targets, view.replicates)
     total, warnings = _data_noise(problem, ensemble, search, view, residual)
     total = total.plus(sampling)
     covariance, freedom = uncertainty.sandwich(directions, total, targets, view.replicates)
     errors, critical = np.sqrt(np.maximum(np.diag(covariance), 0)), uncertainty.critical_value(freedom)
-    sampling_errors = np.sqrt(np.maximum(np.diag(directions.influence @ sampling @ directions.influence.T), 0))
-    bounds, point = problem.parameters, view.point
-    at_bound = np.minimum(point - bounds.lower, bounds.upper - point) <= 1e-6 * bounds.sizes(point)
+    sampling_errors = np.sqrt(np.maximum(np.diag(influence @ sampling @ influence.T), 0))
+    point, lower, upper = view.point[named], problem.parameters.lower[named], problem.parameters.upper[named]
+    at_bound = np.minimum(point - lower, upper - point) <= 1e-6 * directions.sizes[named]
     known = (
         ~(at_bound | directions.undetermined)
         & (data is not None)
@@ -79,7 +80,7 @@ def assess_uncertainty(
         if flags.any():
             cause, remedy = _WITHHELD[code]
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
-    ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, bounds.lower, bounds.upper).T
+    ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, lower, upper).T
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~directions.undetermined & (not problem.settings.stochastic)
     parameters = {
@@ -93,7 +94,7 @@ def assess_uncertainty(
     test, poor = judge_fit(problem, search, view, residual, total, scale)
     correlation = np.where(np.outer(known, known), uncertainty.correlation(covariance), np.nan)
     unsettled = [] if at_bound.any() or curved.any() else _unsettled(problem, search, view, residual, errors)
-    spread = Covariance(covariance, directions.influence @ directions.influence.T, freedom, directions.undetermined)
+    spread = Covariance(covariance, influence @ influence.T, freedom, directions.undetermined)
     return Uncertainty(scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled)
 
 
@@ -106,7 +107,7 @@ def _data_noise(
         model = model_sample(problem, ensemble, view.point, search.resolution)
         total = noise.data_noise(problem.experiment, data.snapshots, targets, model)
     elif data and not targets.errors.any():
-        freedom = int(targets.present.sum()) - len(view.point)
+        freedom = int(targets.present.sum()) - len(problem.parameters.named)
         variance = residual @ residual / max(freedom, 1)
         total = noise.Noise(variance * np.diag(targets.present.ravel()), total.for_test, freedom=freedom)
         message = (
@@ -127,12 +128,12 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
     """
     assert view.directions
     point, targets, bounds = view.point, search.targets, problem.parameters
-    stretches, wide = np.ones((len(point), 2)), np.flatnonzero(reach > _WIDE * np.abs(point))
+    stretches, wide = np.ones((len(reach), 2)), np.flatnonzero(reach > _WIDE * np.abs(point[: len(reach)]))
     if not len(wide):
         return stretches
     batch = Batch(min(1024, problem.experiment.ensemble_size(1024)), problem.settings.seed)
     centre = ensemble.moments(point, batch, search.resolution, targets)
-    inverse_curvature = view.directions.influence @ view.directions.influence.T
+    inverse_curvature = view.directions.influence[: len(reach)] @ view.directions.influence.T
     for index, side in product(wide, (0, 1)):
         step = (2 * side - 1) * reach[index] * inverse_curvature[index] / inverse_curvature[index, index]
         room = np.where(step > 0, bounds.upper - point, bounds.lower - point) / step
@@ -150,8 +151,8 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
 def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Notice]:
     """One unrestricted Gauss–Newton step measures how far the search still had to go."""
     assert view.directions
-    remaining = np.abs(view.directions.influence @ residual)
-    sizes = problem.parameters.sizes(view.point)
+    remaining = np.abs(view.directions.influence[: len(errors)] @ residual)
+    sizes = view.directions.sizes[: len(errors)]
     tolerated = np.maximum(0.5 * errors, 1e-6 * sizes) if problem.data else 0.1 * sizes
     if search.status == "not-converged" or (remaining <= tolerated).all():
         return []

@@ -8,7 +8,6 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.forward import ForwardEnsemble
 from charsens.ensembles.reference import Replicates, replicate
 from charsens.errors import InputError
 from charsens.evidence import identifiability
@@ -45,7 +44,7 @@ class LocalView:
     point: Array
     replicates: Replicates
     jacobian: Array  # weighted
-    directions: Directions | None  # None for a network, whose weights mean nothing one by one
+    directions: Directions | None  # None if no parameter is named
 
 
 def view_at(
@@ -54,8 +53,8 @@ def view_at(
     replicates = replicate(
         ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
     )
-    named = len(point) and not problem.neural
-    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point)) if named else None
+    named = len(problem.parameters.named)
+    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point), named) if named else None
     return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
 
 
@@ -63,17 +62,15 @@ def describe_spectrum(
     problem: Problem, view: LocalView, jacobian: Array, loss: float | None
 ) -> tuple[Spectrum, list[Notice]]:
     singular, condition = identifiability.spectrum(jacobian) if jacobian.size else (np.zeros(0), None)
-    free, warnings = [], []
-    if view.directions:
-        free = identifiability.describe_free(view.directions, problem.parameters.names, view.point)
-    elif problem.neural and condition is None:
-        free = [f"{len(view.point):,} weights meet {len(jacobian)} moments"]
+    free, warnings = list[str](), []
+    advice = "Judge the marginals, not the weights."
+    if view.directions and (
+        free := identifiability.describe_free(view.directions, problem.parameters.named, view.point)
+    ):
+        advice = "Fix a parameter, or add features, times or conditions."
+    if problem.parameters.weights and condition is None:
+        free.append(f"{problem.parameters.weights:,} weights meet {len(jacobian)} moments")
     if free:
-        advice = (
-            "Judge the marginals, not the weights."
-            if problem.neural
-            else "Fix a parameter, or add features, times or conditions."
-        )
         warnings.append(notice(Code.UNIDENTIFIABLE, f"Not every parameter is determined: {'; '.join(free)}.", advice))
     bound = None
     if loss is not None and len(singular) and not free:
@@ -86,10 +83,12 @@ def tail_warnings(
 ) -> list[Notice]:
     """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
     population, settings = problem.experiment.population, problem.settings
-    if not isinstance(ensemble, ForwardEnsemble) or not len(point) or not population.draws:
+    if not len(point) or not population.draws:
         return []
     batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
-    squares = ensemble.records(point, batch, resolution, ensemble.sensitivity, targets)[:, len(population.states)]
+    squares = ensemble.slope_squares(point, batch, resolution, targets)
+    if squares is None:
+        return []
     weights = targets.weights.mean(axis=1)
     sizes = np.sort(weights @ np.nan_to_num(squares, nan=0.0, posinf=1e200))
     share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)

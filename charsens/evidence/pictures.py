@@ -87,7 +87,7 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     wanted = np.append(0, np.geomspace(1, max(history.iteration[-1], 1), _CURVE_POINTS).round())
     rows = np.unique(np.searchsorted(history.iteration, wanted, side="right") - 1)
     form = closed_form(problem.experiment, search.estimate, targets.frame)
-    particles = 2048 if problem.neural else 16_384 if settings.stochastic else 4096
+    particles = ensemble.affordable(16_384 if settings.stochastic else 4096)
     batch = Batch(min(problem.experiment.ensemble_size(particles), 4 * particles), settings.seed, Stream.PICTURES)
     losses = []
     for parameters in history.parameters[rows]:
@@ -125,7 +125,7 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     ranked[~np.isfinite(samples).all(axis=2)] = np.nan
     bands = Bands(names, grid, known, ranked.reshape(*shape, -1), samples.mean(axis=2).reshape(shape))
     # The covariance leaves out free directions, along which a hidden state can be anything.
-    if problem.data and errors and not errors.free.any():
+    if problem.data and errors and len(errors.free) == len(point) and not errors.free.any():
         # The delta method, by a short step along each principal axis of the estimate's covariance.
         sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
         variances, axes = np.linalg.eigh(errors.covariance / np.outer(sizes, sizes))

@@ -40,7 +40,7 @@ def profile_parameters(
 ) -> Iterator[tuple[str, Profile]]:
     """Each parameter's name and profile, as they are finished."""
     walks = workers.map(_walk, _walks(problem, search, sensitivity, errors))
-    for name, freedom, down, up in zip(problem.parameters.names, errors.freedom, walks, walks):
+    for name, freedom, down, up in zip(problem.parameters.named, errors.freedom, walks, walks):
         values, statistics = down.values[:0:-1] + up.values, down.statistics[:0:-1] + up.statistics
         interval: list[float | None] = [_end(down), _end(up)] if freedom > LEAST_FREEDOM else [None, None]
         yield name, Profile(np.array(values), np.array(statistics), up.critical**2, interval)
@@ -50,7 +50,7 @@ def _walks(problem: Problem, search: Search, sensitivity: str, errors: Covarianc
     """Two jobs for each parameter. The loss is scaled so that a quadratic one gives the sandwich interval."""
     variance, flatness = np.diag(errors.covariance), np.diag(errors.inverse_curvature)
     overall = np.median(flatness[variance > 0] / variance[variance > 0]) if (variance > 0).any() else 1.0
-    for index, size in enumerate(problem.parameters.sizes(search.estimate)):
+    for index, size in enumerate(problem.parameters.sizes(search.estimate)[: len(variance)]):
         free = errors.free[index] or not variance[index] > 0
         factor = overall if free else flatness[index] / variance[index]
         step = 0.2 * size if free else min(0.6 * np.sqrt(variance[index]), 0.2 * size)

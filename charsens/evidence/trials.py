@@ -54,7 +54,7 @@ def find_reference(problem: Problem, plan: ValidationPlan) -> Reference:
     point, targets, largest = _test_point(problem), first_targets(problem)[0], plan.particles[-1]
     precision = 4 * np.sqrt(plan.trials) * (largest if problem.settings.sobol else np.sqrt(largest))
     resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, precision)
-    size, sensitivity = 2**14 if problem.neural else 2**20, sharpest_ensemble(problem).sensitivity
+    size, sensitivity = problem.ensemble().affordable(2**20), sharpest_ensemble(problem).sensitivity
     return Reference(
         point, targets, resolution, reference_moments(problem.experiment, point, targets.frame, size, sensitivity)
     )
@@ -105,7 +105,7 @@ def horizon_noise(problem: Problem, point: Array, horizon: float, trials: int) -
     experiment = replace(problem.experiment, times=np.array([horizon]), known=problem.experiment.known[-1:])
     problem = replace(problem, experiment=experiment, data=None, source=None)
     blank, sensitivity = blank_targets(experiment), sharpest_ensemble(problem).sensitivity
-    moments = reference_moments(experiment, point, blank.frame, 2**12 if problem.neural else 2**16, sensitivity)
+    moments = reference_moments(experiment, point, blank.frame, problem.ensemble().affordable(2**16), sensitivity)
     targets = replace(blank, values=moments.mean)
     resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, 1e3)
     reference = Reference(point, targets, resolution, moments)

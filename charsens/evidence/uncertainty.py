@@ -20,15 +20,16 @@ LEAST_FREEDOM = 0.75
 def sandwich(directions: Directions, noise: Noise, targets: Targets, replicates: Replicates) -> tuple[Array, Array]:
     """(AᵀA)⁻¹ Aᵀ V A (AᵀA)⁻¹ for the weighted Jacobian A and the residual's covariance V.
 
-    Also gives the degrees of freedom of each parameter's variance.
+    Also gives the degrees of freedom of each variance. Both cover the named parameters alone.
     """
-    influence = directions.influence
+    named = directions.free.shape[1]
+    influence = directions.influence[:named]
     covariance = influence @ noise.for_errors @ influence.T
     if noise.groups is None:
         return covariance, np.full(len(influence), noise.freedom)
     by_snapshot = influence.reshape(len(influence), *targets.values.shape)
     response = np.einsum("pmk,mkl->pml", by_snapshot, targets.whitening).reshape(influence.shape)
-    jacobian = np.where(targets.present[..., None], replicates.jacobian, 0.0).reshape(-1, len(influence))
+    jacobian = np.where(targets.present[..., None], replicates.jacobian[..., :named], 0.0).reshape(-1, len(influence))
     misses = np.where(targets.present, targets.values - replicates.mean, 0.0).ravel()
     covariance += noise.groups.covariance(response, jacobian, misses)
     return covariance, noise.groups.effective_count(response, targets.errors.ravel()) - 1

@@ -15,10 +15,12 @@ from typing import NoReturn
 
 import numpy as np
 
+from charsens.arrays import Array
 from charsens.errors import InputError, listed
 from charsens.expressions.derive import differentiate, partials
 from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, evaluate, ordered, symbol, symbols_in, total
 from charsens.kernels.linear_algebra import factorise, solve, times, transpose
+from charsens.models.experiment import Experiment
 from charsens.models.population import Population, draw_symbol
 
 _STRICTLY_MONOTONE = ("neg", "exp", "log", "log10", "tanh", "asinh", "sqrt")
@@ -150,3 +152,9 @@ def _is_share(value: Value, moved: set[Value]) -> bool:
 
 def _is_surely_positive(value: Value) -> bool:
     return value.op == "exp" or (value.op == "constant" and value.payload > 0)
+
+
+def check_density(experiment: Experiment, parameters: Array) -> None:
+    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters)))
+    for snapshot in np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]:
+        density.check_spread(fitted | experiment.snapshot_inputs(snapshot))

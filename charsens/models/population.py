@@ -13,7 +13,7 @@ from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, ordered, subst
 from charsens.kernels.linear_algebra import transpose
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
-from charsens.models.neural import Network
+from charsens.models.network import Network
 
 
 # These names hold a space, so no name in a spec can collide with them.
@@ -36,8 +36,8 @@ class Dose:
 class Population:
     """Expressions in states, time, parameters, conditions, sampled values and standard draws."""
 
-    field: BuiltIn | Equations | Network
-    fitted: tuple[str, ...]
+    field: BuiltIn | Equations
+    named: tuple[str, ...]  # the fitted parameters that the spec declares
     known: tuple[str, ...]  # known parameters, then conditions
     draws: tuple[str, ...]  # "normal" or "uniform"; the individual's own, then measurement noise
     individual_draws: int
@@ -46,6 +46,15 @@ class Population:
     initial: tuple[Value, ...]
     observables: dict[str, Value]  # every state is one, unless an observable takes its name
     doses: tuple[Dose, ...]
+    network: Network | None = None
+
+    @cached_property
+    def fitted(self) -> tuple[str, ...]:
+        """The named parameters, and then any weights."""
+        return (*self.named, *(self.network.weight_names() if self.network else ()))
+
+    def initial_weights(self, seed: int) -> Array:
+        return self.network.initial_weights(seed) if self.network else np.zeros(0)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -79,7 +88,6 @@ class Population:
 
     def derivatives(self) -> Derivatives:
         """The field's derivatives by the fitted parameters, some of which act through random quantities."""
-        assert not isinstance(self.field, Network)
         own = self.field.derivatives()
         inputs = self._with_random([symbol(name) for name in self.field.parameters])
         chains = [differentiate(inputs, {symbol(name): ONE}) for name in self.fitted]

@@ -19,10 +19,9 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
 from charsens.kernels.graph import symbol
-from charsens.models.density import InitialDensity
+from charsens.models.density import check_density
 from charsens.models.experiment import Experiment
 from charsens.models.features import Features
-from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.objective.measurements import check_domain
 from charsens.results.course import Parameters
@@ -53,10 +52,6 @@ class Problem:
     sample: InitialSample
     data: Dataset | None = None  # None for synthetic targets
     source: "Problem | None" = None  # the model that makes synthetic targets, if it is another
-
-    @property
-    def neural(self) -> bool:
-        return isinstance(self.experiment.population.field, Network)
 
     @property
     def conditions(self) -> list[str]:
@@ -167,12 +162,6 @@ def assemble(
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
     return Problem(spec, experiment, parameters, settings, sample, data)
-
-
-def check_density(experiment: Experiment, parameters: Array) -> None:
-    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters)))
-    for snapshot in np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]:
-        density.check_spread(fitted | experiment.snapshot_inputs(snapshot))
 
 
 def _is_measured(document: schema.Document) -> bool:

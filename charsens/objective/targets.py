@@ -16,6 +16,7 @@ from charsens.objective.weights import ROWS_FOR_WEIGHTS, floored, measured_targe
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks, unweighted
 from charsens.spec.loading import named_errors
+from charsens.spec.parameters import check_truth
 
 _SAMPLE_VALUES = 2_000_000
 
@@ -37,13 +38,8 @@ def model_sample(
 def true_model(problem: Problem) -> Problem:
     """The problem whose parameters at `truth` make the synthetic data."""
     source = problem.source or problem
-    if source.neural:
-        raise InputError(f"{source.spec.name}: a network has no truth. Give data.file or data.source.")
-    for name in (name for name, value in zip(source.parameters.names, source.parameters.truth) if np.isnan(value)):
-        raise InputError(
-            f"{source.spec.name}: parameters.{name}.truth is missing, and with no data file the targets come "
-            "from the true values. Add it, or give data.file."
-        )
+    with named_errors(source.spec.name):
+        check_truth(source.parameters)
     return source
 
 

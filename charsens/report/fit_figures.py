@@ -40,10 +40,9 @@ def convergence(result: FitResult) -> Figure | None:
     for axes, (x, y, label, slope, power) in zip(grid, lines):
         shown = x >= int(stochastic)
         axes.plot(x[shown], y[shown], marker="" if stochastic else "o", color=FITTED)
-        log_axes(axes, y)
+        log_axes(axes, y, log_x=stochastic)
         axes.set(xlabel=r"iteration $\ell$", ylabel=label)
         if not stochastic:
-            axes.set_xscale("linear")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         elif slope:
             guide(axes, x, y, slope, power)
@@ -54,10 +53,10 @@ def convergence(result: FitResult) -> Figure | None:
 
 def parameter_paths(result: FitResult) -> Figure | None:
     history, parameters = result.history, result.parameters
-    if not history or "bias1_0" in parameters.names:
+    if not history or not parameters.named:
         return None
-    figure, grid = panels(len(parameters.names))
-    for axes, name, path, truth in zip(grid, parameters.names, history.parameters.T, parameters.truth):
+    figure, grid = panels(len(parameters.named))
+    for axes, name, path, truth in zip(grid, parameters.named, history.parameters.T, parameters.truth):
         axes.plot(history.iteration, path, color=FITTED, label="iterate")
         if np.isfinite(truth):
             axes.axhline(truth, color=DATA, linestyle="--", linewidth=0.9, label="truth")

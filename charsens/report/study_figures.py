@@ -72,8 +72,8 @@ def horizons(result: ValidationResult) -> Figure | None:
     figure, grid = panels(3)
     for axes, (label, curve) in zip(grid, curves.items()):
         axes.plot([row.horizon for row in rows], curve, "o-", color=FITTED)
-        log_axes(axes, np.array(curve))
-        axes.set(xscale="linear", xlabel="horizon $T$", ylabel=label)
+        log_axes(axes, np.array(curve), log_x=False)
+        axes.set(xlabel="horizon $T$", ylabel=label)
     return figure
 
 

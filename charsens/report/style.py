@@ -60,9 +60,9 @@ def shared_legend(figure: Figure) -> None:
     )
 
 
-def log_axes(axes: Axes, *curves: Array) -> None:
+def log_axes(axes: Axes, *curves: Array, log_x: bool = True) -> None:
     """Logarithmic on both axes, unless there is nothing positive to show."""
-    axes.set_xscale("log")
+    axes.set_xscale("log" if log_x else "linear")
     if any((np.asarray(curve, float) > 0).any() for curve in curves):
         axes.set_yscale("log", nonpositive="mask")
 

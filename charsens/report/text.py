@@ -16,22 +16,24 @@ from rich.text import Text
 
 from charsens.results.data import DataReport
 from charsens.results.fit import (
+    FitResult,
     FitSummary,
 )
 from charsens.results.identification import Identification
-from charsens.results.stored import Summary
-from charsens.results.sweep import SweepSummary
+from charsens.results.stored import Result
+from charsens.results.sweep import SweepResult
 from charsens.results.validation import (
-    ValidationSummary,
+    ValidationResult,
 )
 
 Lines: TypeAlias = Iterator[str | Table]
 _MOST_ROWS = 200
 
 
-def describe_run(summary: Summary, folder: Path | None) -> Lines:
+def describe_run(result: Result, folder: Path | None) -> Lines:
     writers: dict[str, Callable[[Any], Lines]] = {"fit": _fit, "validation": _validation, "sweep": _sweep}
-    yield from writers[summary.kind](summary)
+    summary = result.summary
+    yield from writers[summary.kind](result)
     yield f"Run: {folder}" + " (the table is in table.csv and run.h5)" * (summary.kind == "sweep" and summary.finished)
 
 
@@ -111,7 +113,8 @@ def _profiles(summary: FitSummary | Identification) -> Lines:
         yield table(["parameter", "95% profile interval"], rows)
 
 
-def _fit(summary: FitSummary) -> Lines:
+def _fit(result: FitResult) -> Lines:
+    summary = result.summary
     yield from _data(summary.data)
     yield (
         f"{summary.status.capitalize()} after {summary.iterations:,} iterations of {summary.method} "
@@ -120,10 +123,9 @@ def _fit(summary: FitSummary) -> Lines:
     )
     if summary.message:
         yield summary.message
-    parameters = summary.parameters
-    if "bias1_0" in parameters and "weight1_0_0" in parameters:
-        yield f"The network's {len(parameters):,} weights are in the run and in --json."
-    else:
+    if result.parameters.weights:
+        yield f"The {result.parameters.weights:,} weights are in the run and in --json."
+    if parameters := {name: summary.parameters[name] for name in result.parameters.named}:
         resampled = any(p.sandwich and p.bar != p.sandwich for p in parameters.values())
         label = "95% interval" + " (bootstrap)" * resampled
         yield table(
@@ -141,7 +143,7 @@ def _fit(summary: FitSummary) -> Lines:
             ),
         )
         yield from _correlations(summary)
-        yield from _optima(summary)
+        yield from _optima(summary, list(parameters))
     yield from _profiles(summary)
     if summary.parameter_error is not None:
         yield f"Distance from the truth: {summary.parameter_error:.2g}."
@@ -178,14 +180,13 @@ def _correlations(summary: FitSummary) -> Lines:
         yield ("Strongest correlations: " + ", ".join(f"{a} and {b} {value:+.2f}" for value, a, b in strongest) + ".")
 
 
-def _optima(summary: FitSummary) -> Lines:
+def _optima(summary: FitSummary, names: list[str]) -> Lines:
     if summary.optima:
-        names = list(summary.parameters)
-        rows = ((o.starts, o.loss, o.status, *o.parameters.values()) for o in summary.optima)
+        rows = ((o.starts, o.loss, o.status, *map(o.parameters.get, names)) for o in summary.optima)
         yield "Distinct optima, on a small common ensemble:"
         yield table(["starts", "loss", "status", *names], rows)
     for failure in summary.failed_starts or []:
-        start = ", ".join(f"{name} = {cell(value)}" for name, value in failure.start.items())
+        start = ", ".join(f"{name} = {cell(value)}" for name, value in failure.start.items() if name in names)
         yield f"Failed from {start}: {failure.message.partition('. ')[0]}."
 
 
@@ -204,7 +205,8 @@ def describe_identification(summary: Identification) -> Lines:
         yield f"Run: {summary.run}"
 
 
-def _validation(summary: ValidationSummary) -> Lines:
+def _validation(result: ValidationResult) -> Lines:
+    summary = result.summary
     yield (
         f"The {summary.estimator} estimator with {summary.sensitivity} sensitivities, {summary.plan.trials:,} "
         "trials at each size."
@@ -228,7 +230,8 @@ def _validation(summary: ValidationSummary) -> Lines:
         yield "Passed." if verdict.passed else f"Failed: {'; '.join(verdict.reasons)}."
 
 
-def _sweep(summary: SweepSummary) -> Lines:
+def _sweep(result: SweepResult) -> Lines:
+    summary = result.summary
     rows = summary.rows
     if rows:
         keys, names = list(rows[0].point), list(rows[0].estimates)[:6]

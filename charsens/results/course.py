@@ -21,6 +21,11 @@ class Parameters:
     lower: Array
     upper: Array
     typical: Array
+    weights: int  # so many, at the end, have no meaning one by one
+
+    @property
+    def named(self) -> list[str]:
+        return self.names[: len(self.names) - self.weights]
 
     @property
     def best_known(self) -> Array:

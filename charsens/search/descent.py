@@ -8,12 +8,10 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient, estimator_code
-from charsens.ensembles.forward import ForwardEnsemble
 from charsens.ensembles.step_size import precision_of, recover, resolution_for
 from charsens.errors import DivergenceError
 from charsens.kernels import threads
 from charsens.kernels.jit import kernel
-from charsens.models.neural import Network
 from charsens.search import adam, shampoo
 from charsens.search.adam import adam_direction
 from charsens.search.shampoo import shampoo_direction
@@ -58,7 +56,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     count = min(count, settings.iterations - iteration, search.momentum.milestone - iteration)
     rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
     parameters, memory = search.parameters.copy(), search.momentum.optimiser.copy()
-    fused = isinstance(task.ensemble, ForwardEnsemble) and settings.particles <= _LARGEST_FUSED
+    fused = task.ensemble.in_kernel() and settings.particles <= _LARGEST_FUSED and not _sketched(task, memory)
     done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
     if done == 0:
         return _recover(task, search)
@@ -73,15 +71,13 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     )
 
 
-def _sketched(task: Task) -> bool:
-    return isinstance(task.ensemble.experiment.population.field, Network) and task.settings.method == "shampoo"
+def _sketched(task: Task, memory: Array) -> bool:
+    return task.settings.method == "shampoo" and shampoo.is_sketch(memory)
 
 
 def _begin(task: Task, search: Search) -> Search:
     settings, start = task.settings, search.parameters[None]
-    if _sketched(task):
-        memory = shampoo.initial_sketch(start.size, settings.epsilon)
-    elif settings.method == "shampoo":
+    if settings.method == "shampoo":
         memory = shampoo.initial_memory(start.size, settings.epsilon)
     else:
         memory = adam.initial_memory(start.size)
@@ -116,15 +112,15 @@ def _recover(task: Task, search: Search) -> Search:
         raise DivergenceError(f"At iteration {search.iteration:,}: {error}{advice}") from None
 
 
-def _rule(task: Task) -> _Rule:
+def _rule(task: Task, memory: Array) -> _Rule:
     settings = task.settings
-    method = _GIVEN if _sketched(task) else _SHAMPOO if settings.method == "shampoo" else _ADAM
+    method = _GIVEN if _sketched(task, memory) else _SHAMPOO if settings.method == "shampoo" else _ADAM
     return _Rule(method, settings.step, settings.tau, settings.beta, settings.epsilon, task.lower, task.upper)
 
 
 def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, rows: _Rows) -> int:
     estimator = estimator_code(task.settings.estimator, task.settings.sobol)
-    rule, direction = _rule(task), np.empty(len(parameters))
+    rule, direction = _rule(task, memory), np.empty(len(parameters))
     for row in range(len(rows.loss)):
         iteration = search.iteration + row
         rows.loss[row], rows.gradient[row] = task.ensemble.gradient(
@@ -140,8 +136,8 @@ def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, 
 
 
 def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows: _Rows) -> int:
-    ensemble, settings, targets = task.ensemble, task.settings, search.targets
-    assert isinstance(ensemble, ForwardEnsemble)
+    ensemble, settings, targets = task.ensemble.in_kernel(), task.settings, search.targets
+    assert ensemble
     estimator, batch = estimator_code(settings.estimator, settings.sobol), _batch(task, 0)
     main = ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)
     misfit = ensemble.prepare(batch, search.resolution, targets, "none") if estimator == SPLIT else main
@@ -160,7 +156,7 @@ def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, row
             estimator,
             targets.values,
             targets.weights,
-            _rule(task),
+            _rule(task, memory),
             search.iteration,
             parameters,
             memory,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from charsens import limits
 from charsens.arrays import Array
 from charsens.kernels.jit import helper
 
@@ -11,7 +12,9 @@ _RANK = 48
 
 
 def initial_memory(count: int, epsilon: float) -> Array:
-    """H's eigenvectors as rows, then H in that basis, then a row of work space."""
+    """H's eigenvectors as rows, then H in that basis, then a row of work space. For many parameters, a sketch."""
+    if count > limits.FITTED_PARAMETERS:
+        return initial_sketch(count, epsilon)
     return np.vstack([np.eye(count), epsilon * np.eye(count), np.zeros(count)])
 
 
@@ -84,10 +87,14 @@ def initial_sketch(count: int, epsilon: float) -> Array:
     return memory
 
 
-def sketched_direction(memory: Array, gradient: Array, beta: float) -> Array:
-    """The same step for a network, whose H is too large to decompose whole at every iteration.
+def is_sketch(memory: Array) -> bool:
+    return len(memory) <= 2 * memory.shape[1]
 
-    Its gradients lie close to a space with one dimension for each moment. So H keeps its strongest
+
+def sketched_direction(memory: Array, gradient: Array, beta: float) -> Array:
+    """The same step where H is too large to decompose whole at every iteration.
+
+    The gradients lie close to a space with one dimension for each moment. So H keeps its strongest
     directions exactly, and whatever falls off the end is added to its multiple of the identity.
     """
     rank = len(memory) - 1

@@ -8,7 +8,6 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.step_size import sound_moments
 from charsens.errors import ComputationError
-from charsens.models.neural import Network
 from charsens.objective.problem import Problem
 from charsens.results.course import StartOutcome
 from charsens.results.fit import FailedStart, Optimum
@@ -21,15 +20,15 @@ _SAME_OPTIMUM = 0.02
 
 
 def starting_points(problem: Problem) -> Array:
-    """The spec's own start, and then a Sobol design."""
+    """The spec's own start, and then a Sobol design with fresh weights."""
     from scipy.stats import qmc
 
-    parameters, settings, field = problem.parameters, problem.settings, problem.experiment.population.field
-    if isinstance(field, Network):
-        return np.array([field.initial_weights(settings.seed + index) for index in range(settings.starts)])
-    design = qmc.Sobol(len(parameters.names), seed=settings.seed).random_base2(settings.starts.bit_length())
-    ranges = zip(design.T, parameters.start, parameters.lower, parameters.upper, parameters.typical)
-    return np.vstack([parameters.start, np.column_stack([_spread(*entry) for entry in ranges])])[: settings.starts]
+    parameters, settings, named = problem.parameters, problem.settings, len(problem.parameters.named)
+    design = qmc.Sobol(max(named, 1), seed=settings.seed).random_base2(settings.starts.bit_length())
+    ranges = zip(design.T[:named], parameters.start, parameters.lower, parameters.upper, parameters.typical)
+    spread = np.reshape([_spread(*entry) for entry in ranges], (named, len(design))).T
+    weights = [problem.experiment.population.initial_weights(settings.seed + i) for i in range(1, settings.starts)]
+    return np.array([parameters.start, *map(np.concatenate, zip(spread, weights))])
 
 
 def _spread(u: Array, start: float, lower: float, upper: float, typical: float) -> Array:

@@ -24,22 +24,22 @@ class Net(NamedTuple):
     sizes: Array  # units in each layer, the state at both ends
     rows: Array  # where each layer's activations begin in a stage's tape, and the total
     offsets: Array  # where each layer's weights begin, and the total
-    steps: Array  # the length of every step
-    arrivals: Array  # the number of steps taken at each snapshot
     tanh: int  # address of a routine that replaces one row by its tanh
 
 
-def describe(sizes: tuple[int, ...], steps: Array, arrivals: Array) -> Net:
+def describe(sizes: tuple[int, ...]) -> Net:
     row = slot(Buffer.WORK, 0)
     routine = compile_routines("tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=BLOCK)}, None))
     units = np.array(sizes)
     rows, offsets = (np.cumsum([0, *counts]) for counts in (units[:-1] + 1, (units[:-1] + 1) * units[1:]))
-    return Net(units, rows, offsets, steps, arrivals, routine.addresses["tanh"])
+    return Net(units, rows, offsets, routine.addresses["tanh"])
 
 
-def tape_shape(net: Net) -> tuple[int, int, int]:
-    """Of every stage's activations for one block."""
-    return max(1, 4 * len(net.steps)), int(net.rows[-1]), BLOCK
+def new_tapes(net: Net, blocks: int, stages: int) -> Array:
+    """Room for so many stages' activations. One stage is enough if no reverse pass follows."""
+    tapes = aligned(blocks * stages * int(net.rows[-1]) * BLOCK).reshape(blocks, stages, -1, BLOCK)
+    tapes.fill(1.0)
+    return tapes
 
 
 @helper
@@ -79,35 +79,26 @@ def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: A
 
 
 @kernel
-def _forward(net: Net, weights: Array, start: Array, tapes: Array, states: Array) -> None:
-    state, result, slope = start.copy(), start.copy(), np.zeros_like(start)
-    taken = 0
-    for snapshot in range(len(net.arrivals)):
-        for step in range(taken, net.arrivals[snapshot]):
-            h = net.steps[step]
-            for stage in range(4):
-                tape = tapes[(4 * step + stage) % len(tapes)]
-                _add_scaled(tape, state, _REACH[stage - 1] * h, slope)
-                _field(net, weights, tape, slope)
-                _add_scaled(result, result, _WEIGHT[stage] * h, slope)
-            _add_scaled(state, result, 0.0, slope)
-        taken = net.arrivals[snapshot]
-        _add_scaled(states[snapshot], state, 0.0, slope)
+def _forward(net: Net, weights: Array, steps: int, h: float, state: Array, tapes: Array) -> None:
+    result, slope = state.copy(), np.zeros_like(state)
+    for step in range(steps):
+        for stage in range(4):
+            tape = tapes[(4 * step + stage) % len(tapes)]
+            _add_scaled(tape, state, _REACH[stage - 1] * h, slope)
+            _field(net, weights, tape, slope)
+            _add_scaled(result, result, _WEIGHT[stage] * h, slope)
+        _add_scaled(state, result, 0.0, slope)
 
 
 @kernel
-def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: int, gradient: Array) -> None:
-    """The gradient of Σ cotangent·state over all snapshots, or at snapshot `only` if that is not negative."""
+def _reverse(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array, gradients: Array) -> None:
     size = net.sizes[0]
     deltas = aligned(len(net.sizes) * net.sizes.max() * BLOCK).reshape(len(net.sizes), -1, BLOCK)
-    parts = aligned(weights.size * LANES).reshape(-1, LANES)
-    adjoint, total = np.zeros((size, BLOCK)), np.zeros((size, BLOCK))
+    parts, adjoint = aligned(weights.size * LANES).reshape(-1, LANES), np.zeros((size, BLOCK))
     of_slope, of_stage = deltas[-1, :size], deltas[0, :size]
-    for snapshot in range(only if only >= 0 else len(net.arrivals) - 1, -1, -1):
-        if only < 0 or snapshot == only:
-            _add_scaled(total, total, 1.0, cotangents[snapshot])
-        for step in range(net.arrivals[snapshot] - 1, (net.arrivals[snapshot - 1] if snapshot else 0) - 1, -1):
-            h = net.steps[step]
+    for index in range(len(adjoints)):
+        total = adjoints[index]
+        for step in range(steps - 1, -1, -1):
             _add_scaled(adjoint, total, 0.0, total)
             for stage in range(3, -1, -1):
                 # Slope k feeds the step's result with weight b_k h, and the next stage with reach a_k h.
@@ -118,56 +109,57 @@ def _reverse(net: Net, weights: Array, tapes: Array, cotangents: Array, only: in
                         )
                 _pull_back(net, weights, tapes[4 * step + stage], deltas, parts)
                 _add_scaled(total, total, 1.0, of_stage)
-    for weight in range(weights.size):
-        for lane in range(LANES):
-            gradient[weight] += parts[weight, lane]
-
-
-@kernel
-def _pull_back_block(net: Net, weights: Array, tapes: Array, cotangents: Array, gradients: Array) -> None:
-    features, rows = len(cotangents), len(gradients)
-    for row in range(rows):
-        _reverse(net, weights, tapes, cotangents[row % features], row // features if rows > 1 else -1, gradients[row])
+        for weight in range(weights.size):
+            for lane in range(LANES):
+                gradients[index, weight] += parts[weight, lane]
+                parts[weight, lane] = 0.0
 
 
 @kernel(parallel=True)
-def _solve_blocks(net: Net, weights: Array, starts: Array, tapes: Array, states: Array) -> None:
-    """Solves `starts` (blocks × d × lanes) into `states` (blocks × snapshots × d × lanes).
-
-    `tapes` starts as ones. It has a `tape_shape` for each block, or just one stage if no reverse pass follows.
-    """
-    for block in prange(len(starts)):
-        _forward(net, weights, starts[block], tapes[block], states[block])
+def _forward_blocks(net: Net, weights: Array, steps: int, h: float, states: Array, tapes: Array) -> None:
+    for block in prange(len(states)):
+        _forward(net, weights, steps, h, states[block], tapes[block])
 
 
 @kernel(parallel=True)
-def _pull_back_blocks(net: Net, weights: Array, tapes: Array, cotangents: Array, gradients: Array) -> None:
-    """`cotangents` is blocks × features × snapshots × d × lanes, and `gradients` blocks × rows × weights.
-
-    There is either one row, summed over the snapshots, or a row for each snapshot and feature.
-    """
-    for block in prange(len(tapes)):
-        _pull_back_block(net, weights, tapes[block], cotangents[block], gradients[block])
+def _reverse_blocks(
+    net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array, gradients: Array
+) -> None:
+    for block in prange(len(adjoints)):
+        _reverse(net, weights, steps, h, tapes[block], adjoints[block], gradients[block])
 
 
-def solve(net: Net, weights: Array, starts: Array, tapes: Array) -> Array:
-    states = np.empty((len(starts), len(net.arrivals), *starts.shape[1:]))
-    _each_block(_solve_blocks, _forward, net, weights, starts, tapes, states)
-    return states
+def advance(net: Net, weights: Array, steps: int, h: float, states: Array, tapes: Array) -> Array:
+    """The states (d × particles) after so many steps."""
+    blocks = _in_blocks(states)
+    _each_block(_forward_blocks, _forward, (net, weights, steps, h), blocks, tapes)
+    return _from_blocks(blocks, states.shape[-1])
 
 
-def pull_back(net: Net, weights: Array, tapes: Array, cotangents: Array, rows: int) -> Array:
-    gradients = np.zeros((len(tapes), rows, len(weights)))
-    _each_block(_pull_back_blocks, _pull_back_block, net, weights, tapes, cotangents, gradients)
-    return np.asarray(gradients.sum(axis=0))
+def retreat(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array) -> tuple[Array, Array]:
+    """The adjoints (rows × d × particles) before those steps, and each row's gradient in the weights."""
+    blocks = _in_blocks(adjoints)
+    gradients = np.zeros((len(blocks), len(adjoints), len(weights)))
+    _each_block(_reverse_blocks, _reverse, (net, weights, steps, h), tapes, blocks, gradients)
+    return _from_blocks(blocks, adjoints.shape[-1]), gradients.sum(axis=0)
 
 
-def _each_block(together: Any, alone: Any, net: Net, weights: Array, *arrays: Array) -> None:
+def _each_block(together: Any, alone: Any, shared: tuple[Any, ...], *arrays: Array) -> None:
     threads.check_stop()
-    weights = np.ascontiguousarray(weights)  # the inner loops walk them by address
     with threads.team(len(arrays[0])) as size:
         if size > 1:
-            together(net, weights, *arrays)
+            together(*shared, *arrays)
         else:
             for block in zip(*arrays):
-                alone(net, weights, *block)
+                alone(*shared, *block)
+
+
+def _in_blocks(table: Array) -> Array:
+    """Cuts the last axis into whole blocks, padded with zeros, and puts the blocks first."""
+    padded = np.zeros((*table.shape[:-1], -(-table.shape[-1] // BLOCK) * BLOCK))
+    padded[..., : table.shape[-1]] = table
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(*table.shape[:-1], -1, BLOCK), -2, 0))
+
+
+def _from_blocks(blocks: Array, count: int) -> Array:
+    return np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., :count]

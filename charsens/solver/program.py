@@ -20,6 +20,8 @@ from charsens.solver.tracks import Track, Tracks, tracks_for
 
 # A state this large has blown up, even if it has not yet overflowed.
 DIVERGED = 1e150
+_SMOOTH = "Write the switch as a steep smooth one, such as 0.5*(1 + tanh(x/width))."
+MOVED_STEP = f"A fitted parameter moves a step() in [initial], [random] or a dose. {_SMOOTH}"
 
 
 @dataclass(frozen=True)
@@ -152,20 +154,19 @@ def _drop_idle(tracks: Tracks, outputs: Sequence[Value], keep_unread: bool) -> d
 
 
 def _refuse_jumps(population: Population, tracks: Tracks, slopes: Sequence[Value], options: Options) -> None:
-    smooth = "Write the switch as a steep smooth one, such as 0.5*(1 + tanh(x/width))."
     for track in filter(None, (tracks.forward, tracks.backward)):
         if has_jump([*track.initial.values(), *track.dosed.values()]):
-            raise InputError(f"A fitted parameter moves a step() in [initial], [random] or a dose. {smooth}")
+            raise InputError(MOVED_STEP)
         if has_jump(list(track.rates.values())):
             if options.sensitivity == "pathwise":
                 raise InputError(
                     "model.equations: a step() switches at a moment that depends on a fitted parameter, "
-                    f"directly or through a state, and the sensitivities would miss the switch moving. {smooth}"
+                    f"directly or through a state, and the sensitivities would miss the switch moving. {_SMOOTH}"
                 )
             raise InputError(
                 "model.equations: the Eulerian forms need a field with a continuous slope, but a state or a "
                 'fitted parameter is inside step, abs, min or max. Set fit.sensitivity = "pathwise" for '
-                f"abs, min and max. {smooth}"
+                f"abs, min and max. {_SMOOTH}"
             )
     if has_jump(slopes):
         raise InputError(

@@ -55,6 +55,14 @@ def _unknowns(label: str, count: int) -> list[Value]:
     return [symbol(f"{label} {index}") for index in range(count)]
 
 
+def dose_jumps(population: Population) -> list[list[Value]]:
+    """For each kind of dose, the states just after it."""
+    states = _states(population)
+    return [
+        [y + amount if i == state else y for i, y in enumerate(states)] for state, amount in population.dose_kinds()
+    ]
+
+
 def _dose_shifts(population: Population) -> list[Value]:
     """What the segment's dose adds to each state."""
     kinds = list(enumerate(population.dose_kinds()))

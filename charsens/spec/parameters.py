@@ -7,7 +7,6 @@ import numpy as np
 from charsens.errors import InputError
 from charsens.kernels.graph import evaluate, symbol, symbols_in
 from charsens.models.experiment import Experiment
-from charsens.models.neural import Network
 from charsens.models.population import Population
 from charsens.results.course import Parameters
 from charsens.spec.population import Spread
@@ -15,13 +14,8 @@ from charsens.spec.schema import Document, Fitted
 
 
 def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
-    names = list(population.fitted)
-    if isinstance(population.field, Network):
-        start = population.field.initial_weights(document.fit.seed)
-        ones = np.ones_like(start)
-        return Parameters(names, start, np.nan * ones, -np.inf * ones, np.inf * ones, ones)
     rows = []
-    for name in names:
+    for name in population.named:
         entry = document.parameters[name]
         assert isinstance(entry, Fitted)
         # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
@@ -35,8 +29,21 @@ def build_parameters(document: Document, population: Population, spreads: Sequen
             )
         truth = np.nan if entry.truth is None else entry.truth
         rows.append([entry.start, truth, lower, upper, abs(entry.start) or min(1.0, upper - lower)])
+    weights = population.initial_weights(document.fit.seed)
+    rows += [[weight, np.nan, -np.inf, np.inf, 1.0] for weight in weights]
     start, truth, lower_bounds, upper_bounds, typical = np.array(rows).reshape(-1, 5).T.copy()
-    return Parameters(names, start, truth, lower_bounds, upper_bounds, typical)
+    return Parameters(list(population.fitted), start, truth, lower_bounds, upper_bounds, typical, len(weights))
+
+
+def check_truth(parameters: Parameters) -> None:
+    """Synthetic targets need a true value for everything that is fitted."""
+    if parameters.weights:
+        raise InputError("a network has no truth. Give data.file or data.source.")
+    for name in (name for name, value in zip(parameters.names, parameters.truth) if np.isnan(value)):
+        raise InputError(
+            f"parameters.{name}.truth is missing, and with no data file the targets come from the true values. "
+            "Add it, or give data.file."
+        )
 
 
 def check_spreads(experiment: Experiment, parameters: Parameters, spreads: Sequence[Spread]) -> None:

@@ -12,7 +12,7 @@ from charsens.kernels.graph import Value, apply, lift, substitute, symbol, symbo
 from charsens.models.builtin import BUILT_IN
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
-from charsens.models.neural import Network
+from charsens.models.network import Network
 from charsens.models.population import Dose, Population, draw_symbol, sampled_symbol
 from charsens.spec.schema import Document, Fitted
 
@@ -76,10 +76,10 @@ class _Builder:
         observables = {name: symbol(name) for name in self.states} | self._observables(random)
         spreads = substitute([spread.value for spread in self.spreads], random)
         self.spreads[:] = [Spread(s.place, s.description, value) for s, value in zip(self.spreads, spreads)]
-        field = self._field()
+        network = self._network()
         return Population(
-            field,
-            tuple(field.weight_names()) if isinstance(field, Network) else self.fitted,
+            Equations(self.states, network.outputs) if network else self._field(),
+            self.fitted,
             self.known,
             tuple(self.draws),
             individual_draws,
@@ -88,6 +88,7 @@ class _Builder:
             tuple(initial),
             observables,
             doses,
+            network,
         )
 
     def _declared(self) -> dict[str, str]:
@@ -171,16 +172,23 @@ class _Builder:
         others = _resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
         return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
 
-    def _field(self) -> BuiltIn | Equations | Network:
+    def _network(self) -> Network | None:
+        model = self.document.model
+        if model.builtin != "neural":
+            return None
+        outputs = tuple(symbol(f"network {name}") for name in self.states)
+        network = Network(self.states, (32, 32) if model.hidden is None else tuple(model.hidden), outputs)
+        if sum(rows * columns for rows, columns in network.shapes) > limits.NETWORK_WEIGHTS:
+            raise InputError(f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit.")
+        for name in set(network.weight_names()).intersection(self.fitted):
+            raise InputError(f"parameters.{name} has the name of one of the network's weights. Rename it.")
+        return network
+
+    def _field(self) -> BuiltIn | Equations:
         model = self.document.model
         if model.equations:
             rates = (self._read(text, f"model.equations.{name}") for name, text in model.equations.items())
             return Equations(self.states, tuple(rates))
-        if model.builtin == "neural":
-            network = Network(self.states, (32, 32) if model.hidden is None else tuple(model.hidden))
-            if sum(rows * columns for rows, columns in network.shapes) > limits.NETWORK_WEIGHTS:
-                raise InputError(f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit.")
-            return network
         field = BUILT_IN[str(model.builtin)]
         declared = [*self.document.parameters, *self.document.random, *self.known]
         for name in (name for name in field.parameters if name not in declared):

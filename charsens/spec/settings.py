@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from charsens.arrays import Record
 from charsens.errors import InputError
 from charsens.models.experiment import Experiment
-from charsens.models.neural import Network
 from charsens.spec.schema import Fit
 
 _STOCHASTIC_KEYS = ("estimator", "step", "tau", "beta", "epsilon", "average")
@@ -43,11 +42,10 @@ class Settings:
 
 def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings:
     newton, adam = fit.method == "gauss-newton", fit.method == "adam"
-    neural = isinstance(experiment.population.field, Network)
     defaults: Record = {
         "baseline": newton,
         "sampling": "sobol" if newton else "random",
-        "particles": 16_384 if newton and not neural else 256,
+        "particles": 16_384 if newton and not experiment.population.network else 256,
         "iterations": 200 if newton else 10_000,
         "weights": "diagonal" if measured else "identity",
         "beta": 0.999 if adam else 0.99,

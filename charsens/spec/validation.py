@@ -119,10 +119,5 @@ def _check_methods(document: schema.Document) -> None:
         raise InputError('fit.weights = "optimal" needs fit.method = "gauss-newton". Use that, or "diagonal".')
     if 0 < fit.bootstrap < 10:
         raise InputError(f"fit.bootstrap = {fit.bootstrap} is too few resamples for an interval. Use 10 or more.")
-    if document.model.builtin == "neural":
-        fitted = any(isinstance(value, schema.Fitted) for value in document.parameters.values())
-        conditions = document.data.conditions or any(s.conditions for s in document.data.snapshots)
-        extras = {"other fitted parameters": fitted, "doses": document.doses, "conditions": conditions}
-        extras |= {"the stiff solver": solver.method == "stiff", "a bootstrap": fit.bootstrap}
-        for name in (name for name, present in extras.items() if present):
-            raise InputError(f"The neural model does not take {name}. Remove that, or write [model.equations].")
+    if document.model.builtin == "neural" and solver.method == "stiff":
+        raise InputError('The neural model does not take solver.method = "stiff". Remove that.')

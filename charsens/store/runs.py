@@ -25,8 +25,8 @@ from charsens.results.validation import (
 from charsens.results.views import as_record, from_view
 from charsens.store import hdf5
 from charsens.store.atomic import remove_leftovers, replacing
+from charsens.store.migrations import FORMAT_VERSION, upgraded
 
-FORMAT_VERSION = 1
 RUN_FILE = "run.h5"
 _OWN_FILES = (RUN_FILE, "spec.toml", "table.csv")
 _KINDS: dict[str, type[Result]] = {"fit": FitResult, "validation": ValidationResult, "sweep": SweepResult}
@@ -44,7 +44,7 @@ class Run:
 
     @cached_property
     def result(self) -> Result:
-        result = from_view(_KINDS[self.record["kind"]], self.record)
+        result = from_view(_KINDS[self.record["kind"]], upgraded(self.record))
         return replace(result, summary=replace(result.summary, status=self.summary()["status"]))
 
     def summary(self) -> Record:

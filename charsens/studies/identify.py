@@ -23,7 +23,6 @@ from charsens.studies.recording import Progress
 from charsens.workers.session import session
 
 _PARTICLES = 2**18
-_COSTLY_PARTICLES = 2**11
 
 
 def identify(
@@ -82,7 +81,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
     experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
     raw = blank_targets(experiment, reporting_frame(problem, targets))
-    particles = _COSTLY_PARTICLES if problem.neural else _PARTICLES // 16 if experiment.stiff else _PARTICLES
+    particles = ensemble.affordable(_PARTICLES // 16 if experiment.stiff else _PARTICLES)
     particles = max(particles, problem.settings.particles)
     resolution = resolution_for(ensemble, point, problem.settings.seed, raw, particles)
     view = plain = view_at(problem, ensemble, point, particles, resolution, raw)

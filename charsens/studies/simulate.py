@@ -10,7 +10,6 @@ from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
-from charsens.ensembles.forward import ForwardEnsemble
 from charsens.errors import InputError, suggest
 from charsens.evidence.step_review import review_step
 from charsens.models.experiment import Experiment
@@ -19,7 +18,6 @@ from charsens.objective.problem import (
     Problem,
     assemble,
     build_problem,
-    check_density,
     read_sample,
     sorted_keys,
     state_features,
@@ -63,11 +61,6 @@ def simulate(
         experiment, follow = problem.experiment, follow or log_density
         names = list(experiment.population.observables) if hidden or log_density else experiment.observed
         batch = Batch(samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False)
-        if log_density:
-            with named_errors(problem.spec.name):
-                if problem.neural or experiment.stiff:
-                    raise InputError("--log-density is not available for the neural model or the stiff solver.")
-                check_density(experiment, point)
         ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
         blank = blank_targets(ensemble.experiment)
         warnings = review_step(ensemble, point, problem.settings.seed, resolution, blank, 1e3, derivatives=False)[1]
@@ -116,19 +109,20 @@ def _measure(
     ensemble = ensemble_for(replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]]))
     # Alone, the snapshot is one long segment, whose steps may be longer than any that was checked.
     resolution = resolution if experiment.fixed_resolution else resolution.finer()
-    if log_density and isinstance(ensemble, ForwardEnsemble):
-        (records,) = ensemble.records(point, people, resolution.finer(), "log-density")
+    densities: dict[str, Array] = {}
+    if log_density:
+        (states,), (densities["log_density"],) = ensemble.log_densities(point, people, resolution.finer())
     else:
-        (records,) = ensemble.states(point, people, resolution)
+        (states,) = ensemble.states(point, people, resolution)
     inputs, fresh = ensemble.individuals(point, people), ensemble.individuals(point, noise)
     for index in range(population.individual_draws, len(population.draws)):
         inputs[draw_symbol(index).payload] = fresh[draw_symbol(index).payload]
-    table = ensemble.read_out(names, inputs, 0, records[: len(population.states)])
-    if not (np.isfinite(table).all() and np.isfinite(records).all()):
+    table = ensemble.read_out(names, inputs, 0, states)
+    if not (all(np.isfinite(part).all() for part in (table, states, *densities.values()))):
         blank = blank_targets(ensemble.experiment)
         moments = ensemble.moments(point, people, resolution, blank, derivatives=False)
         raise ensemble.failure(moments, blank, "Check the equations and the tails of the initial law.")
-    return dict(zip(names, table)) | ({"log_density": records[-1]} if log_density else {})
+    return dict(zip(names, table)) | densities
 
 
 def _located(

@@ -22,7 +22,6 @@ from charsens.workers.pools import Workers
 from charsens.workers.session import session
 
 DEFAULT_PARTICLES = (16, 64, 256, 1024, 4096, 16384)
-_NETWORK_PARTICLES = (16, 64, 256)
 
 
 def validate(
@@ -39,7 +38,9 @@ def validate(
 ) -> Run:
     """Compares `trials` independent gradients at each ensemble size with an exact or accurate one."""
     problem = _problem(spec)
-    sizes = sorted(set(particles or (_NETWORK_PARTICLES if problem.neural else DEFAULT_PARTICLES)))
+    sizes = sorted(
+        set(particles or (n for n in DEFAULT_PARTICLES if n * problem.ensemble().cost <= DEFAULT_PARTICLES[-1]))
+    )
     if sizes[0] < 2 or sizes[-1] > limits.PARTICLES:
         raise InputError(f"--particles: every size must be from 2 to {limits.PARTICLES:,}, such as 16,64,256.")
     if not 10 <= trials <= 1_000_000:

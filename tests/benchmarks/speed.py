@@ -157,7 +157,7 @@ def network():
     from tests.benchmarks import peer_jax
 
     case = Case("neural_latent")
-    shapes = case.experiment.population.field.shapes
+    shapes = case.experiment.population.network.shapes
     pieces = np.split(case.point, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
     layers = [piece.reshape(shape) for piece, shape in zip(pieces, shapes)]
     gradient = peer_jax.network_gradient(case.segments, case.targets.values)

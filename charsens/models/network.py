@@ -1,4 +1,4 @@
-"""A tanh network as the field. solver/network.py holds its forward and reverse passes."""
+"""A tanh network as a term of the equations. solver/network.py holds its forward and reverse passes."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.kernels.graph import Value
 
 SUMMARY = "A tanh network as the field, with any latent states"
 
@@ -14,13 +15,13 @@ SUMMARY = "A tanh network as the field, with any latent states"
 class Network:
     """The weights are one vector: for each layer a matrix of (inputs + 1) × outputs, biases last."""
 
-    states: tuple[str, ...]
+    inputs: tuple[str, ...]
     hidden: tuple[int, ...]
-    rates = ()
+    outputs: tuple[Value, ...]  # the symbols that stand for it in the equations
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (len(self.states), *self.hidden, len(self.states))
+        return (len(self.inputs), *self.hidden, len(self.outputs))
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
