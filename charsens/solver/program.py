@@ -6,7 +6,7 @@ from functools import partial
 
 from charsens import limits
 from charsens.errors import InputError
-from charsens.expressions.derive import differentiate, has_jump
+from charsens.expressions.derive import has_jump
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.folding import fold, hoist
 from charsens.kernels.graph import ZERO, Value, digest, equal, less, ordered, select, substitute, symbol, total
@@ -14,8 +14,10 @@ from charsens.kernels.jit import Compiled, compile_routines, register_doubles
 from charsens.kernels.vector_math import normal_quantile
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.solver import steppers
+from charsens.solver.control import even_steps, own_steps
 from charsens.solver.driver import Stage
 from charsens.solver.segments import TIME, Segment, segment
+from charsens.solver.systems import System
 from charsens.solver.tracks import Track, Tracks, tracks_for
 
 # A state this large has blown up, even if it has not yet overflowed.
@@ -115,20 +117,21 @@ def _moving_routines(
     middle = 0.5 * (segment(Segment.START) + segment(Segment.END))
     settled = dict(zip(jumps, substitute(jumps, {TIME: middle})))
 
-    def rates_of(track: Track) -> dict[Value, Value]:
-        return dict(zip(track.rates, substitute(list(track.rates.values()), settled)))
+    blocks = [[symbol(name) for name in population.states], *(substitute(row, zeros) for row in tracks.tangents)]
+
+    def system(track: Track) -> System:
+        return System(dict(zip(track.rates, substitute(list(track.rates.values()), settled))), blocks)
 
     if options.stiff:
-        blocks = [[symbol(name) for name in population.states], *(substitute(r, zeros) for r in tracks.tangents)]
         sizes = [select(equal(value, 0.0), 1.0, abs(value)) for value in map(symbol, population.fitted)]
-        advance = steppers.rodas(rates_of(tracks.forward), blocks, sizes, clock, partial(differentiate, jump=ZERO))
+        advance = own_steps(system(tracks.forward), steppers.rodas, sizes, clock)
     else:
-        advance = steppers.rk4(rates_of(tracks.forward))
+        advance = even_steps(system(tracks.forward), steppers.rk4)
     routines = {Stage.ADVANCE: advance, Stage.DOSE: Routine(tracks.forward.dosed)}
     if tracks.backward:
         routines[Stage.TURN] = Routine(tracks.backward.initial)
         routines[Stage.UNDOSE] = Routine(tracks.backward.dosed)
-        routines[Stage.RETREAT] = steppers.rk4(rates_of(tracks.backward), backward=True)
+        routines[Stage.RETREAT] = even_steps(system(tracks.backward), steppers.rk4, backward=True)
     return routines
 
 

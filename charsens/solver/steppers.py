@@ -1,34 +1,37 @@
-"""Time steppers: each turns a system's rates into a routine that crosses one segment of time."""
+"""Steppers: each takes one step of a system, from time t by h, and knows nothing of how h is chosen."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
-from charsens import limits
-from charsens.kernels.emit import PASSES, Routine
-from charsens.kernels.graph import ONE, ZERO, Value, apply, dot, equal, less, select, substitute, total
-from charsens.kernels.linear_algebra import Matrix, factorise, solve
-from charsens.solver.segments import TIME, Segment, segment
-from charsens.solver.systems import Rates
+from charsens.expressions import derive
+from charsens.kernels.graph import ONE, ZERO, Value, dot, substitute
+from charsens.kernels.linear_algebra import factorise, solve
+from charsens.solver.segments import TIME
+from charsens.solver.systems import Rates, System
 
-# The derivatives of some values along a direction, which is given as a tangent for each input.
-Differentiate: TypeAlias = Callable[[Sequence[Value], Mapping[Value, Value]], list[Value]]
+
+class Step(NamedTuple):
+    new: Rates
+    errors: Rates
+
+
+Stepper: TypeAlias = Callable[[System, Value, Value], Step]
 
 
 # Each stage's time offset, its slope's weight in the result, and that slope's reach to the next stage.
 RK4_STAGES = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
 
 
-def rk4(rates: Rates, backward: bool = False) -> Routine:
-    """The classical Runge–Kutta method in equal steps."""
-    unknowns = list(rates)
-    h = -segment(Segment.STEP) if backward else segment(Segment.STEP)
-    t = segment(Segment.END if backward else Segment.START) + PASSES * h
+def rk4(system: System, t: Value, h: Value) -> Step:
+    """The classical Runge–Kutta method."""
+    rates, unknowns = system.rates, list(system.rates)
     stage, result = unknowns, unknowns
     for offset, weight, reach in RK4_STAGES:
         slopes = substitute(list(rates.values()), {TIME: t + offset * h, **dict(zip(unknowns, stage))})
         result = [y + (weight * h) * slope for y, slope in zip(result, slopes)]
         stage = [y + (reach * h) * slope for y, slope in zip(unknowns, slopes)]
-    return Routine(dict(zip(unknowns, result)), less(PASSES + 1, segment(Segment.STEPS)))
+    return Step(dict(zip(unknowns, result)), {})
 
 
 # RODAS4 (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4). Each stage has its
@@ -47,15 +50,13 @@ _RODAS_STAGES: tuple[tuple[float, float, tuple[float, ...], tuple[float, ...]], 
 )  # fmt: skip
 
 
-def rodas_step(
-    rates: Rates, blocks: Matrix, t: Value, h: Value, differentiate: Differentiate
-) -> tuple[dict[Value, Value], dict[Value, Value]]:
-    """One Rosenbrock step, as new values and their error estimates.
+def rodas(system: System, t: Value, h: Value) -> Step:
+    """The Rosenbrock method RODAS4.
 
-    `blocks` lists the state and then each tangent, with ZERO for an entry that never moves. The whole
-    system's Jacobian is block triangular with ∇R on its diagonal, so one factorisation serves all blocks,
+    The whole system's Jacobian is block triangular with ∇R on its diagonal, so one factorisation serves all blocks,
     and the tangents are the exact derivatives of the state's step.
     """
+    rates, blocks, differentiate = system.rates, system.blocks, partial(derive.differentiate, jump=ZERO)
     state, unknowns, slopes = blocks[0], list(rates), list(rates.values())
 
     def now(values: Sequence[Value]) -> list[Value]:
@@ -81,41 +82,4 @@ def rodas_step(
             increments.update(zip(block, solve(factors, right_side)))
         for y in unknowns:
             stages[y].append(increments[y])
-    return {y: point[y] + stages[y][-1] for y in unknowns}, {y: stages[y][-1] for y in unknowns}
-
-
-def rodas(
-    rates: Rates, blocks: Matrix, sizes: Sequence[Value], clock: Sequence[Value], differentiate: Differentiate
-) -> Routine:
-    """Rosenbrock steps, whose size each lane controls for itself. A lane that cannot go on becomes NaN.
-
-    `sizes` has each tangent's parameter size, which puts its error in the state's units. `clock` is two
-    slots: the lane's time, and the step that it will try next, or 0 for none yet.
-    """
-    t, proposal = clock
-    start, end = segment(Segment.START), segment(Segment.END)
-    wanted = apply("min", select(equal(proposal, 0.0), 1e-4 * (end - start), proposal), segment(Segment.STEP))
-    moving, arrives = less(t, end), less(end - t, wanted * 1.01)
-    h = select(moving, select(arrives, end - t, wanted), wanted)
-    new, errors = rodas_step(rates, blocks, t, h, differentiate)
-    floor = segment(Segment.FLOOR) * total(abs(new[y]) for y in blocks[0]) + 1e-280
-    squares = []
-    for block, size in zip(blocks, [ONE, *sizes]):
-        for y, state in zip(block, blocks[0]):
-            if y is not ZERO:
-                allowed = segment(Segment.TOLERANCE) * (floor + abs(state) + size * abs(new[y]))
-                squares.append((size * errors[y] / allowed) ** 2)
-    error_squared = total(squares) / len(squares)
-    # No step from a state of exactly zero need have a small relative error, so a very short one is let through.
-    leaving_zero = less(select(equal(total(map(abs, blocks[0])), 0.0), h, float("inf")), 1e-7 * (end - start))
-    error_squared = select(leaving_zero, apply("min", error_squared, 0.5), error_squared)
-    accepted = less(select(moving, error_squared, 2.0), 1.0)
-    growth = 0.9 / apply("sqrt", apply("sqrt", apply("sqrt", error_squared)))
-    growth = select(less(0.2, growth), apply("min", growth, 6.0), 0.2)
-    progress = select(less(PASSES, limits.STEPS / 10), t + wanted, t)
-    stuck = less(select(moving, progress, float("inf")), t + 1e-15 * abs(t) + 1e-300)
-    next_t = select(stuck, end, select(accepted, select(arrives, end, t + h), t))
-    # A step cut short to land on the segment's end says nothing against the longer one.
-    next_proposal = select(accepted, select(arrives, wanted, h * growth), select(moving, h * growth, proposal))
-    assignments = {y: select(stuck, float("nan"), select(accepted, new[y], y)) for y in rates}
-    return Routine(assignments | {t: next_t, proposal: next_proposal}, less(next_t, end))
+    return Step({y: point[y] + stages[y][-1] for y in unknowns}, {y: stages[y][-1] for y in unknowns})

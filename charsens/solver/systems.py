@@ -5,6 +5,7 @@ gives the rate of change of each of its unknowns.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from charsens.kernels.graph import Value, dot
@@ -12,6 +13,15 @@ from charsens.kernels.linear_algebra import Matrix, times, transpose
 from charsens.models.field import Derivatives
 
 Rates: TypeAlias = dict[Value, Value]
+
+
+@dataclass(frozen=True)
+class System:
+    """What a stepper sees."""
+
+    rates: Rates
+    # The state and then each tangent, with ZERO for an entry that never moves. An implicit stepper needs them.
+    blocks: Matrix
 
 
 def pathwise(field: Derivatives, tangents: Matrix) -> Rates:
