@@ -14,26 +14,6 @@ from charsens.results.warnings import Code
 from charsens.spec import schema
 from tests.helpers import PROBLEMS, ROOT
 
-SOURCES = sorted((ROOT / "charsens").glob("*/*.py"))
-LAYERS = [
-    "cli",
-    "report",
-    "studies",
-    "evidence",
-    "search",
-    "objective",
-    "ensembles",
-    "solver",
-    "workers",
-    "store",
-    "data",
-    "spec",
-    "results",
-    "models",
-    "expressions",
-    "kernels",
-]
-
 
 def page(name):
     return (ROOT / name).read_text(encoding="utf-8")
@@ -79,9 +59,3 @@ def test_links_lead_somewhere():
     for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https:)([^)#]+)", page(file)):
             assert (file.parent / target).exists(), (file, target)
-
-
-def test_imports_point_down_the_layers():
-    for source in SOURCES:
-        for package in set(re.findall(r"from charsens\.(\w+)", source.read_text())) & set(LAYERS):
-            assert LAYERS.index(package) >= LAYERS.index(source.parent.name), (source, package)

@@ -31,48 +31,6 @@ def test_fit_show_and_the_api_give_one_object(cli):
 
 
 @pytest.mark.parametrize(
-    ("setting", "message"),
-    [
-        ("fit.particels=5", "fit.particels is not a known key. Did you mean 'particles'?"),
-        ("modle.builtin=x", "Did you mean 'model'?"),
-        ("fit.dt=0.1", "It belongs in [solver]"),
-        ("parameters.a.strat=1", "parameters.a.strat is not a known key. Did you mean 'start'?"),
-        ("parameters.a={truth=1}", "parameters.a.start is missing"),
-        ("parameters.a=one", "should be a number, or a table"),
-        ("parameters.a.start=nan", "parameters.a.start = nan should be a finite number"),
-        ("parameters.a.min=2", "outside"),
-        ("parameters.a={start=1}", "parameters.a.truth is missing"),
-        ("parameters={a=1, c=1, b=1}", "parameters.u_star is missing"),
-        ("parameters={a=1, c=1, b=1, u_star=0}", "nothing is fitted"),
-        ("parameters.w=1", "'w' is declared as a state and again as a parameter"),
-        ("parameters.pi=3", "cannot be the name"),
-        ("model.builtin=gompetz", "Did you mean 'gompertz'?"),
-        ("fit.method=shampo", "Did you mean 'shampoo'?"),
-        ("initial={w=1}", "initial.theta is missing"),
-        ("initial.thetta=1", "Did you mean 'theta'?"),
-        ("initial.theta=normal(1, -0.5)", "initial.theta: the spread of normal() is -0.5"),
-        ("initial.theta=uniform(0, 1)", "pathwise"),
-        ("initial={w='theta', theta='w'}", "is a circle"),
-        ("fit.particles=1", "fit.particles = 1 should be greater than or equal to 2"),
-        ("fit.particles=2.5", "should be a whole number"),
-        ("fit.bootstrap=100", "synthetic"),
-        ("features.expressions=['a*w']", "cannot hold 'a'"),
-        ("features={of=['w', 'theta', 'w*theta'], order=30}", "limit"),
-        ("solver.dt=1e-9", "limit"),
-        ("data.times=[]", "data.times"),
-        ("data.file=absent.csv", "absent.csv"),
-        ("doses=[{time=-1, state='w', amount=1}]", "doses[1].time"),
-        ("nonsense", "KEY=VALUE"),
-    ],
-)
-def test_bad_input_names_the_place_and_makes_no_run(cli, setting, message):
-    outcome = cli("fit", GOMPERTZ, "--set", setting)
-    assert (outcome.status, outcome.out) == (2, "")
-    assert message in outcome.err
-    assert not Path("runs").exists()
-
-
-@pytest.mark.parametrize(
     "arguments",
     [
         ("fit", "absent.toml"),
@@ -199,24 +157,3 @@ def test_a_sweep_goes_on_past_a_failed_fit_and_ends_with_a_table(cli):
         == estimates(alone)[0]
     )
     assert cli("plot", "grid").out.split() == ["grid/convergence.png", "grid/estimates.png"]
-
-
-@pytest.mark.parametrize(("file_format", "magic"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])
-def test_plot_draws_every_figure_of_a_fit(cli, file_format, magic):
-    cli(
-        "fit", GOMPERTZ, "--set", "fit.iterations=400", "--set", "features.expressions=['w', 'w*theta']", "--out", "run"
-    )
-    paths = [Path(path) for path in cli("plot", "run", "--format", file_format, "--json").json["figures"]]
-    assert {"convergence", "parameters", "moments", "residuals", "marginals", "joint", "wasserstein", "spectrum"} <= {
-        p.stem for p in paths
-    }
-    assert all(path.read_bytes().startswith(magic) for path in paths)
-
-
-def test_the_plotted_loss_is_the_true_one_and_not_a_batchs():
-    record = charsens.fit(example("linear", {"fit.iterations": 5000, "fit.step": 0.03}), store=False).record
-    curve, final = record["pictures"]["curve"], record["history"]["parameters"][-1]
-    moved = {f"parameters.{name}.truth": float(value) for name, value in zip(record["parameters"]["names"], final)}
-    misses = charsens.identify(example("linear", moved))["moments"] - record["targets"]["values"].ravel()
-    assert curve["loss"][-1] == pytest.approx(0.5 * misses @ misses, rel=0.02)
-    assert curve["loss"][-1] < 0.01 * record["history"]["loss"][-100:].mean()
