@@ -85,7 +85,7 @@ def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> Clos
         return None
     form = ClosedForm(experiment, field, features, start)
     if not 0 < len(form.seen) <= _MOST_OBSERVED or any(
-        v.op in ("step", "abs", "min", "max") for v in ordered(features)
+        v.op in ("step", "abs", "min", "max", "floor", "mod") for v in ordered(features)
     ):
         return None
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from typing import Any
 
 from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, substitute, total
 
-# The derivative of step(). A kernel in which this survives would be silently wrong, and is refused.
+# The derivative of step() and floor(). Whoever meets it must account for the jump, or refuse.
 JUMP = node("jump")
 # Stands in for an argument of exactly 0 where the slope is infinite, so that a zero tangent stays zero.
 _NEARLY_ZERO = 1e-100
@@ -28,7 +28,11 @@ def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], ju
             continue
         if value.op == "select":
             tangents[value] = select(value.args[0], moved[1], moved[2])
-        elif value.op == "step":
+        elif value.op == "if":
+            tangents[value] = apply("if", value.args[0], moved[1], moved[2]) + jump * moved[0]
+        elif value.op == "mod":
+            tangents[value] = moved[0] - apply("floor", value.args[0] / value.args[1]) * moved[1] + jump * total(moved)
+        elif value.op in ("step", "floor"):
             tangents[value] = jump * moved[0]
         else:
             tangents[value] = total(
@@ -52,6 +56,8 @@ def _partial(value: Value, index: int) -> Value:
         # At a tie the first argument takes the whole slope.
         first_wins = apply("step", args[0] - args[1] if value.op == "max" else args[1] - args[0])
         return 1 - first_wins if index else first_wins
+    if value.op == "sigmoid":
+        return value * apply("sigmoid", -args[0])
     if value.op == "pow":
         args[0] = _off_zero(args[0])
     slope = _recorded(_rule(value.op, index), args)
@@ -68,7 +74,7 @@ def _rule(op: str, index: int) -> Any:
 
     x, y = variables = sympy.symbols("0 1", real=True)
     forms = {"add": x + y, "sub": x - y, "mul": x * y, "div": x / y, "neg": -x, "pow": x**y}
-    forms |= {"log10": sympy.log(x, 10), "abs": sympy.Abs(x)}
+    forms |= {"log10": sympy.log(x, 10), "abs": sympy.Abs(x), "atan2": sympy.atan2(x, y)}
     form = forms[op] if op in forms else getattr(sympy, op)(x)
     return sympy.powsimp(sympy.diff(form, variables[index]))
 

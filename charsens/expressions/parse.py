@@ -7,11 +7,28 @@ from typing import NoReturn, TypeAlias
 
 from charsens import limits
 from charsens.errors import InputError, suggest
-from charsens.kernels.graph import Value, apply, equal, less, lift, ordered, select, symbol
+from charsens.kernels.graph import Value, apply, equal, lift, ordered, select, symbol
 
-FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "asinh", "abs", "min", "max", "step")
+_FIRST_FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "asinh", "abs", "min", "max", "step")
+FUNCTIONS = (
+    *_FIRST_FUNCTIONS,
+    "if",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "atan2",
+    "sinh",
+    "cosh",
+    "erf",
+    "sigmoid",
+    "floor",
+    "mod",
+)
 DISTRIBUTIONS = ("normal", "lognormal", "uniform")
-RESERVED = (*FUNCTIONS, *DISTRIBUTIONS, "t", "pi", "and", "or", "not")
+# This list cannot grow, since specs may use any other word as a name. A bracket marks a function.
+RESERVED = (*_FIRST_FUNCTIONS, *DISTRIBUTIONS, "t", "pi", "and", "or", "not")
+_ARGUMENTS = {"if": 3} | dict.fromkeys((*DISTRIBUTIONS, "min", "max", "atan2", "mod"), 2)
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<column>`[^`]+`)"
@@ -27,12 +44,17 @@ def parse(text: str | float, place: str, names: Collection[str], draw: Draw | No
     return _Parser(str(text), place, names, draw).whole()
 
 
+def parse_condition(text: str, place: str, names: Collection[str]) -> Value:
+    """As 1 where it holds and 0 where it does not."""
+    return _Parser(text, place, names, None).whole(logical=True)
+
+
 def parse_filter(text: str, place: str) -> Value:
     """A row filter as 1, 0, or NaN where a cell that it needs is missing.
 
     Any name is a column. A column compared with a text becomes the symbol `column\\0text`.
     """
-    return _FilterParser(text, place, None, None).whole()
+    return _FilterParser(text, place, None, None).whole(logical=True)
 
 
 class _Parser:
@@ -46,9 +68,10 @@ class _Parser:
         self.tokens = [(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text)))
         self.position = self.depth = 0
+        self.logical = False  # whether comparisons may stand here
 
-    def whole(self) -> Value:
-        value = self.expression()
+    def whole(self, logical: bool = False) -> Value:
+        value = self.condition() if logical else self.expression()
         if self.tokens[self.position][0] != "end":
             self.unexpected("an operator such as * or +")
         if any(part.op == "constant" and not math.isfinite(part.payload) for part in ordered([value])):
@@ -56,7 +79,39 @@ class _Parser:
         return value
 
     def expression(self) -> Value:
-        return self.sum()
+        if not self.logical:
+            return self.sum()
+        value = self.conjunction()
+        while self.take("or"):
+            value = _not(_both(_not(value), _not(self.conjunction())))
+        return value
+
+    def condition(self) -> Value:
+        outside, self.logical = self.logical, True
+        value = self.expression()
+        self.logical = outside
+        return value
+
+    def conjunction(self) -> Value:
+        value = self.negation()
+        while self.take("and"):
+            value = _both(value, self.negation())
+        return value
+
+    def negation(self) -> Value:
+        if self.take("not"):
+            return _not(self.nested(self.negation))
+        left, result = self.sum(), None
+        while sign := self.take(*_COMPARISONS):
+            if self.tokens[self.position][0] == "text":
+                return self.text_test(sign, left)
+            right = self.sum()
+            holds = _compare(sign, left, right)
+            left, result = right, _both(result, holds) if result else holds
+        return result or left
+
+    def text_test(self, sign: str, left: Value) -> Value:
+        self.unexpected("a number, a name or (")
 
     def sum(self) -> Value:
         value = self.product()
@@ -99,13 +154,13 @@ class _Parser:
         if name not in (*FUNCTIONS, *DISTRIBUTIONS):
             advice = "Use log." if name == "ln" else suggest(name, (*FUNCTIONS, *DISTRIBUTIONS))
             self.fail(f"there is no function '{name}'. {advice}")
-        args = [self.nested(self.expression)]
+        args = [self.nested(self.condition if name == "if" else self.expression)]
         while self.take(","):
             args.append(self.nested(self.expression))
         self.expect(")")
         while name in ("min", "max") and len(args) > 2:
             args.append(self.combine(name, args.pop(), args.pop()))
-        wanted = 2 if name in (*DISTRIBUTIONS, "min", "max") else 1
+        wanted = _ARGUMENTS.get(name, 1)
         if len(args) != wanted:
             self.fail(f"{name} takes {wanted} argument{'s' * (wanted - 1)}, not {len(args)}.")
         if name in FUNCTIONS:
@@ -116,7 +171,7 @@ class _Parser:
 
     def combine(self, op: str, *args: Value) -> Value:
         value = apply(op, *args)
-        divides_by_zero = op == "div" and args[1] is lift(0.0)
+        divides_by_zero = op in ("div", "mod") and args[1] is lift(0.0)
         if divides_by_zero or (value.op == "constant" and not math.isfinite(value.payload)):
             self.not_finite()
         return value
@@ -154,36 +209,14 @@ class _Parser:
 
 
 class _FilterParser(_Parser):
-    """Adds comparisons and three-valued logic, so that a missing cell neither passes nor fails a test."""
+    """Adds columns and texts."""
 
-    def expression(self) -> Value:
-        value = self.conjunction()
-        while self.take("or"):
-            value = 1 - _both(1 - value, 1 - self.conjunction())
-        return value
-
-    def conjunction(self) -> Value:
-        value = self.negation()
-        while self.take("and"):
-            value = _both(value, self.negation())
-        return value
-
-    def negation(self) -> Value:
-        if self.take("not"):
-            return 1 - self.nested(self.negation)
-        left, result = self.sum(), None
-        while sign := self.take(*_COMPARISONS):
-            kind, word, _ = self.tokens[self.position]
-            if kind == "text":
-                if sign not in ("==", "!=") or left.op != "symbol":
-                    self.fail("a text can only be compared as column == 'text' or column != 'text'.")
-                self.position += 1
-                matches = symbol(f"{left.payload}\0{word[1:-1]}")
-                return matches if sign == "==" else 1 - matches
-            right = self.sum()
-            holds = _compare(sign, left, right)
-            left, result = right, _both(result, holds) if result else holds
-        return result or left
+    def text_test(self, sign: str, left: Value) -> Value:
+        if sign not in ("==", "!=") or left.op != "symbol":
+            self.fail("a text can only be compared as column == 'text' or column != 'text'.")
+        matches = symbol(f"{left.payload}\0{self.tokens[self.position][1][1:-1]}")
+        self.position += 1
+        return matches if sign == "==" else _not(matches)
 
     def atom(self) -> Value:
         kind, word, _ = self.tokens[self.position]
@@ -194,10 +227,15 @@ class _FilterParser(_Parser):
 
 
 def _compare(sign: str, left: Value, right: Value) -> Value:
-    test = equal if sign in ("==", "!=") else less
-    holds = test(right, left) if sign in (">", "<=") else test(left, right)
-    truth = select(holds, 0.0, 1.0) if sign in ("!=", "<=", ">=") else select(holds, 1.0, 0.0)
-    return select(equal(left, left), select(equal(right, right), truth, right), left)
+    """NaN if either side is, so that a missing cell neither passes nor fails. Every inequality is a step()."""
+    if sign in ("==", "!="):
+        return apply("if", left - right, sign == "!=", sign == "==")
+    reached = apply("step", left - right if sign in (">=", "<") else right - left)
+    return reached if sign in (">=", "<=") else 1 - reached
+
+
+def _not(value: Value) -> Value:
+    return apply("if", value, 0.0, 1.0)
 
 
 def _both(left: Value, right: Value) -> Value:

@@ -51,7 +51,7 @@ class Routine:
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "equal": "oeq"}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _CONDITIONS = {*_COMPARISONS, "odd", "positive_normal"}
 
 
@@ -161,6 +161,8 @@ class _Function:
             return self._let(f"fneg contract {real} {args[0]}")
         if op == "select":
             return self._select(args, wide)
+        if op == "lanewise":
+            return self._out_of_line(value.payload, args, wide)
         if op == "library":
             return self._library(value.payload, args, wide)
         patterns = [self._let(f"bitcast {real} {arg} to {whole}") for arg in args]
@@ -197,10 +199,22 @@ class _Function:
         real, name = self._type(wide), f"@lanes_{function}_{self.width if wide else 1}"
         helper = _Function(self.width, self.declarations)
         parameters = [f"%x{index}" for index in range(len(operands))]
-        result = helper._call(function, parameters, wide)
+        result = helper._lane_by_lane(function, parameters, wide)
         head = f"define internal {real} {name}({', '.join(f'{real} {p}' for p in parameters)}) noinline #0 {{"
         self.declarations["\n".join([head, *helper.lines, f"ret {real} {result}", "}"])] = None
         return self._let(f"call {real} {name}({', '.join(f'{real} {operand}' for operand in operands)})")
+
+    def _lane_by_lane(self, function: str, args: list[str], wide: bool) -> str:
+        self.declarations[f"declare double @{function}({', '.join(['double'] * len(args))})"] = None
+        real, result = self._type(wide), "poison"
+        if real == "double":
+            return self._let(f"call double @{function}({', '.join(f'double {arg}' for arg in args)})")
+        for lane in range(self.width):
+            numbers = [self._let(f"extractelement {real} {arg}, i32 {lane}") for arg in args]
+            result = self._let(
+                f"insertelement {real} {result}, double {self._lane_by_lane(function, numbers, False)}, i32 {lane}"
+            )
+        return result
 
     def _call(self, function: str, args: list[str], wide: bool) -> str:
         real = self._type(wide)

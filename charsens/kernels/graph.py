@@ -10,9 +10,15 @@ import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
+
+
+def _special(name: str) -> Callable[..., Any]:
+    return lambda x: getattr(import_module("scipy.special"), name)(x)
+
 
 # What each operation means. The vector kernels are tested against this table.
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -30,6 +36,18 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "tanh": np.tanh,
     "asinh": np.arcsinh,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "erf": _special("erf"),
+    "sigmoid": _special("expit"),
+    "floor": np.floor,
+    "mod": np.mod,
+    "if": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition == 0, b, a)),
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
@@ -146,6 +164,8 @@ def _simplified(op: str, args: list[Value]) -> Value | None:
         case "pow", [a, b] if b.op == "constant":
             return _constant_power(a, b.payload)
         case "select", [condition, a, b] if a is b or condition.op == "constant":
+            return b if condition is ZERO else a
+        case "if", [condition, a, b] if a is b or condition in (ZERO, ONE):
             return b if condition is ZERO else a
     return None
 

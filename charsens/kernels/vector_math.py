@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 from charsens.kernels.graph import Operand, Value, apply, equal, less, lift, node, ordered, select
 
@@ -158,6 +158,22 @@ def _pow(base: Value, exponent: Value) -> Value:
     return node("library", usual, _exp(exponent * _normal_log(base)), base, exponent, payload="pow")
 
 
+def _sigmoid(x: Value) -> Value:
+    small = _exp(-abs(x))
+    return select(less(x, 0.0), small, 1.0) / (1 + small)
+
+
+def _mod(a: Value, b: Value) -> Value:
+    """With the sign of b, as in NumPy and R. C's remainder is exact, but has the sign of a."""
+    rest = _lanewise("fmod", a, b)
+    return select(less(select(less(b, 0.0), -rest, rest), 0.0), rest + b, rest)
+
+
+def _lanewise(function: str, *args: Value) -> Value:
+    """The C library's function, one lane at a time."""
+    return node("lanewise", *args, payload=function)
+
+
 # Wichura (1988), algorithm AS 241: numerator and denominator, lowest power first.
 _CENTRAL_QUANTILE = (
     (3.387132872796366608, 133.14166789178437745, 1971.5909503065514427, 13731.693765509461125,
@@ -197,9 +213,14 @@ _EXPANSIONS: dict[str, Callable[..., Value]] = {
     "tanh": _tanh,
     "asinh": _asinh,
     "pow": _pow,
-    # These three hand on a NaN, so that a diverged particle cannot come back as a number.
+    "tan": lambda x: _circular("sin", x) / _circular("cos", x),
+    "sigmoid": _sigmoid,
+    "mod": _mod,
+    **{name: partial(_lanewise, name) for name in ("asin", "acos", "atan", "atan2", "sinh", "cosh", "erf")},
+    # These hand on a NaN, so that a diverged particle cannot come back as a number.
     "min": lambda a, b: select(equal(a, a), select(less(a, b), a, b), a),
     "max": lambda a, b: select(equal(a, a), select(less(b, a), a, b), a),
+    "if": lambda c, a, b: select(equal(c, c), select(equal(c, 0.0), b, a), c),
     "step": lambda x: select(equal(x, x), select(less(x, 0.0), 0.0, 1.0), x),
 }
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from charsens import InputError
 from charsens.expressions.derive import partials
-from charsens.expressions.parse import parse, parse_filter
+from charsens.expressions.parse import FUNCTIONS, RESERVED, parse, parse_filter
 from charsens.kernels.graph import evaluate, symbol
 from tests.helpers import solve, spec_from
 
@@ -22,6 +22,12 @@ UNARY = {
     "sqrt(2 + cos({}))": lambda a: mpmath.sqrt(2 + mpmath.cos(a)),
     "asinh({})": mpmath.asinh,
     "abs({} + 0.123)": lambda a: abs(a + mpmath.mpf(0.123)),
+    "tan(sin({}))": lambda a: mpmath.tan(mpmath.sin(a)),
+    "asin(sin({})/2)": lambda a: mpmath.asin(mpmath.sin(a) / 2),
+    "acos(sin({})/2)": lambda a: mpmath.acos(mpmath.sin(a) / 2),
+    "sinh(atan({}))": lambda a: mpmath.sinh(mpmath.atan(a)),
+    "cosh(erf({}))": lambda a: mpmath.cosh(mpmath.erf(a)),
+    "sigmoid({})": mpmath.sigmoid,
     "{}**3": lambda a: a**3,
 }
 BINARY = {
@@ -30,6 +36,7 @@ BINARY = {
     "{} * {}": lambda a, b: a * b,
     "{} / (1 + {}^2)": lambda a, b: a / (1 + b**2),
     "(2 + sin({}))^tanh({})": lambda a, b: (2 + mpmath.sin(a)) ** mpmath.tanh(b),
+    "atan2({}, 2 + sin({}))": lambda a, b: mpmath.atan2(a, 2 + mpmath.sin(b)),
     "min({}, {} + 0.321)": lambda a, b: min(a, b + mpmath.mpf(0.321)),
     "max({}, {} + 0.321)": lambda a, b: max(a, b + mpmath.mpf(0.321)),
 }
@@ -91,9 +98,9 @@ def test_compiled_values_and_derivatives_match_mpmath(expression, point):
 @settings(max_examples=500)
 @given(
     st.text()
-    | st.lists(st.sampled_from([*"xy01.e+-*/^(),<=' `", "**", "min", "log", "normal", " and ", "not ", "9e99"])).map(
-        "".join
-    )
+    | st.lists(
+        st.sampled_from([*"xy01.e+-*/^(),<=' `", "**", "min", "if(", "log", "normal", " and ", "not ", "9e99"])
+    ).map("".join)
 )
 def test_any_text_gives_an_expression_or_an_input_error(text):
     for parser in (lambda: parse(text, "here", ["x", "y"]), lambda: parse_filter(text, "here")):
@@ -117,6 +124,10 @@ def test_any_text_gives_an_expression_or_an_input_error(text):
         ("step(2.9 - x)", 0),
         ("max(1, x, 2)", 3),
         ("cos(pi)", -1),
+        ("if(x > 3, 1, 2) + if(x >= 3, 10, 20)", 12),
+        ("if(1 < x <= 3 and not (x == 2 or x != 3), x, log(-x))", 3),
+        ("if(x < 0 and log(-x) > 1, 1, if(not x, 2, 4))", 4),
+        ("mod(-x, 2) + floor(-x/2)", -1),
     ],
 )
 def test_precedence(text, value):
@@ -143,6 +154,10 @@ def test_precedence(text, value):
         "x" + "^x" * 2000,
         "x < 1",
         "exp(x, x)",
+        "if(x, 1)",
+        "if(x, x < 1, 0)",
+        "if(x == 'a', 1, 0)",
+        "mod(x, 0)",
     ],
     ids=lambda text: text[:12],
 )
@@ -151,6 +166,17 @@ def test_anything_outside_the_grammar_is_refused_and_not_run(text):
         parse(text, "here", ["x"])
     assert len(str(caught.value)) < 300
     assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - set(RESERVED)))
+def test_a_newer_function_leaves_its_word_free_as_a_name(name):
+    spec = spec_from(f"""
+        model.equations.x = "{name} + floor({name})"
+        parameters.{name} = 2.5
+        initial.x = 0
+        features.expressions = ["x"]
+        data.times = [1]""")
+    assert solve(spec).mean.item() == pytest.approx(4.5)
 
 
 def test_a_filter_neither_keeps_nor_rejects_what_it_cannot_judge():

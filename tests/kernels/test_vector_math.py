@@ -73,6 +73,10 @@ def assert_within_ulps(got, expected, ulps):
         ("cos", ANGLES, 3),
         ("tanh", np.append(MODERATE, EVERY_SIZE), 4),
         ("asinh", np.concatenate([MODERATE, EVERY_SIZE, -EVERY_SIZE]), 4),
+        ("tan", ANGLES, 6),
+        *((name, np.append(MODERATE, EVERY_SIZE), 4) for name in ("asin", "acos", "atan", "sinh", "cosh", "erf")),
+        ("sigmoid", np.append(MODERATE, RANDOM.uniform(-700, 700, 4000)), 4),
+        ("floor", np.append(MODERATE, EVERY_SIZE), 0),
         ("sqrt", EVERY_SIZE, 0),
         ("abs", MODERATE, 0),
         ("step", MODERATE, 0),
@@ -84,13 +88,19 @@ def test_functions_match_numpy(name, points, ulps, width):
         assert_within_ulps(on_lanes(name, lambda v: apply(name, v), x, width=width), NUMPY_OPERATIONS[name](x), ulps)
 
 
-@pytest.mark.parametrize(("name", "ulps"), [("pow", 64), ("min", 0), ("max", 0)])
+@pytest.mark.parametrize(("name", "ulps"), [("pow", 64), ("min", 0), ("max", 0), ("atan2", 2), ("mod", 0)])
 def test_functions_of_two_arguments_match_numpy(name, ulps):
     moderate = SPECIAL[:11]
     x = np.append(np.repeat(moderate, len(moderate)), RANDOM.uniform(0, 100, 4000))
     y = np.append(np.tile(moderate, len(moderate)), RANDOM.uniform(-5, 5, 4000))
     with np.errstate(all="ignore"):
         assert_within_ulps(on_lanes(name, lambda a, b: apply(name, a, b), x, y), NUMPY_OPERATIONS[name](x, y), ulps)
+
+
+def test_if_takes_one_branch_whatever_the_other_holds():
+    columns = np.array([[1, 0, -2, np.nan], [3, np.nan, 4, 1], [np.inf, 5, 6, 2]])
+    for found in (on_lanes("if", lambda *args: apply("if", *args), *columns), NUMPY_OPERATIONS["if"](*columns)):
+        np.testing.assert_array_equal(found, [3, 5, 4, np.nan])
 
 
 def test_normal_quantile_matches_scipy():
