@@ -1,1 +1,1 @@
-"""The expression language: parsing and differentiation."""
+"""The expression language: parsing, differentiation and bounds."""

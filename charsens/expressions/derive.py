@@ -9,7 +9,20 @@ from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
 
-from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, lift, node, ordered, select, substitute, total
+from charsens.kernels.graph import (
+    CONDITIONS,
+    ONE,
+    ZERO,
+    Value,
+    apply,
+    equal,
+    lift,
+    node,
+    ordered,
+    select,
+    substitute,
+    total,
+)
 
 # The derivative of step() and floor(). Whoever meets it must account for the jump, or refuse.
 JUMP = node("jump")
@@ -21,7 +34,7 @@ def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], ju
     """The derivatives of the outputs along a direction, which is given as a tangent for each input."""
     tangents = dict(direction)
     for value in ordered(outputs):
-        if value in tangents or value.op in ("less", "equal"):
+        if value in tangents or value.op in CONDITIONS:
             continue
         moved = [tangents.get(arg, ZERO) for arg in value.args]
         if all(tangent is ZERO for tangent in moved):
@@ -36,7 +49,7 @@ def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], ju
             tangents[value] = jump * moved[0]
         else:
             tangents[value] = total(
-                _partial(value, index) * tangent for index, tangent in enumerate(moved) if tangent is not ZERO
+                partial_derivative(value, index) * tangent for index, tangent in enumerate(moved) if tangent is not ZERO
             )
     return [tangents.get(output, ZERO) for output in outputs]
 
@@ -50,7 +63,7 @@ def has_jump(values: Sequence[Value]) -> bool:
     return JUMP in ordered(values)
 
 
-def _partial(value: Value, index: int) -> Value:
+def partial_derivative(value: Value, index: int) -> Value:
     args = list(value.args)
     if value.op in ("min", "max"):
         # At a tie the first argument takes the whole slope.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
-from charsens.kernels.graph import ONE, Value, node, ordered, substitute
+from charsens.kernels.graph import CONDITIONS, ONE, Value, node, ordered, substitute
 from charsens.kernels.vector_math import expand
 
 
@@ -25,6 +25,10 @@ def slot(buffer: Buffer, index: int) -> Value:
 
 def is_per_lane(value: Value) -> bool:
     return value.op == "slot" and value.payload[0] in (Buffer.WORK, Buffer.SUMS)
+
+
+def lane_mean(value: Value) -> Value:
+    return node("lane_mean", value)
 
 
 # How many times the body of a repeated routine has run before.
@@ -52,7 +56,7 @@ class Routine:
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "equal": "oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
-_CONDITIONS = {*_COMPARISONS, "odd", "positive_normal"}
+_CONDITIONS = {*CONDITIONS, "odd", "positive_normal"}
 
 
 def emit_module(routines: Mapping[str, Routine]) -> str:
@@ -137,7 +141,7 @@ class _Function:
     def _define(self, value: Value) -> None:
         if value in self.names:
             return
-        wide = is_per_lane(value) or any(arg in self.varying for arg in value.args)
+        wide = is_per_lane(value) or (value.op != "lane_mean" and not self.varying.isdisjoint(value.args))
         if wide:
             self.varying.add(value)
         self.names[value] = self._instruction(value, wide)
@@ -148,6 +152,8 @@ class _Function:
             return "0x" + struct.pack(">d", value.payload).hex().upper()
         if op == "slot":
             return self._let(f"load {real}, ptr {self._address(value, wide)}, align 8")
+        if op == "lane_mean":
+            return self._lane_mean(value.args[0])
         if op == "div" and wide and value.args[1] not in self.varying:
             return self._times_reciprocal(*value.args)
         args = [self._operand(arg, wide) for arg in value.args]
@@ -155,6 +161,10 @@ class _Function:
             return self._let(f"{_ARITHMETIC[op]} contract {real} {args[0]}, {args[1]}")
         if op in _COMPARISONS:
             return self._let(f"fcmp {_COMPARISONS[op]} {real} {args[0]}, {args[1]}")
+        if op in ("and", "or"):
+            return self._let(f"{op} {self._type(wide, 'i1')} {args[0]}, {args[1]}")
+        if op == "not":
+            return self._let(f"icmp eq {self._type(wide, 'i1')} {args[0]}, zeroinitializer")
         if op in _INTRINSICS:
             return self._call(_INTRINSICS[op], args, wide)
         if op == "neg":
@@ -177,6 +187,14 @@ class _Function:
             instruction, operand = value.payload
             result = self._let(f"{instruction} {whole} {patterns[0]}, {self._integer(operand, wide)}")
         return self._let(f"bitcast {whole} {result} to {real}")
+
+    def _lane_mean(self, value: Value) -> str:
+        if self.width == 1 or value not in self.varying:
+            return self.names[value]
+        real, name = self._type(True), f"@llvm.vector.reduce.fadd.v{self.width}f64"
+        self.declarations[f"declare double {name}(double, {real})"] = None
+        summed = self._let(f"call reassoc double {name}(double -0.0, {real} {self.names[value]})")
+        return self._let(f"fdiv double {summed}, {self.width}.0")
 
     def _times_reciprocal(self, numerator: Value, denominator: Value) -> str:
         reciprocal = node("div", ONE, denominator)

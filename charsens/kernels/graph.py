@@ -10,6 +10,7 @@ import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -54,8 +55,12 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "step": lambda x: np.heaviside(x, 1.0),
     "less": np.less,
     "equal": np.equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
     "select": np.where,
 }
+CONDITIONS = ("less", "equal", "and", "or", "not")
 _LARGEST_MULTIPLIED_POWER = 64
 
 
@@ -100,6 +105,15 @@ class Value:
 
     def __abs__(self) -> Value:
         return apply("abs", self)
+
+    def __and__(self, other: Value) -> Value:
+        return apply("and", self, other)
+
+    def __or__(self, other: Value) -> Value:
+        return apply("or", self, other)
+
+    def __invert__(self) -> Value:
+        return apply("not", self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Flat, because pickle would recurse once per level of a deep expression.
@@ -163,6 +177,9 @@ def _simplified(op: str, args: list[Value]) -> Value | None:
             return a.args[0]
         case "pow", [a, b] if b.op == "constant":
             return _constant_power(a, b.payload)
+        case "and" | "or", [a, b] if "constant" in (a.op, b.op):
+            constant, other = (a, b) if a.op == "constant" else (b, a)
+            return constant if (constant is ZERO) == (op == "and") else other
         case "select", [condition, a, b] if a is b or condition.op == "constant":
             return b if condition is ZERO else a
         case "if", [condition, a, b] if a is b or condition in (ZERO, ONE):
@@ -191,6 +208,28 @@ def less(left: Operand, right: Operand) -> Value:
 
 def equal(left: Operand, right: Operand) -> Value:
     return apply("equal", left, right)
+
+
+def smaller(left: Operand, right: Operand) -> Value:
+    """One instruction, where `min` takes three to hand on a NaN. With a NaN this gives `right`."""
+    return select(less(left, right), left, right)
+
+
+def larger(left: Operand, right: Operand) -> Value:
+    return select(less(right, left), left, right)
+
+
+def any_of(conditions: Iterable[Value]) -> Value:
+    return reduce(Value.__or__, conditions, ZERO)
+
+
+def moved_by(outputs: Iterable[Value], inputs: Iterable[Value]) -> set[Value]:
+    """The inputs, and whatever the outputs rest on that depends on one of them."""
+    moved = set(inputs)
+    for value in ordered(outputs):
+        if not moved.isdisjoint(value.args):
+            moved.add(value)
+    return moved
 
 
 def total(terms: Iterable[Operand]) -> Value:

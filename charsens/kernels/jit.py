@@ -17,7 +17,7 @@ import llvmlite
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import serialize, types
+from numba.core import cgutils, serialize, types
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -82,13 +82,50 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **more: Any) -> Any:
     """A jitted function that only kernels call.
 
     It cannot allocate, and so does no reference counting, on which threads would contend.
     """
     options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(function, **options)
+    return numba.njit(function, **options, **more)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper on the hot path. A call copies every field of its tuples, which can cost more than its work."""
+    return helper(function, forceinline=True)
+
+
+def apart(function: Callable[..., Any]) -> Any:
+    """A large helper that returns a truth value, and that kernels reach through `call_apart`.
+
+    Numba compiles a callee again inside each of its callers, however deep they nest. This one is compiled once.
+    """
+    dispatcher = helper(function)
+    dispatcher._cache = _CheckedCache(function)
+    return dispatcher
+
+
+def address_for(function: Any, *examples: Any) -> int:
+    """Of a function made by `apart`, compiled for arguments like these."""
+    kinds = tuple(map(numba.typeof, examples))
+    function.compile(types.boolean(*kinds))
+    compiled = function.overloads[kinds]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call_apart(context: Any, address: Any, arguments: Any) -> Any:
+    """`arguments` is a tuple, which must match the examples that gave the address."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kinds, convention = list(arguments), context.call_conv
+        function = builder.inttoptr(args[0], convention.get_function_type(types.boolean, kinds).as_pointer())
+        return convention.call_function(
+            builder, function, types.boolean, kinds, cgutils.unpack_tuple(builder, args[1])
+        )[1]
+
+    return types.boolean(types.int64, arguments), generate
 
 
 @intrinsic
