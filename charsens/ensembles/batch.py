@@ -6,6 +6,8 @@ from typing import NamedTuple
 from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
 
+LOOSEST, TIGHTEST = 1e-3, 1e-12
+
 
 class Stream(IntEnum):
     """Disjoint ranges of random streams, so that no two uses of one seed share points."""
@@ -30,4 +32,6 @@ class Batch(NamedTuple):
 
 
 def first_resolution(experiment: Experiment) -> Resolution:
-    return Resolution(experiment.dt or experiment.span / 8, (experiment.tolerance or 1e-3) if experiment.stiff else 0.0)
+    return Resolution(
+        experiment.dt or experiment.span / 8, 0.0 if experiment.fixed_step else experiment.tolerance or LOOSEST
+    )

@@ -1,7 +1,9 @@
 """Picks the ensemble that suits an experiment."""
 
+from charsens.ensembles.branching import BranchingEnsemble
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forward import ForwardEnsemble
+from charsens.models.branches import may_branch
 from charsens.models.experiment import Experiment
 
 
@@ -11,4 +13,5 @@ def ensemble_for(experiment: Experiment, sensitivity: str = "pathwise", baseline
         from charsens.ensembles.reverse import ReverseEnsemble
 
         return ReverseEnsemble(experiment, sensitivity)
-    return ForwardEnsemble(experiment, sensitivity, baseline)
+    branches = sensitivity == "pathwise" and may_branch(experiment.population)
+    return (BranchingEnsemble if branches else ForwardEnsemble)(experiment, sensitivity, baseline)

@@ -70,7 +70,13 @@ class ClosedForm:
 def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> ClosedForm | None:
     """The closed form, if the experiment has one and the quadrature has converged on its features."""
     population, field = experiment.population, experiment.population.field
-    if not isinstance(field, BuiltIn) or not field.linear_form or population.doses or population.sampled:
+    if (
+        not isinstance(field, BuiltIn)
+        or not field.linear_form
+        or population.dosing.trains
+        or population.events
+        or population.sampled
+    ):
         return None
     if set(field.parameters) & set(population.random) or "uniform" in population.draws:
         return None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from charsens import limits
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.schedule import Timeline, timeline
@@ -19,6 +20,8 @@ from charsens.models.features import tabulate
 from charsens.models.population import sampled_symbol
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
+from charsens.solver.lanes import Flag
+from charsens.solver.program import FAULTS
 
 if TYPE_CHECKING:
     from charsens.ensembles.forward import ForwardEnsemble
@@ -34,6 +37,13 @@ class Moments:
     mean: Array  # snapshots × features
     variance: Array  # between particles
     jacobian: Array  # snapshots × features × parameters; no parameters if not asked for
+    tallies: Array | None = None  # snapshots × the means of what `solver.program.Layout` lists last
+
+    @property
+    def fault(self) -> tuple[Flag, int] | None:
+        """A way in which paths ended that no tighter tolerance would mend, and the first snapshot that shows it."""
+        found = np.zeros((0, 2), int) if self.tallies is None else np.argwhere(self.tallies[:, : len(FAULTS)] > 0)
+        return (FAULTS[found[0][1]], int(found[0][0])) if len(found) else None
 
     def faults(self, targets: Targets) -> Array:
         """Snapshots × features: where a moment that is needed, or its derivative, is not finite."""
@@ -82,8 +92,8 @@ class Ensemble(ABC):
         """The batch's loss (NaN if it diverged) and gradient. The split estimator also uses the next stream."""
 
     @abstractmethod
-    def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
-        """Snapshots × states × particles."""
+    def states(self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None) -> Array:
+        """Snapshots × states × particles, for all of the batch or a part that begins on a multiple of 1,024."""
 
     @abstractmethod
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
@@ -96,6 +106,11 @@ class Ensemble(ABC):
     def in_kernel(self) -> "ForwardEnsemble | None":
         """Itself, if a compiled loop can run its solves without coming back to Python."""
         return None
+
+    @property
+    def stiff(self) -> bool:
+        """Whether any solve so far has taken the stiff method."""
+        return False
 
     def affordable(self, particles: int) -> int:
         """The size for a check that would take so many particles of a small model."""
@@ -117,10 +132,13 @@ class Ensemble(ABC):
         sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
         return {**dict(zip(population.named, parameters)), **population.draw_values(points), **sampled}
 
-    def samples(self, parameters: Array, batch: Batch, resolution: Resolution, names: list[str]) -> Array:
+    def samples(
+        self, parameters: Array, batch: Batch, resolution: Resolution, names: list[str], part: range | None = None
+    ) -> Array:
         """Snapshots × named observables × particles. Diverged particles are NaN or infinite."""
-        individuals = self.individuals(parameters, batch)
-        states = self.states(parameters, batch, resolution)
+        part = part or range(batch.particles)
+        individuals = self.individuals(parameters, batch, part.start, len(part))
+        states = self.states(parameters, batch, resolution, part)
         return np.array([self.read_out(names, individuals, index, state) for index, state in enumerate(states)])
 
     def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
@@ -129,9 +147,29 @@ class Ensemble(ABC):
         quantities = population.random | population.observables
         return tabulate([quantities[name] for name in names], inputs, state.shape[1])
 
+    def _explained(self, fault: Flag, time: str) -> str:
+        if fault is Flag.UNTIMELY:
+            return (
+                "For some particles a dose comes before model.start_time, or an infusion has no positive duration. "
+                "Keep lags and durations positive, with min or a lognormal law."
+            )
+        smooth = "Write the switch as a steep smooth one, such as sigmoid(x/width), or give it two thresholds."
+        if fault is Flag.CHATTERING:
+            return (
+                f"A switch or an event chatters before {time}: it flips again and again while no time passes. {smooth}"
+            )
+        advice = "Look for a rate or a frequency that is far too high."
+        if self.experiment.method in ("rk4", "adaptive") or self.sensitivity != "pathwise":
+            advice += ' A stiff model needs solver.method = "stiff" or "auto", with fit.sensitivity = "pathwise".'
+        if self.experiment.population.locates:
+            advice += f" A switch may also chatter. {smooth}"
+        return f"Some particles need more than {limits.OWN_STEPS:,} steps between two stops before {time}. {advice}"
+
     def failure(self, moments: Moments, targets: Targets, advice: str) -> DivergenceError:
         """Says how many particles diverged and when, or else which feature is not finite."""
         times = self.experiment.times
+        if fault := moments.fault:
+            return DivergenceError(self._explained(fault[0], f"t = {times[fault[1]]:g}"))
         if moments.diverged.any():
             first, most = np.flatnonzero(moments.diverged)[0], int(moments.diverged.argmax())
             count = int(moments.diverged[most])

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch
+from charsens.ensembles.batch import Batch, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
@@ -19,8 +20,9 @@ from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
 from charsens.solver import driver
-from charsens.solver.driver import Plan, Stage
-from charsens.solver.program import Options, compile_program, routine_name
+from charsens.solver.lanes import Stage
+from charsens.solver.plan import LATER, WANTED, Plan, allocate_scratch
+from charsens.solver.program import TALLIES, Options, compile_program, routine_name
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
@@ -31,6 +33,7 @@ _REMOTE_PARTICLES = 2**16
 
 class Prepared(NamedTuple):
     plan: Plan
+    options: Options
     records: int
     scratch: Array
 
@@ -40,8 +43,9 @@ class ForwardEnsemble(Ensemble):
 
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         super().__init__(experiment, sensitivity, baseline)
-        self._programs: dict[tuple[str, bool], Compiled] = {}
+        self._programs: dict[tuple[Options, Stage | None], Compiled] = {}
         self._prepared: dict[tuple[object, ...], Prepared] = {}
+        self._routines: dict[tuple[Options, int], Array] = {}
         self.chooser = threads.Chooser()
         self._pace: dict[tuple[object, ...], float] = {}
 
@@ -53,8 +57,8 @@ class ForwardEnsemble(Ensemble):
         mean = means[:, 1 : 1 + count]
         with np.errstate(all="ignore"):
             variance = np.maximum(means[:, 1 + count : 1 + 2 * count] - mean * mean, 0.0)
-        jacobian = means[:, 1 + 2 * count :].reshape(*mean.shape, len(parameters) * derivatives)
-        return Moments(batch.particles, sums[:, 0], mean, variance, jacobian)
+        jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, len(parameters) * derivatives)
+        return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, means[:, -TALLIES:])
 
     def gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
@@ -66,11 +70,11 @@ class ForwardEnsemble(Ensemble):
         loss = estimate_gradient(estimator, sums, misfit, batch.particles, targets.values, targets.weights, gradient)
         return loss, gradient
 
-    def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
-        return self.records(parameters, batch, resolution, "none")[:, :-1]
+    def states(self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None) -> Array:
+        return self.records(parameters, batch, resolution, "none", part=part)[:, :-1]
 
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
-        if self.experiment.stiff:
+        if self.experiment.method == "stiff":
             raise InputError('--log-density is not available with solver.method = "stiff". Remove one of them.')
         check_density(self.experiment, parameters)
         records = self.records(parameters, batch, resolution, "log-density")
@@ -80,34 +84,54 @@ class ForwardEnsemble(Ensemble):
         records = self.records(parameters, batch, resolution, self.sensitivity, targets)
         return records[:, len(self.experiment.population.states)]
 
-    def in_kernel(self) -> "ForwardEnsemble":
+    def in_kernel(self) -> "ForwardEnsemble | None":
         return self
 
     def records(
-        self, parameters: Array, batch: Batch, resolution: Resolution, sensitivity: str, targets: Targets | None = None
+        self,
+        parameters: Array,
+        batch: Batch,
+        resolution: Resolution,
+        sensitivity: str,
+        targets: Targets | None = None,
+        part: range | None = None,
     ) -> Array:
         """Snapshots × values × particles, with the values that `solver.program.Layout` lists."""
         prepared = self.prepare(batch, resolution, targets or blank_targets(self.experiment), sensitivity)
-        self.solves += batch.particles * len(self.timeline.known)
-        pieces = self._slices(prepared, parameters, batch, 0, batch.particles, prepared.records)
+        part = part or range(batch.particles)
+        self.solves += len(part) * len(self.timeline.known)
+        pieces = self._slices(prepared, parameters, batch, part.start, part.stop, prepared.records)
         return np.concatenate([records for _, records in pieces], axis=2)
 
     def compile(self) -> None:
-        self._program(self.sensitivity, crossed=False)
+        self._program(self._options(first_resolution(self.experiment), self.sensitivity, False))
 
     def prepare(
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
-        narrow = batch.particles < _WIDE_FROM
-        key = (narrow, batch.sobol, self.repeats(batch), resolution, targets, sensitivity, crossed, threads.available())
+        narrow, several = batch.particles < _WIDE_FROM, batch.particles > driver.chunk_size(batch.particles)
+        key = (
+            narrow,
+            several,
+            batch.sobol,
+            self.repeats(batch),
+            resolution,
+            targets,
+            sensitivity,
+            crossed,
+            threads.available(),
+        )
         if key not in self._prepared:
             if len(self._prepared) > 8:
                 self._prepared.clear()
-            experiment, line, program = self.experiment, self.timeline, self._program(sensitivity, crossed)
+            experiment, line, options = self.experiment, self.timeline, self._options(resolution, sensitivity, crossed)
+            program = self._program(options)
             baselines = np.where(targets.present & self.baseline, targets.values, 0.0)
             width = program.layout.widths[0 if narrow else -1]
             plan = Plan(
-                np.array([program.addresses.get(routine_name(stage, width), 0) for stage in Stage], np.int64),
+                self._addresses(options, width),
+                driver.DRIVERS,
+                np.array([program.layout.areas[0], program.layout.areas[-1]]),
                 width,
                 len(experiment.population.draws),
                 program.layout.work_slots,
@@ -116,23 +140,55 @@ class ForwardEnsemble(Ensemble):
                 with_steps(line, resolution),
                 line.bounds,
                 line.known,
+                line.impulses,
+                line.streams,
                 np.hstack([experiment.times[:, None], targets.frame, baselines]),
                 np.ascontiguousarray(experiment.sample),
                 self.repeats(batch),
+                several and resolution.tolerance > 0 and routine_name(0, Stage.EVEN, width) in program.addresses,
                 self.sobol_table(batch),
             )
-            scratch = driver.allocate_scratch(plan, threads.available())
-            self._prepared[key] = Prepared(plan, program.layout.records, scratch)
+            driver.link(plan)
+            scratch = allocate_scratch(plan, threads.available())
+            self._prepared[key] = Prepared(plan, options, program.layout.records, scratch)
         return self._prepared[key]
 
-    def _program(self, sensitivity: str, crossed: bool) -> Compiled:
-        if (sensitivity, crossed) not in self._programs:
-            experiment = self.experiment
-            options = Options(sensitivity, experiment.stiff, crossed, self.width)
-            self._programs[sensitivity, crossed] = compile_program(
-                experiment.population, self.features_of_state, experiment.features.constants, options
+    def compile_wanted(self, prepared: Prepared) -> bool:
+        """Gets ready any routine for whose lack the last solve stopped, and says whether there was one."""
+        plan, options = prepared.plan, prepared.options
+        if plan.routines.min() > WANTED:
+            return False
+        for stage in {Stage(column) for _, column in np.argwhere(plan.routines == WANTED).tolist()}:
+            addresses = self._program(options, stage).addresses
+            plan.routines[:, stage] = [addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)]
+        driver.link(plan)
+        return True
+
+    @property
+    def stiff(self) -> bool:
+        return self.experiment.method == "stiff" or any(stage is Stage.STIFF for _, stage in self._programs)
+
+    def _options(self, resolution: Resolution, sensitivity: str, crossed: bool) -> Options:
+        return Options(sensitivity, self.experiment.method if resolution.tolerance else "fixed", crossed, self.width)
+
+    def _program(self, options: Options, stage: Stage | None = None) -> Compiled:
+        if (options, stage) not in self._programs:
+            population, constants = self.experiment.population, self.experiment.features.constants
+            self._programs[options, stage] = compile_program(
+                population, self.features_of_state, constants, options, stage
             )
-        return self._programs[sensitivity, crossed]
+        return self._programs[options, stage]
+
+    def _addresses(self, options: Options, width: int) -> Array:
+        """One table for all plans, so that a routine that is compiled later reaches them all."""
+        if (options, width) not in self._routines:
+            program, table = self._program(options), np.zeros((2, len(Stage)), np.int64)
+            for track, stage in product(range(len(program.layout.areas)), Stage):
+                table[track, stage] = program.addresses.get(
+                    routine_name(track, stage, width), LATER * (stage in program.layout.later)
+                )
+            self._routines[options, width] = table
+        return self._routines[options, width]
 
     def _sums(
         self,
@@ -163,7 +219,7 @@ class ForwardEnsemble(Ensemble):
     ) -> Iterator[tuple[Array, Array]]:
         """Each chunk's sums, and any records, in calls that are short enough to interrupt."""
         plan, chunk = prepared.plan, driver.chunk_size(batch.particles)
-        sums, pace_key = len(plan.frames) * plan.sum_slots, (plan.routines[0], plan.segments.tobytes())
+        sums, pace_key = len(plan.frames) * plan.sum_slots, (plan.routines[0, 0], plan.segments.tobytes())
         while first < last:
             threads.check_stop()
             affordable = int(self._pace.get(pace_key, 0.0) * SLICE_SECONDS / chunk)
@@ -171,7 +227,7 @@ class ForwardEnsemble(Ensemble):
             chunks = max(2, min(affordable, _PARTIAL_SUMS // sums) // team_size) * team_size
             end = min(first + chunks * chunk, last)
             partial = np.empty((-(-(end - first) // chunk), sums))
-            records = np.empty((len(plan.frames), recorded, end - first)) if recorded else driver.NO_RECORDS
+            records = np.full((len(plan.frames), recorded, end - first), np.nan) if recorded else driver.NO_RECORDS
             began = time.perf_counter()
             with threads.team(len(partial)) as size:
                 driver.solve_chunks(
@@ -186,6 +242,8 @@ class ForwardEnsemble(Ensemble):
                     partial,
                     records,
                 )
+            if self.compile_wanted(prepared):
+                continue
             self._pace[pace_key] = (end - first) / (time.perf_counter() - began)
             yield partial, records
             first = end

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import on_own_scales, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.step_size import choose_resolution, sound_moments
 from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
@@ -75,14 +75,16 @@ def reference_moments(
         mean = form.moments(parameters, frame)
         jacobian = form.jacobian(parameters, frame) if sensitivity else np.zeros((*mean.shape, 0))
         return Replicates(mean[None], jacobian[None], 0 * mean, "closed form")
-    ensemble = ensemble_for(replace(experiment, dt=None, tolerance=None), sensitivity or "pathwise", baseline=True)
+    ensemble = ensemble_for(experiment.unconstrained(), sensitivity or "pathwise", baseline=True)
     nothing, derivatives = blank_targets(experiment, frame), sensitivity is not None
-    resolution = choose_resolution(ensemble, parameters, 0, nothing, particles / 4, derivatives=derivatives)
+    resolution = resolution_for(
+        ensemble, parameters, 0, on_own_scales(ensemble, parameters, nothing), particles / 4, derivatives=derivatives
+    )
     if derivatives:
         pilot = ensemble.moments(parameters, Batch(experiment.ensemble_size(1024), 0), resolution, nothing, False)
         nothing = replace(nothing, values=np.nan_to_num(pilot.mean))
     batch = Batch(particles, 0, Stream.TARGETS)
-    return replicate(ensemble, parameters, batch, resolution.finer(), nothing, derivatives)
+    return replicate(ensemble, parameters, batch, resolution, nothing, derivatives)
 
 
 def without_effect(replicates: Replicates, targets: Targets, sizes: Array) -> Array:

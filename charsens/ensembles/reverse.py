@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from charsens import limits
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble, Moments
@@ -17,20 +18,21 @@ from charsens.ensembles.estimators import CROSSED, SPLIT
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import ComputationError, InputError
 from charsens.expressions.derive import has_jump, partials
-from charsens.kernels.graph import Value, symbol
+from charsens.kernels.graph import Value, evaluate, symbol
 from charsens.kernels.rows import BLOCK
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver import network
-from charsens.solver.program import DIVERGED, MOVED_STEP
+from charsens.solver.crossing import AIM
+from charsens.solver.program import DIVERGED
 from charsens.solver.segments import Segment
-from charsens.solver.tracks import dose_jumps
 
 # From adjoints (rows × outputs × particles) to those of a link's input states, and to rows × parameters.
 Pull: TypeAlias = Callable[[Array], tuple[Array, Array]]
 _TAPE_BYTES = 2**31
+_FACTOR = symbol("dose factor")
 _PIECE, _TAPED_PIECE = 4096, 512
 
 
@@ -60,7 +62,7 @@ class _Piece(NamedTuple):
     """Consecutive particles of a batch, solved forward. The tapes last until the next piece is solved."""
 
     states: Array  # snapshots × states × particles
-    inputs: dict[int, dict[str, Any]]  # at each snapshot
+    individuals: dict[str, Any]
     paths: list[list[Pull | int]]  # for each set of known values, its links and its snapshots in order
 
 
@@ -73,7 +75,12 @@ class ReverseEnsemble(Ensemble):
         assert population.network
         self._net = network.describe(population.network.sizes)
         self._start, self._features = _Formula(population.initial, self), _Formula(self.features_of_state, self)
-        self._doses = [_Formula(jump, self) for jump in dose_jumps(population)]
+        states, dosing = population.state_symbols, population.dosing
+        self._inflow = _Formula([dosing.inflow(y) for y in states], self)
+        self._doses = [
+            _Formula([y + _FACTOR * kind.shape if y is kind.target else y for y in states], self)
+            for kind in dosing.scheduled
+        ]
         self._tapes: dict[int | None, Array] = {}
 
     def moments(
@@ -110,8 +117,10 @@ class ReverseEnsemble(Ensemble):
             gradient += self._pull_back(piece, cotangent.sum(axis=1, keepdims=True), apart=False).sum(axis=(0, 1))
         return (targets.loss(mean) if mean is not None and np.isfinite(gradient.sum()) else np.nan), gradient
 
-    def states(self, parameters: Array, batch: Batch, resolution: Resolution) -> Array:
-        return np.concatenate([piece.states for piece in self._pieces(parameters, batch, resolution, False)], axis=2)
+    def states(self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None) -> Array:
+        return np.concatenate(
+            [piece.states for piece in self._pieces(parameters, batch, resolution, False, part)], axis=2
+        )
 
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
         raise InputError("--log-density is not available for the neural model. Leave it out.")
@@ -119,19 +128,31 @@ class ReverseEnsemble(Ensemble):
     def compile(self) -> None:
         if has_jump(self._features.slopes):
             raise InputError('features: the neural model needs continuous features. Use features.family = "cdf".')
-        if any(has_jump(formula.slopes) for formula in (self._start, *self._doses)):
-            raise InputError(MOVED_STEP)
-
-    def _framed(self, piece: _Piece, targets: Targets) -> Iterator[dict[str, Any]]:
-        return (piece.inputs[m] | self.experiment.features.frame_inputs(row) for m, row in enumerate(targets.frame))
+        if any(has_jump(formula.slopes) for formula in (self._start, self._inflow, *self._doses)):
+            raise InputError("The neural model cannot follow a step() that a fitted parameter moves. Use sigmoid().")
 
     def _values(self, piece: _Piece, targets: Targets) -> Array:
-        return np.array(
-            [tabulate(self._features.values, at, piece.states.shape[2]) for at in self._framed(piece, targets)]
-        )
+        return self._table(self._features.values, piece, targets)
 
     def _slopes(self, piece: _Piece, targets: Targets) -> Array:
-        return np.array([self._features.jacobian(at, piece.states.shape[2]) for at in self._framed(piece, targets)])
+        return self._table(self._features.slopes, piece, targets).reshape(
+            *targets.values.shape, -1, piece.states.shape[2]
+        )
+
+    def _table(self, values: Sequence[Value], piece: _Piece, targets: Targets) -> Array:
+        """Snapshots × values × particles, with all snapshots evaluated at once."""
+        experiment, population = self.experiment, self.experiment.population
+        inputs = (
+            piece.individuals
+            | {"t": experiment.times[:, None]}
+            | dict(zip(population.known, experiment.known.T[..., None]))
+        )
+        inputs |= experiment.features.frame_inputs(targets.frame.T[..., None])
+        inputs |= dict(zip(population.states, piece.states.transpose(1, 0, 2)))
+        table = np.empty((len(piece.states), len(values), piece.states.shape[2]))
+        for index, result in enumerate(evaluate(values, inputs)):
+            table[:, index] = result
+        return table
 
     def _pull_back(self, piece: _Piece, slopes: Array, apart: bool) -> Array:
         """From snapshots × rows × inputs × particles to snapshots × rows × parameters.
@@ -155,61 +176,83 @@ class ReverseEnsemble(Ensemble):
                     adjoints = [earlier]
         return total
 
-    def _pieces(self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool) -> Iterator[_Piece]:
+    def _pieces(
+        self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool, part: range | None = None
+    ) -> Iterator[_Piece]:
         population, line = self.experiment.population, self.timeline
         segments, size = with_steps(line, resolution), _TAPED_PIECE if taped else _PIECE
         # The inner loops walk the weights by address.
         weights = np.ascontiguousarray(parameters[len(population.named) :])
-        for first in range(0, batch.particles, size):
-            count = min(size, batch.particles - first)
+        part = part or range(batch.particles)
+        for first in part[::size]:
+            count = min(size, part.stop - first)
             individuals = self.individuals(parameters, batch, first, count)
-            piece = _Piece(np.empty((len(self.experiment.times), len(population.states), count)), {}, [])
+            piece = _Piece(np.empty((len(self.experiment.times), len(population.states), count)), individuals, [])
             for known, begin, end in zip(line.known, line.bounds, line.bounds[1:]):
                 inputs = individuals | dict(zip(population.known, known))
+                inputs |= {valve.payload: 0.0 for valve in population.dosing.valves}
                 state, path = tabulate(population.initial, inputs, count), list[Pull | int]()
                 if population.named:
                     path.append(partial(self._start.pull, inputs))
                 for index, segment in enumerate(segments[begin:end], begin):
                     if segment[Segment.STEPS]:
-                        state, pull = self._cross(weights, state, segment, index if taped else None)
+                        state, pull = self._cross(weights, state, inputs, segment, index if taped else None)
                         path.append(pull)
-                    now = inputs | {"t": segment[Segment.END]}
-                    if segment[Segment.DOSE] >= 0:
-                        dose, before = (
-                            self._doses[int(segment[Segment.DOSE])],
-                            now | dict(zip(population.states, state)),
-                        )
-                        state = tabulate(dose.values, before, count)
-                        path.append(partial(dose.pull, before))
+                    if (dose := int(segment[Segment.DOSE])) >= 0:
+                        target, factor = population.dosing.scheduled[dose].target.payload, segment[Segment.FACTOR]
+                        if target in population.states:
+                            at = (
+                                inputs
+                                | dict(zip(population.states, state))
+                                | {"t": segment[Segment.END], _FACTOR.payload: factor}
+                            )
+                            state = tabulate(self._doses[dose].values, at, count)
+                            path.append(partial(self._doses[dose].pull, at))
+                        else:
+                            inputs = inputs | {target: inputs[target] + factor}
                     if (snapshot := int(segment[Segment.SNAPSHOT])) >= 0:
-                        piece.states[snapshot], piece.inputs[snapshot] = (
-                            state,
-                            now | dict(zip(population.states, state)),
-                        )
+                        piece.states[snapshot] = state
                         path.append(snapshot)
                 piece.paths.append(path)
             self.solves += count * len(line.known)
             yield piece
 
-    def _cross(self, weights: Array, state: Array, segment: Array, tape: int | None) -> tuple[Array, Pull]:
-        """The states at the segment's end, and the way back if a `tape` is named."""
-        steps, h, named = (
-            int(segment[Segment.STEPS]),
-            float(segment[Segment.STEP]),
-            len(self.experiment.population.named),
+    def _cross(
+        self, weights: Array, state: Array, inputs: dict[str, Any], segment: Array, tape: int | None
+    ) -> tuple[Array, Pull]:
+        """The states at the segment's end, and the way back if a `tape` is named.
+
+        The reverse pass needs one step for all, so the steps are made as many as the hardest particle needs.
+        """
+        population, (length, tolerance) = (
+            self.experiment.population,
+            (segment[Segment.END] - segment[Segment.START], segment[Segment.TOLERANCE]),
         )
-        tapes = self._tape(tape, -(-state.shape[1] // BLOCK), 1 if tape is None else 4 * steps)
+        steps, count = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0)), state.shape[1]
+        inflow = tabulate(self._inflow.values, inputs, count) if population.dosing.valves else np.zeros_like(state)
+        while True:
+            h, tapes = float(length / steps), self._tape(tape, -(-count // BLOCK), 1 if tape is None else 4 * steps)
+            new, error = network.advance(self._net, weights, steps, h, state, inflow, tapes, bool(tolerance))
+            if error <= tolerance:
+                break
+            steps = int(np.ceil(steps * min((error / tolerance / AIM) ** 0.25, 8)))
+            if steps > limits.OWN_STEPS / 10:
+                new = new * np.nan
+                break
 
         def pull(adjoints: Array) -> tuple[Array, Array]:
-            earlier, gradient = network.retreat(self._net, weights, steps, h, tapes, adjoints)
-            return earlier, np.hstack([np.zeros((len(gradient), named)), gradient])
+            earlier, of_inflow, gradient = network.retreat(
+                self._net, weights, min(steps, tapes.shape[1] // 4), h, tapes, adjoints
+            )
+            whole = np.hstack([np.zeros((len(gradient), len(population.named))), gradient])
+            return earlier, whole + self._inflow.pull(inputs, of_inflow)[1] if population.dosing.valves else whole
 
-        return network.advance(self._net, weights, steps, h, state, tapes), pull
+        return new, pull
 
     def _tape(self, name: int | None, blocks: int, stages: int) -> Array:
         """Tapes are kept, since fresh memory costs as much as the pass that fills it."""
         kept = self._tapes.get(name)
-        if kept is None or len(kept) < blocks or kept.shape[1] < stages:
+        if kept is None or len(kept) < blocks or kept.shape[1] <= stages:
             others = sum(tapes.nbytes for other, tapes in self._tapes.items() if other != name)
             if others + 8 * blocks * stages * self._net.rows[-1] * BLOCK > _TAPE_BYTES:
                 raise ComputationError(

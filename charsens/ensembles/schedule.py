@@ -1,6 +1,6 @@
-"""Cuts time into segments that end exactly on snapshots, doses and known switches."""
+"""Cuts time into segments that end exactly on snapshots, and on the doses and switches whose times are known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +9,30 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
-from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
+from charsens.kernels.graph import ONE, evaluate
 from charsens.models.experiment import Experiment
+from charsens.models.population import Population
+from charsens.models.switches import TIME
 from charsens.results.course import Resolution
-from charsens.solver.segments import TIME, Segment
-
-_SCAN_POINTS = 2**17
-_ERROR_FLOOR = 1e-4
+from charsens.solver.segments import Segment
 
 
 class Timeline(NamedTuple):
-    """One run of segments for each distinct set of known values."""
+    """One run of segments, and of streams of timed doses, for each distinct set of known values."""
 
     segments: Array
     bounds: Array
     known: Array
+    impulses: Array
+    streams: Array
+
+
+class _Stop(NamedTuple):
+    time: float
+    rank: int  # at one time: doses, then snapshots, then the doses that they precede
+    kind: int = -1
+    factor: float = 0.0
+    snapshot: int = -1
 
 
 def timeline(experiment: Experiment) -> Timeline:
@@ -31,30 +40,26 @@ def timeline(experiment: Experiment) -> Timeline:
     runs: dict[tuple[float, ...], list[int]] = {}
     for snapshot, row in enumerate(experiment.known):
         runs.setdefault(tuple(row), []).append(snapshot)
-    kinds, rows, bounds = population.dose_kinds(), [], [0]
+    rows, bounds, streams = [], [0], []
     for known, snapshots in runs.items():
         inputs, times = dict(zip(population.known, known)), experiment.times[snapshots]
-        # Sorting puts a dose before a snapshot at the same time.
-        events = [(float(time), 1, -1, snapshot) for time, snapshot in zip(times, snapshots)]
-        for index, dose in enumerate(population.doses):
-            time = float(evaluate([dose.time], inputs)[0])
-            if not time >= start:
-                raise InputError(
-                    f"doses[{index + 1}].time is {time:g}, before the model starts at {start:g}. "
-                    "Move the dose, or lower model.start_time."
-                )
-            time = next((float(t) for t in times if abs(t - time) <= 1e-12 * abs(time)), time)
-            if time <= times.max() and dose.amount is not ZERO:
-                events.append((time, 0, kinds.index((dose.state, dose.amount)), -1))
-        for switch in population.switches:
-            events += [(time, 0, -1, -1) for time in _switch_times(switch, inputs, start, times.max())]
+        stops = [_Stop(float(time), 1, snapshot=snapshot) for time, snapshot in zip(times, snapshots)]
+        stops += _doses(population, inputs, start, times)
+        stops += [_Stop(time, 0) for time in _switch_times(population, inputs) if start < time < times.max()]
         now = start
-        for time, _, kind, snapshot in sorted(events, key=lambda event: event[:2]):
-            rows.append([now, time, 0, 0, 0, 0, kind, snapshot])
-            now = time
+        for stop in sorted(stops, key=lambda stop: stop[:2]):
+            rows.append([now, stop.time, 0, 0, 0, 0, stop.kind, stop.factor, stop.snapshot])
+            now = stop.time
         bounds.append(len(rows))
+        for kind in population.dosing.timed:
+            trains = [train.rows(inputs) for train in population.dosing.trains if train.kind == kind]
+            stream = np.concatenate([*trains, [[np.inf, 0.0]]])
+            streams.append(stream[np.argsort(stream[:, 0], kind="stable")])
     known_rows = np.array(list(runs), float).reshape(len(runs), len(population.known))
-    return Timeline(np.array(rows, float), np.array(bounds), known_rows)
+    firsts = np.cumsum([0, *map(len, streams)])[:-1].reshape(len(runs), len(population.dosing.timed))
+    return Timeline(
+        np.array(rows, float), np.array(bounds), known_rows, np.concatenate([np.zeros((0, 2)), *streams]), firsts
+    )
 
 
 def with_steps(line: Timeline, resolution: Resolution) -> Array:
@@ -64,32 +69,35 @@ def with_steps(line: Timeline, resolution: Resolution) -> Array:
     if np.add.reduceat(steps, line.bounds[:-1]).max() > limits.STEPS:
         raise InputError(
             f"solver.dt = {resolution.dt:g} makes more than {limits.STEPS:,} steps, which is the limit. "
-            'Raise it, leave it out, or set solver.method = "stiff".'
+            "Raise it, or leave it out."
         )
-    # 2n + 1 steps share no inner point with n steps, so a periodic field cannot look the same to both.
-    segments[:, Segment.STEPS] = (steps + (steps > 0)) * resolution.refinement - (steps > 0)
-    segments[:, Segment.STEP] = lengths / np.maximum(segments[:, Segment.STEPS], 1)
-    segments[:, Segment.TOLERANCE] = resolution.tolerance / resolution.refinement**4
-    segments[:, Segment.FLOOR] = _ERROR_FLOOR / resolution.refinement**4
+    segments[:, Segment.STEPS], segments[:, Segment.STEP] = steps, lengths / np.maximum(steps, 1)
+    # The floor falls faster than the tolerance, so that a tighter solve also looks further down.
+    segments[:, Segment.TOLERANCE], segments[:, Segment.FLOOR] = (
+        resolution.tolerance,
+        min(1e-3, 1e5 * resolution.tolerance**2),
+    )
     return segments
 
 
-def _switch_times(switch: Value, inputs: Mapping[str, float], start: float, end: float) -> list[float]:
-    """Where the switch's argument changes sign: exactly if it is linear in time, else by a fine scan."""
-    from scipy.optimize import brentq
+def _doses(population: Population, inputs: Mapping[str, float], start: float, times: Array) -> Iterator[_Stop]:
+    kinds = {kind: index for index, kind in enumerate(population.dosing.scheduled)}
+    for train in (train for train in population.dosing.trains if train.kind in kinds):
+        rows = train.rows(inputs)
+        if rows[0, 0] < start:
+            raise InputError(
+                f"doses[{train.number}].time is {rows[0, 0]:g}, before the model starts at {start:g}. "
+                "Move the dose, or lower model.start_time."
+            )
+        for time, factor in rows[rows[:, 0] <= times.max() + 1e-12 * abs(times.max())]:
+            nearest = times[np.abs(times - time).argmin()]
+            time = nearest if abs(nearest - time) <= 1e-12 * abs(time) else time
+            yield _Stop(float(time), 2 * train.kind.before, kinds[train.kind], factor)
 
-    argument = switch.args[0] if len(switch.args) == 1 else switch.args[0] - switch.args[1]
 
-    def at(time: Array | float) -> Array:
-        return np.asarray(evaluate([argument], {**inputs, "t": time})[0])
-
-    (slope,) = differentiate([argument], {TIME: ONE}, jump=TIME)
-    if "t" not in symbols_in([slope]) and not any(value.op == "step" for value in ordered([argument])):
-        rate = float(evaluate([slope], inputs)[0])
-        times = [-float(at(0.0)) / rate] if rate else []
-    else:
-        grid = np.linspace(start, end, _SCAN_POINTS)
-        values = at(grid)
-        changes = np.flatnonzero((np.diff(values >= 0) != 0) & np.isfinite(np.diff(values)))
-        times = [brentq(at, grid[i], grid[i + 1], xtol=1e-15 * (end - start)) for i in changes]
-    return [time for time in times if start < time < end]
+def _switch_times(population: Population, inputs: Mapping[str, float]) -> list[float]:
+    arguments = [] if population.locates else [switch.argument for switch in population.switching.switches]
+    values, slopes = (
+        evaluate(part, {**inputs, "t": 0.0}) for part in (arguments, differentiate(arguments, {TIME: ONE}))
+    )
+    return [-float(value) / float(slope) for value, slope in zip(values, slopes) if slope]

@@ -1,7 +1,8 @@
 """What is worked out once the optimiser has stopped: checks, error bars and warnings."""
 
+from charsens.ensembles.accuracy import precision_of
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.closed_form import closed_form
-from charsens.ensembles.step_size import precision_of
 from charsens.evidence import identifiability
 from charsens.evidence.intervals import assess_uncertainty
 from charsens.evidence.local_view import LocalView, describe_spectrum, sharpest_ensemble, tail_warnings, view_at
@@ -32,7 +33,8 @@ def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     batches = max(search.iteration // 4, 1) if settings.stochastic else 1
     precision = precision_of(settings.particles, settings.sobol, batches)
     sampling_error = 0.0 if settings.stochastic else targets.size_of(view.replicates.error**2)
-    solver, coarse = review_step(own, point, settings.seed, search.resolution, targets, precision, sampling_error)
+    batch = Batch(particles, settings.seed, sobol=settings.sobol)
+    solver, coarse = review_step(own, point, batch, search.resolution, targets, precision, sampling_error)
     step_condition, slow = _step_condition(problem, search, view)
     findings = Findings(
         loss=0.5 * float(residual @ residual),
@@ -63,8 +65,8 @@ def _stopped_short(problem: Problem, search: Search) -> list[Notice]:
     cause = f"the limit of {problem.settings.iterations:,} iterations"
     remedy = "Go on with `charsens resume RUN --set fit.iterations=N`."
     if search.region.blocked:
-        cause = "parameters beyond which particles diverge or need very small steps"
-        remedy = 'Try another start, bounds, or solver.method = "stiff".'
+        cause = "parameters beyond which particles diverge or cannot be solved"
+        remedy = "Try another start, or bounds."
     return [notice(Code.NOT_CONVERGED, f"The search stopped at {cause}.", remedy)]
 
 

@@ -72,13 +72,14 @@ def _complete_means(problem: Problem, sample: Array, frame: Array) -> Array:
 
 
 def _wasserstein(model: Array, data: Array) -> float | None:
-    from scipy.stats import wasserstein_distance
-
     data = np.sort(data[~np.isnan(data)])
     if not len(data) or not np.isfinite(model).all():
         return None
-    # Sorted input lets the library's merge run in linear time.
-    return float(wasserstein_distance(np.sort(model), data))
+    # The area between the two quantile functions. SciPy's version sorts and searches again, at four times the cost.
+    ends = np.concatenate([np.arange(1, len(model) + 1) * len(data), np.arange(1, len(data) + 1) * len(model)])
+    ends.sort(kind="stable")
+    gaps = np.abs(np.sort(model)[(ends - 1) // len(data)] - data[(ends - 1) // len(model)])
+    return float(gaps @ np.diff(ends, prepend=0) / ends[-1])
 
 
 def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:

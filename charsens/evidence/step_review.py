@@ -1,55 +1,57 @@
-"""The check of the time step that every study reports."""
+"""The check of the solver's error that every study reports."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import GivenStep, check_tolerance, coarse_remedy, resolution_for
+from charsens.ensembles.batch import Batch
+from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.forcing import longest_step
-from charsens.ensembles.step_size import check_step, choose_resolution, probe_batch
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
-from charsens.results.evidence import (
-    SolverReport,
-)
+from charsens.results.evidence import SolverReport
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
-
-_MANY_STEPS = 3000
 
 
 def review_step(
     ensemble: Ensemble,
     point: Array,
-    seed: int,
+    batch: Batch,
     resolution: Resolution,
     targets: Targets,
     precision: float,
     sampling_error: float = 0.0,
     derivatives: bool = True,
 ) -> tuple[SolverReport, list[Notice]]:
+    """`batch` holds the particles that the result rests on."""
     experiment = ensemble.experiment
-    check = check_step(ensemble, point, probe_batch(ensemble, seed), resolution, targets, precision, derivatives)
+    given = None if resolution.tolerance else GivenStep(ensemble, point, batch, targets, precision, derivatives)
+    check = (
+        given.check(resolution)
+        if given
+        else check_tolerance(ensemble, point, batch.seed, resolution, targets, precision, derivatives)
+    )
     sampling_error = max(sampling_error, 4 * check.allowed)
-    method = "stiff" if experiment.stiff else "rk4"
+    method, key = (experiment.method, "tolerance") if resolution.tolerance else ("rk4", "dt")
     solver = SolverReport(method, resolution.dt, resolution.tolerance or None, check.error, sampling_error)
-    key, fault = "tolerance" if experiment.stiff else "dt", ""
-    if not check.error <= max(sampling_error, 0.1 * targets.own_error, 1e-6 * targets.size_of(check.moments.mean**2)):
+    if given and (failed := given.failed(resolution)):
+        fault = f"puts {failed:,} of {batch.particles:,} particles more than 1% off their paths"
+    elif not check.error <= max(sampling_error, 0.1 * targets.own_error, 1e-6 * targets.size_of(check.moments.mean**2)):
         fault = f"moves the moments by {check.error:.2g}, more than their sampling error"
     elif check.excess > max(30, check.error / (check.allowed or np.inf)):
         fault = "distorts the sensitivities"
-    elif resolution.dt > 4 * longest_step(experiment, point):
-        key, fault = "dt", "can step over changes in the equations' terms in t"
-    if fault:
+    else:
+        return solver, []
+    if given:
+        remedy = coarse_remedy(key, given.would_do())
+    else:
         try:
-            better = choose_resolution(ensemble, point, seed, targets, precision, resolution, derivatives)
-            advice = f"solver.{key} = {getattr(better, key):g} would do"
-            advice += ", or leave it out to have it chosen." if getattr(experiment, key) else "."
+            free = ensemble_for(replace(experiment, tolerance=None), ensemble.sensitivity, ensemble.baseline)
+            enough = resolution_for(free, point, batch.seed, targets, precision, resolution, derivatives).tolerance
+            remedy = coarse_remedy(key, enough) if experiment.tolerance else f"Set solver.tolerance = {enough:g}."
         except ComputationError as error:
-            advice = str(error)
-        return solver, [notice(Code.STEP_TOO_COARSE, f"solver.{key} = {getattr(resolution, key):g} {fault}.", advice)]
-    steps = experiment.span / resolution.dt
-    if not experiment.stiff and not experiment.dt and steps > _MANY_STEPS:
-        return solver, [
-            notice(Code.MANY_STEPS, f"RK4 took {steps:,.0f} steps a path.", 'solver.method = "stiff" may be faster.')
-        ]
-    return solver, []
+            remedy = str(error)
+    return solver, [notice(Code.STEP_TOO_COARSE, f"solver.{key} = {getattr(resolution, key):g} {fault}.", remedy)]

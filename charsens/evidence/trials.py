@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.estimators import estimator_code
 from charsens.ensembles.reference import Replicates, deviations, reference_moments
-from charsens.ensembles.step_size import resolution_for
 from charsens.evidence.local_view import sharpest_ensemble
 from charsens.objective.problem import Problem
 from charsens.objective.targets import first_targets
@@ -92,7 +92,7 @@ def _trials(problem: Problem, reference: Reference, size: int, first: int, share
         moments = ensemble.moments(point, batch, resolution, targets)
         loss, gradient = ensemble.gradient(point, batch, resolution, targets, estimator)
         if not np.isfinite(loss):
-            raise ensemble.failure(moments, targets, "Set a smaller solver.dt, or check the tails of the initial law.")
+            raise ensemble.failure(moments, targets, "Check the tails of the initial law, and any solver.dt.")
         gradients.append(gradient)
         distances.append(
             np.linalg.norm(targets.whiten(moments.jacobian) - jacobian) / (np.linalg.norm(jacobian) or 1.0)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
 from charsens.kernels.emit import PASSES, Buffer, Routine, is_per_lane, slot
-from charsens.kernels.graph import ONE, ZERO, Value, dot, ordered, substitute
+from charsens.kernels.graph import CONDITIONS, ONE, ZERO, Value, dot, ordered, substitute
 
 # Beyond this, dense coefficient matrices cost more to build than they could save.
 _MOST_UNKNOWNS = 64
@@ -17,29 +17,27 @@ _MOST_UNKNOWNS = 64
 Form: TypeAlias = dict[Value, Value]
 
 
-def fold(routine: Routine) -> Routine:
-    """The same routine up to rounding, with fewer operations in its loop if that is possible."""
-    moving = {target: value for target, value in routine.assignments.items() if value is not target}
-    if not routine.repeat_while or len(moving) > _MOST_UNKNOWNS:
-        return routine
-    candidates = [outputs := list(moving.values())]
-    for quadratic in (False, True) if len(moving) <= _MOST_UNKNOWNS // 4 else (False,):
-        forms = _forms(outputs, list(moving), quadratic)
+def fold(outputs: list[Value], unknowns: list[Value]) -> list[Value]:
+    """The same values up to rounding, with fewer operations that depend on the unknowns if that is possible."""
+    if len(unknowns) > _MOST_UNKNOWNS:
+        return outputs
+    candidates = [outputs]
+    for quadratic in (False, True) if len(unknowns) <= _MOST_UNKNOWNS // 4 else (False,):
+        forms = _forms(outputs, unknowns, quadratic)
         candidates.append(substitute(outputs, {value: dot(form.values(), form) for value, form in forms.items()}))
-    best = min(candidates, key=lambda candidate: _loop_cost(candidate, moving))
-    return Routine(dict(zip(moving, best)), routine.repeat_while)
+    return min(candidates, key=lambda candidate: _loop_cost(candidate, unknowns))
 
 
-def hoist(routines: Sequence[Routine], columns: int) -> tuple[Routine, list[Routine]]:
-    """A scalar routine that copies an event's columns and appends the shared values, and routines that read them."""
-    outputs = [value for routine in routines for value in routine.values]
+def hoist(routine: Routine, columns: int) -> tuple[Routine, Routine]:
+    """A scalar routine that copies an event's columns and appends the shared values, and one that reads them."""
+    outputs = routine.values
     fixed = _fixed(outputs)
     used = (arg for value in ordered(outputs) if value not in fixed for arg in value.args)
-    shared = list(dict.fromkeys(arg for arg in used if arg in fixed and arg.args and arg.op not in ("less", "equal")))
+    shared = list(dict.fromkeys(arg for arg in used if arg in fixed and arg.args and arg.op not in CONDITIONS))
     row = [*(slot(Buffer.EVENT, index) for index in range(columns)), *shared]
     places = {value: slot(Buffer.EVENT, columns + index) for index, value in enumerate(shared)}
     preparation = Routine({slot(Buffer.SUMS, index): value for index, value in enumerate(row)})
-    return preparation, [routine.substituted(places) for routine in routines]
+    return preparation, routine.substituted(places)
 
 
 def _fixed(outputs: Sequence[Value]) -> set[Value]:

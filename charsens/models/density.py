@@ -29,9 +29,14 @@ _PROBES = 1024
 
 class InitialDensity:
     def __init__(self, population: Population) -> None:
+        if population.events or population.dosing.timed:
+            raise InputError(
+                "The Eulerian forms and the log-density cannot follow events, or doses whose time or duration is "
+                'fitted or random. Fit with fit.sensitivity = "pathwise".'
+            )
         self.population = population
         steering = [*population.rates, *population.observables.values()]
-        self.held = set(ordered([*steering, *(dose.amount for dose in population.doses)]))
+        self.held = set(ordered([*steering, *population.jump_values]))
         draws = [draw_symbol(index) for index in range(population.individual_draws)]
         self.individual = {*draws, *(v for v in ordered(population.initial) if _is_sampled(v))}
         used = set(ordered(population.initial))
@@ -43,7 +48,7 @@ class InitialDensity:
         for state, value in zip(population.states, population.initial):
             if not set(self.draws) & set(ordered([value])):
                 self._refuse(f"initial.{state} {self._defect(value)}")
-        if any(set(symbols_in([dose.amount])) & set(population.states) for dose in population.doses):
+        if set(symbols_in(kind.shape for kind in population.dosing.scheduled)) & set(population.states):
             self._refuse("the amount of a dose depends on a state")
         self.by_draw = partials(population.initial, self.draws)
         rows = transpose(self.by_draw)

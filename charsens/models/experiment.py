@@ -1,6 +1,6 @@
 """What is solved and when it is looked at: all that a set of moments depends on but the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from charsens.arrays import Array
@@ -16,7 +16,7 @@ class Experiment:
     times: Array  # of each snapshot, in order
     known: Array  # snapshots × the population's known values
     sample: Array  # rows × the population's sampled states
-    stiff: bool = False
+    method: str = "auto"
     dt: float | None = None  # as the spec fixes them, if it does
     tolerance: float | None = None
 
@@ -29,8 +29,13 @@ class Experiment:
         return self.features.reads(list(self.population.observables))
 
     @property
-    def fixed_resolution(self) -> bool:
-        return (self.tolerance if self.stiff else self.dt) is not None
+    def fixed_step(self) -> bool:
+        """Whether the spec asks for plain RK4, whose error is checked afterwards and not controlled."""
+        return self.method == "rk4" and self.dt is not None
+
+    def unconstrained(self) -> "Experiment":
+        """The same, solved in whatever way is accurate."""
+        return replace(self, method="stiff" if self.method == "stiff" else "auto", dt=None, tolerance=None)
 
     def ensemble_size(self, wanted: int) -> int:
         """The nearest size at which every row of an initial sample weighs the same."""

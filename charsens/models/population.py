@@ -1,7 +1,7 @@
 """A field together with the individuals that move in it and the way they are measured."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
-from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, ordered, substitute, symbol, symbols_in
+from charsens.kernels.graph import ONE, Value, digest, dot, lift, substitute, symbol
 from charsens.kernels.linear_algebra import transpose
+from charsens.models.dosing import Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
 from charsens.models.network import Network
+from charsens.models.switches import Event, Switching
 
 
 # These names hold a space, so no name in a spec can collide with them.
@@ -23,13 +25,6 @@ def draw_symbol(index: int) -> Value:
 
 def sampled_symbol(state: str) -> Value:
     return symbol(f"sampled {state}")
-
-
-@dataclass(frozen=True)
-class Dose:
-    time: Value  # of known values
-    state: int
-    amount: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +40,8 @@ class Population:
     random: dict[str, Value]
     initial: tuple[Value, ...]
     observables: dict[str, Value]  # every state is one, unless an observable takes its name
-    doses: tuple[Dose, ...]
+    dosing: Dosing
+    events: tuple[Event, ...]
     network: Network | None = None
 
     @cached_property
@@ -61,30 +57,46 @@ class Population:
         return self.field.states
 
     @cached_property
+    def state_symbols(self) -> list[Value]:
+        return [symbol(name) for name in self.states]
+
+    @cached_property
     def rates(self) -> list[Value]:
         return self._with_random(self.field.rates)
 
     @cached_property
+    def switching(self) -> Switching:
+        return Switching(self.rates, self.events, self.state_symbols)
+
+    @cached_property
+    def locates(self) -> bool:
+        """Whether the switches are found on each path, because they cannot all be put in the schedule."""
+        return bool(self.events) or not self.switching.linear_in_time(self.known)
+
+    @cached_property
+    def jump_values(self) -> list[Value]:
+        """All that doses and events compute."""
+        kinds = (*self.dosing.scheduled, *self.dosing.timed)
+        doses = [value for kind in kinds for value in (kind.target, kind.shape, kind.lag, lift(kind.before))]
+        return [*doses, *self.dosing.durations] + [
+            v for event in self.events for v in (event.when, *event.resets, *event.resets.values())
+        ]
+
+    @cached_property
     def identity(self) -> tuple[object, ...]:
         """All that compiled code depends on."""
-        values = [*self.rates, *self.initial, *self.observables.values(), *(d.amount for d in self.doses)]
+        values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
         names = (self.states, self.fitted, self.known, self.sampled, tuple(self.observables))
-        return type(self.field).__name__, names, self.draws, [d.state for d in self.doses], digest(values)
+        counts = (len(self.dosing.scheduled), [len(event.resets) for event in self.events])
+        return type(self.field).__name__, names, self.draws, counts, digest(values)
 
-    @cached_property
-    def depends_on_time(self) -> bool:
-        return "t" in symbols_in(self.rates)
-
-    @cached_property
-    def switches(self) -> list[Value]:
-        """The jumps and kinks of the field whose times are known before any solve."""
-        found = []
-        for value in ordered(self.rates):
-            if value.op in ("step", "abs", "min", "max"):
-                names = set(symbols_in([value]))
-                if "t" in names and names <= {"t", *self.known}:
-                    found.append(value)
-        return found
+    def with_modes(self) -> "Population":
+        """The same, with a field that holds its switches fixed."""
+        return (
+            replace(self, field=Equations(self.states, tuple(self.switching.rates)))
+            if self.switching.switches
+            else self
+        )
 
     def derivatives(self) -> Derivatives:
         """The field's derivatives by the fitted parameters, some of which act through random quantities."""
@@ -103,10 +115,6 @@ class Population:
             self._with_random(own.divergence_gradient),
             self._with_random([dot(own.divergence_by_parameter, chain) for chain in chains]),
         )
-
-    def dose_kinds(self) -> list[tuple[int, Value]]:
-        """The distinct pairs of state and amount; a schedule refers to them by position."""
-        return list(dict.fromkeys((dose.state, dose.amount) for dose in self.doses if dose.amount is not ZERO))
 
     def draw_values(self, points: Array) -> dict[str, Any]:
         """The draws' symbols at points of the unit cube (draws × particles)."""

@@ -69,7 +69,9 @@ class Problem:
         arrays = [self.sample.rows, *(self.data.arrays if self.data else [])]
         if self.source:
             tables = self.source.spec.tables
-            model = {key: tables.get(key) for key in _MODEL_TABLES}
+            model = {key: tables.get(key) for key in _MODEL_TABLES} | {
+                key: tables[key] for key in {"events"} & set(tables)
+            }
             arrays += [np.frombuffer(json.dumps(model).encode(), np.uint8), self.source.sample.rows]
         return fingerprint(arrays)
 
@@ -151,7 +153,7 @@ def assemble(
         keys[:, 0].copy(),
         known,
         sample.rows,
-        solver.method == "stiff",
+        solver.chosen_method,
         solver.dt,
         solver.tolerance,
     )

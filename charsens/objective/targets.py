@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import on_own_scales, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import reference_moments
-from charsens.ensembles.step_size import resolution_for, sound_moments
 from charsens.errors import ComputationError, InputError
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
@@ -73,9 +73,9 @@ def sampler(
 ) -> tuple[Ensemble, Resolution]:
     """An ensemble for drawing the named observables, and a resolution at which none of the batch diverges."""
     experiment = replace(problem.experiment, features=state_features(names))
-    ensemble = ensemble_for(experiment if fixed else replace(experiment, dt=None, tolerance=None))
-    nothing = blank_targets(experiment)
-    resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e4, derivatives=False)
+    ensemble = ensemble_for(experiment if fixed else experiment.unconstrained())
+    nothing = on_own_scales(ensemble, parameters, blank_targets(experiment))
+    resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e6 if fixed else 1e4, derivatives=False)
     return ensemble, sound_moments(ensemble, parameters, batch, resolution, nothing, derivatives=False)[1]
 
 

@@ -1,6 +1,6 @@
 """The course of a search: where it began, where it went, and how finely it solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,12 +63,7 @@ class History:
 @dataclass(frozen=True)
 class Resolution:
     dt: float  # the largest step
-    tolerance: float = 0.0  # of the stiff method; 0 for RK4
-    refinement: int = 1  # about multiplies the steps of every segment, however short
-
-    def finer(self) -> "Resolution":
-        """About a sixteenth of the error."""
-        return replace(self, refinement=2 * self.refinement)
+    tolerance: float = 0.0  # of each step's relative error; 0 for RK4 at that step, with no control
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ class Code(StrEnum):
     SLOW_CONVERGENCE = "slow-convergence"
     HEAVY_TAILS = "heavy-tails"
     STEP_TOO_COARSE = "step-too-coarse"
-    MANY_STEPS = "many-steps"
+    MANY_STEPS = "many-steps"  # only in runs of format 1
     OUTLIERS = "outliers"
     NOT_TESTED = "not-tested"
     ROWS_SKIPPED = "rows-skipped"

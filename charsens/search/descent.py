@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import precision_of, recover, resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient, estimator_code
-from charsens.ensembles.step_size import precision_of, recover, resolution_for
 from charsens.errors import DivergenceError
 from charsens.kernels import threads
 from charsens.kernels.jit import kernel
@@ -16,7 +16,8 @@ from charsens.search import adam, shampoo
 from charsens.search.adam import adam_direction
 from charsens.search.shampoo import shampoo_direction
 from charsens.search.state import Momentum, Search, Task
-from charsens.solver.driver import NO_RECORDS, Plan, add_in_order, chunk_size, solve_chunks
+from charsens.solver.driver import NO_RECORDS, add_in_order, chunk_size, solve_chunks
+from charsens.solver.plan import Plan
 from charsens.solver.segments import Segment
 
 _SHAMPOO, _ADAM, _GIVEN = range(3)
@@ -86,7 +87,7 @@ def _begin(task: Task, search: Search) -> Search:
 
 
 def _renew_resolution(task: Task, search: Search) -> Search:
-    """The sampling error falls as iterations add up, so the step is chosen again at fixed milestones."""
+    """The sampling error falls as iterations add up, so the tolerance is chosen again at fixed milestones."""
     settings, milestone = task.settings, max(_FIRST_MILESTONE, 2 * search.iteration)
     # With a falling step size the iterate averages over its last few batches in ten, not over all of them.
     precision = precision_of(settings.particles, settings.sobol, milestone // 4)
@@ -99,7 +100,7 @@ def _batch(task: Task, iteration: int) -> Batch:
 
 
 def _recover(task: Task, search: Search) -> Search:
-    """The next iteration diverged: takes it again with a smaller time step, or says why it cannot."""
+    """The next iteration diverged: takes it again at a tighter tolerance, or says why it cannot."""
     batch, where = _batch(task, search.iteration), (search.resolution, search.targets)
     moments = task.ensemble.moments(search.parameters, batch, *where)
     if moments.sound(search.targets):
@@ -162,6 +163,8 @@ def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, row
             memory,
             rows,
         )
+    if done == 0 and any(map(ensemble.compile_wanted, (main, misfit))):
+        return _run_fused(task, search, parameters, memory, rows)
     ensemble.solves += done * batch.particles * len(main.plan.known) * (2 if estimator == SPLIT else 1)
     return int(done)
 

@@ -1,7 +1,7 @@
 """Gauss–Newton on a fixed ensemble, coarse to fine.
 
 Holding the particles fixed makes the loss a smooth least-squares problem. Most steps are taken on a small
-ensemble; each larger one starts from the last answer and chooses its own time step.
+ensemble; each larger one starts from the last answer and chooses its own tolerance.
 """
 
 from dataclasses import replace
@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.ensembles.accuracy import allowed_error, precision_of, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.ensemble import Moments
 from charsens.ensembles.reference import replicate, without_effect
-from charsens.ensembles.step_size import allowed_error, precision_of, resolution_for, sound_moments
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.search.state import Region, Search, Task
@@ -22,7 +22,7 @@ _COARSE_SIZES = (256, 4096)
 _COARSE_ITERATIONS = 50
 _COARSE_SLACK = 10
 _FIRST_RADIUS = 0.5
-# A parameter is vetted at this many times its typical size; the time step is checked after this relative drift.
+# A parameter is vetted at this many times its typical size; the tolerance is checked after this relative drift.
 _FAR = 4
 _DRIFT = 0.5
 
@@ -71,13 +71,11 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
     gained = search.history.loss[-1] - targets.loss(moments.mean) if moments.sound(targets) else -np.inf
     drift = np.abs(trial - memory.checked) / np.maximum(np.abs(memory.checked), task.typical)
     if gained > 0 and drift.max() > _DRIFT:
-        # A time step that is too coarse for where the search has gone would lead it to a false minimum.
+        # A tolerance that is too coarse for where the search has gone would lead it to a false minimum.
         try:
             resolution, memory = _needed_resolution(task, search, trial, _COARSE_SLACK), replace(memory, checked=trial)
         except ComputationError:
             gained = -np.inf
-        if resolution.dt < memory.least_dt:
-            gained, resolution, memory = -np.inf, search.resolution, search.region
     radius = memory.radius
     growing = gained > 0.75 * promised and length > 0.9 * radius
     radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
@@ -110,16 +108,14 @@ def _enter(task: Task, search: Search, level: int) -> Search:
     first = search.resolution if level > 1 else None
     resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
     nothing = np.zeros(len(point), bool)
-    # A rate that runs off to infinity would otherwise make every solve slower than the last.
-    least_dt = min(resolution.dt / 32, task.ensemble.experiment.span / 4096)
-    memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point, least_dt)
+    memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point)
     if level:
         memory = replace(search.region, level=level, entered=search.iteration, checked=point, growing=False)
     return _evaluated(task, replace(search, targets=targets, resolution=resolution, memory=memory))
 
 
 def _evaluated(task: Task, search: Search) -> Search:
-    """Starts afresh at the current point, after a change of ensemble, weights or time step."""
+    """Starts afresh at the current point, after a change of ensemble, weights or tolerance."""
     batch = _batch(task, search.region.level)
     moments, resolution = sound_moments(task.ensemble, search.parameters, batch, search.resolution, search.targets)
     memory = replace(search.region, radius=max(search.region.radius, 0.1), blocked=False, idle=0)
@@ -148,7 +144,7 @@ def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> S
 
 
 def _finish(task: Task, search: Search) -> Search:
-    """Ends the search, unless the time step turns out too coarse where it has arrived."""
+    """Ends the search, unless the tolerance turns out too coarse where it has arrived."""
     if not np.array_equal(search.parameters, search.region.checked):
         needed = _needed_resolution(task, search, search.parameters, slack=2)
         if needed != search.resolution:

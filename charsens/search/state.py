@@ -43,8 +43,7 @@ class Region:
     growing: bool
     vetted: Array  # for each parameter, whether it has been tested for having an effect
     held: Array  # and whether it failed that test
-    checked: Array  # where the time step was last checked
-    least_dt: float
+    checked: Array  # where the tolerance was last checked
     blocked: bool = False  # whether the last trial could not be solved
     idle: int = 0  # steps in a row that gained nothing worth having
     tolerance: float = 0.0
@@ -58,7 +57,7 @@ class Momentum:
 
     optimiser: Array
     tail: Array  # the last iterates, to be averaged
-    milestone: int  # the iteration at which the time step is next chosen
+    milestone: int  # the iteration at which the tolerance is next chosen
 
 
 @dataclass(frozen=True)

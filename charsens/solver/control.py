@@ -1,52 +1,128 @@
 """Step control: each kind turns a system and a stepper into a routine that crosses one segment of time."""
 
-from collections.abc import Sequence
-
 from charsens import limits
-from charsens.kernels.emit import PASSES, Routine
-from charsens.kernels.graph import ONE, ZERO, Value, apply, equal, less, select, total
-from charsens.solver.segments import Segment, segment
-from charsens.solver.steppers import Stepper
-from charsens.solver.systems import System
+from charsens.expressions.bounds import leap, magnitudes
+from charsens.kernels.emit import PASSES, Routine, lane_mean
+from charsens.kernels.folding import fold, hoist
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    apply,
+    equal,
+    larger,
+    less,
+    lift,
+    select,
+    smaller,
+    substitute,
+    total,
+)
+from charsens.models.switches import TIME
+from charsens.solver.hunting import Hunt, hunt
+from charsens.solver.lanes import Area, Flag, Lane, Stage
+from charsens.solver.segments import Segment, instant, segment
+from charsens.solver.steppers import Step, Stepper
+from charsens.solver.systems import Rates, System
+
+# A sensitivity may have this many times the relative error of a state, as it only steers the search.
+_SENSITIVITY_SLACK = 10.0
+# Accuracy holds an explicit step below hλ = 1, and stability below 3.3. So many steps between the two, with
+# so many more to go, make a lane stiff.
+_STIFF_STEP, _STIFF_VOTES, _WORTH_SWITCHING = 1.5, 12, 30
 
 
-def even_steps(system: System, stepper: Stepper, backward: bool = False) -> Routine:
-    """Steps of one length for all lanes."""
-    h = -segment(Segment.STEP) if backward else segment(Segment.STEP)
-    t = segment(Segment.END if backward else Segment.START) + PASSES * h
-    return Routine(stepper(system, t, h).new, less(PASSES + 1, segment(Segment.STEPS)))
+def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> dict[Stage, Routine]:
+    """Steps of one length for all lanes. If `checked`, they come with routines that save their start and judge them."""
+    h, unknowns = segment(Segment.STEP), list(system.rates)
+    t = system.start + PASSES * h
+    step = stepper(system, t, h)
+    moving = [y for y in unknowns if step.new[y] is not y]
+    folded = fold([*(step.new[y] for y in moving), *(step.errors[y] for y in moving if checked)], moving)
+    new, errors = dict(zip(moving, folded)), dict(zip(moving, folded[len(moving) :]))
+    assignments, routines = dict(new), {}
+    if checked:
+        worst, excess, sums = area.lane(Lane.EXCESS), ZERO, dict[Value, Value]()
+        for index, (y, error, square) in enumerate(zip(unknowns, area.slots(area.granted), area.slots(area.squares))):
+            if y in new:
+                sums |= {error: error + errors[y] ** 2, square: square + new[y] ** 2}
+                # In some lane a sensitivity is near zero by chance, and then only its share in the sum matters.
+                scale = square if index < area.states else _SENSITIVITY_SLACK**2 * (square + 0.01 * lane_mean(square))
+                excess = excess + error / (scale + 1e-300)
+        assignments |= sums | {worst: larger(_leap(system, step.new | new, t, h), worst)}
+        routines[Stage.SAVE] = Routine(
+            dict(zip(area.slots(area.saved), unknowns)) | dict.fromkeys([*sums, worst], ZERO)
+        )
+        routines[Stage.JUDGE] = Routine({worst: excess / segment(Segment.TOLERANCE) ** 2 + worst**8})
+    steps = Routine(assignments, less(PASSES + 1, segment(Segment.STEPS)))
+    return routines | dict(zip((Stage.PREPARE, Stage.EVEN), hoist(steps, len(Segment))))
 
 
-def own_steps(system: System, stepper: Stepper, sizes: Sequence[Value], clock: Sequence[Value]) -> Routine:
-    """Steps whose size each lane controls for itself. A lane that cannot go on becomes NaN.
+def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands_over: bool = False) -> Routine:
+    """Steps that each lane chooses for itself, until it ends, fails, or pauses at a switch or a dose.
 
-    `sizes` has each tangent's parameter size, which puts its error in the state's units. `clock` is two
-    slots: the lane's time, and the step that it will try next, or 0 for none yet.
+    With `hands_over`, a lane also stops where a stiff method would serve it better.
     """
-    (t, proposal), rates, blocks = clock, system.rates, system.blocks
-    start, end = segment(Segment.START), segment(Segment.END)
-    wanted = apply("min", select(equal(proposal, 0.0), 1e-4 * (end - start), proposal), segment(Segment.STEP))
-    moving, arrives = less(t, end), less(end - t, wanted * 1.01)
-    h = select(moving, select(arrives, end - t, wanted), wanted)
-    new, errors = stepper(system, t, h)
-    floor = segment(Segment.FLOOR) * total(abs(new[y]) for y in blocks[0]) + 1e-280
-    squares = []
-    for block, size in zip(blocks, [ONE, *sizes]):
-        for y, state in zip(block, blocks[0]):
-            if y is not ZERO:
-                allowed = segment(Segment.TOLERANCE) * (floor + abs(state) + size * abs(new[y]))
-                squares.append((size * errors[y] / allowed) ** 2)
-    error_squared = total(squares) / len(squares)
-    # No step from a state of exactly zero need have a small relative error, so a very short one is let through.
-    leaving_zero = less(select(equal(total(map(abs, blocks[0])), 0.0), h, float("inf")), 1e-7 * (end - start))
-    error_squared = select(leaving_zero, apply("min", error_squared, 0.5), error_squared)
-    accepted = less(select(moving, error_squared, 2.0), 1.0)
-    growth = 0.9 / apply("sqrt", apply("sqrt", apply("sqrt", error_squared)))
-    growth = select(less(0.2, growth), apply("min", growth, 6.0), 0.2)
-    progress = select(less(PASSES, limits.STEPS / 10), t + wanted, t)
-    stuck = less(select(moving, progress, float("inf")), t + 1e-15 * abs(t) + 1e-300)
-    next_t = select(stuck, end, select(accepted, select(arrives, end, t + h), t))
-    # A step cut short to land on the segment's end says nothing against the longer one.
-    next_proposal = select(accepted, select(arrives, wanted, h * growth), select(moving, h * growth, proposal))
-    assignments = {y: select(stuck, float("nan"), select(accepted, new[y], y)) for y in rates}
-    return Routine(assignments | {t: next_t, proposal: next_proposal}, less(next_t, end))
+    t, proposal, flag, spent, votes = map(area.lane, (Lane.TIME, Lane.PROPOSAL, Lane.FLAG, Lane.SPENT, Lane.STIFFNESS))
+    stop, longest = system.end if system.due is None else smaller(system.due, system.end), segment(Segment.STEP)
+    wanted = select(less(0.0, proposal), smaller(proposal, longest), longest)
+    h = smaller(wanted, larger(area.lane(Lane.REACH), instant())) if system.guards else wanted
+    moving, arrives = equal(flag, Flag.MOVING) & less(t, stop), less(stop - t, 1.01 * h)
+    later = select(arrives, stop, t + h)
+    h = later - t
+    step = stepper(system, t, h)
+    allowed = _allowed(system, step, area, t, h)
+    # The sum of the squares, so that no unknown can hide among the others. Unchecked, it is 0 or NaN.
+    excess = total((step.errors[y] / allowed[y]) ** 2 if checked else step.new[y] - step.new[y] for y in allowed)
+    if checked:
+        excess = excess + select(less(1e3 * instant(), h), _leap(system, step.new, t, h), 0.0) ** 8
+    accurate = less(excess, 1.0)
+    found = hunt(system, step.new, area, h, moving, excess) if system.guards else Hunt(ONE, ZERO, {})
+    accepted = moving & accurate & found.clear
+
+    growth = smaller(larger(0.9 / apply("sqrt", apply("sqrt", apply("sqrt", excess))), 0.2), 6.0)
+    # A step that was cut short to land somewhere says nothing against the longer one.
+    next_proposal = select(accurate & less(h, 0.99 * wanted), wanted, h * growth)
+    next_t, next_flag = select(accepted, later, t), lift(Flag.MOVING)
+    assignments = {y: select(accepted, new, y) for y, new in step.new.items()}
+    if hands_over and step.probe:
+        moved, turned = (
+            total((changes[y] / allowed[y]) ** 2 for y in changes if y in allowed) for changes in step.probe
+        )
+        tally = select(less(_STIFF_STEP**2 * moved, h * h * turned), votes + 1, larger(votes - 0.5, 0.0))
+        assignments[votes] = select(accepted, tally, votes)
+        stiff = less(_STIFF_VOTES, tally) & less(_WORTH_SWITCHING * h, system.end - t)
+        next_flag = select(accepted & stiff, Flag.STIFF, next_flag)
+    stuck = ~accurate & less(h, 4e-15 * abs(t) + 1e-27 * instant())
+    next_flag = select(less(limits.OWN_STEPS + segment(Segment.STEPS), spent), Flag.EXHAUSTED, next_flag)
+    next_flag = select(moving, select(found.pauses, Flag.PAUSED, select(stuck, Flag.STUCK, next_flag)), flag)
+    if system.due is not None:
+        next_flag = select(
+            equal(next_flag, Flag.MOVING) & less(system.due - instant(), next_t + 1e-300), Flag.PAUSED, next_flag
+        )
+    for y, size in zip(system.rates, area.slots(area.sizes)):
+        assignments[size] = larger(abs(assignments[y]), size)
+    assignments |= {
+        t: next_t,
+        flag: next_flag,
+        proposal: select(moving, next_proposal, proposal),
+        spent: select(moving, spent + 1, spent),
+    }
+    return Routine(assignments | found.assignments, equal(next_flag, Flag.MOVING) & less(next_t, stop))
+
+
+def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rates:
+    """Each unknown's error is measured against its own value, down to a share of its largest and to rounding."""
+    gross, allowed = magnitudes(substitute(list(system.rates.values()), {TIME: t})), {}
+    for index, (y, size) in enumerate(zip(system.rates, area.slots(area.sizes))):
+        if step.new[y] is not y:
+            tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
+            scale = larger(abs(y), abs(step.new[y])) + segment(Segment.FLOOR) * size
+            allowed[y] = tolerance * scale + ((1e-15 * h) * gross[index] + 1e-300)
+    return allowed
+
+
+def _leap(system: System, new: Rates, t: Value, h: Value) -> Value:
+    states = system.blocks[0]
+    ends = {TIME: (t, t + h)} | {y: (y, new[y]) for y in states if new[y] is not y}
+    return leap([*(system.rates[y] for y in states), *system.guards], ends)

@@ -4,73 +4,37 @@ A block is one vector of particles. A chunk is a run of blocks whose size depend
 alone; chunks are summed in order, so the total is the same however they are shared out.
 """
 
-from enum import IntEnum
-from typing import NamedTuple
-
 import numpy as np
 from numba import prange
 
 from charsens.arrays import Array
-from charsens.kernels.jit import call, helper, kernel, take_ticket
-from charsens.kernels.memory import address, aligned
+from charsens.kernels.jit import address_for, apart, call, call_apart, helper, inlined, kernel, take_ticket
+from charsens.kernels.memory import address
 from charsens.kernels.sampling import TABLE_SIZE, fill_uniform, sample_row, stream_key
+from charsens.solver.crossing import (
+    KEPT,
+    LAST,
+    NOTHING,
+    begin_chunk,
+    cross,
+    is_hopeless,
+    load_impulses,
+    own_with_sizes,
+    settle,
+)
+from charsens.solver.lanes import Stage
+from charsens.solver.plan import BLOCK, OWN, SHARE, Plan, area_of
 from charsens.solver.segments import Segment
 
-
-class Stage(IntEnum):
-    """The routines of a model. Only the backward scan has the last three."""
-
-    PREPARE = 0
-    START = 1
-    ADVANCE = 2
-    DOSE = 3
-    OBSERVE = 4
-    TURN = 5
-    UNDOSE = 6
-    RETREAT = 7
-
-
-class Plan(NamedTuple):
-    """All that a solve needs but the fitted parameters and the choice of particles.
-
-    The work area's slots are: each lane's weight (0 for padding), the draws, the sampled states, the
-    values to record, and then whatever the routines keep there.
-    """
-
-    routines: Array  # address by Stage; 0 for none
-    width: int
-    draws: int
-    work_slots: int
-    sum_slots: int  # for each snapshot
-    step_slots: int  # what PREPARE works out for each segment, for the steppers to read
-    segments: Array  # rows of Segment columns, experiment after experiment
-    bounds: Array  # where each experiment's segments begin, and the last one's end
-    known: Array  # experiments × known values
-    frames: Array  # snapshots × constants of the features
-    sample: Array  # rows × sampled states
-    repeats: int  # consecutive particles for each row; 0 to draw rows at random
-    sobol: Array  # empty for pseudo-random points
-
-
 NO_RECORDS = np.zeros((0, 0, 0))
-_STEPS, _DOSE_COLUMN, _SNAPSHOT = int(Segment.STEPS), int(Segment.DOSE), int(Segment.SNAPSHOT)
-_PREPARE, _START, _ADVANCE, _DOSE, _OBSERVE, _TURN, _UNDOSE, _RETREAT = map(int, Stage)
+# All plans have one type, so they share the drivers that `link` fills in.
+DRIVERS = np.zeros(3, np.int64)
+_DOSE_COLUMN, _SNAPSHOT = int(Segment.DOSE), int(Segment.SNAPSHOT)
+_START, _DOSE, _OBSERVE = int(Stage.START), int(Stage.DOSE), int(Stage.OBSERVE)
 
 
 def chunk_size(particles: int) -> int:
     return TABLE_SIZE * min(16, max(1, particles // (64 * TABLE_SIZE)))
-
-
-def allocate_scratch(plan: Plan, threads: int) -> Array:
-    """A work area, running sums and prepared segments for each thread, on pages of their own."""
-    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + len(plan.segments) * plan.step_slots
-    stride = -(-size // 512) * 512 + 512
-    return aligned(threads * stride).reshape(threads, stride)
-
-
-@helper
-def _prepared(plan: Plan, work: Array, segment: int) -> int:
-    return address(work, (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width + segment * plan.step_slots)
 
 
 @helper
@@ -91,34 +55,48 @@ def _load_block(plan: Plan, work: Array, key: np.uint64, first: int, count: int)
             work[place * width + lane] = work[place * width]
 
 
-@helper
-def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, position: int, count: int) -> None:
+@inlined
+def _dose(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> None:
+    if plan.segments[index, _DOSE_COLUMN] >= 0:
+        call(plan.routines[track, _DOSE], address(work, 0), values, known, address(plan.segments, index), 0)
+        settle(plan, track, index, values, known, work)
+
+
+@apart
+def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, position: int, count: int) -> bool:
+    """False if the chunk should stop: a routine has yet to be compiled, or a lane is hopeless."""
     routines, segments, width = plan.routines, plan.segments, plan.width
-    area, values = address(work, 0), address(fitted, 0)
+    area, values, forward, backward = address(work, 0), address(fitted, 0), np.int64(0), np.int64(1)
     first_record = 1 + plan.draws + plan.sample.shape[1]
     for experiment in range(plan.known.shape[0]):
         known, begin = address(plan.known, experiment), plan.bounds[experiment]
-        call(routines[_START], area, values, known, address(segments, begin), 0)
+        for stream in range(plan.streams.shape[1]):
+            for lane in range(width):
+                work[(area_of(plan, forward).streams + 3 * stream) * width + lane] = plan.streams[experiment, stream]
+        if plan.streams.size:
+            load_impulses(plan, work)
+        call(routines[forward, _START], area, values, known, address(segments, begin), 0)
         for index in range(begin, plan.bounds[experiment + 1]):
-            if segments[index, _STEPS] > 0:
-                call(routines[_ADVANCE], area, values, known, _prepared(plan, work, index), 0)
-            if segments[index, _DOSE_COLUMN] >= 0:
-                call(routines[_DOSE], area, values, known, address(segments, index), 0)
+            if not cross(plan, forward, index, values, known, work):
+                return False
+            _dose(plan, forward, index, values, known, work)
             snapshot = int(segments[index, _SNAPSHOT])
             if snapshot < 0:
                 continue
-            if routines[_TURN]:
-                call(routines[_TURN], area, values, known, 0, 0)
+            if routines[backward, _START]:
+                call(routines[backward, _START], area, values, known, 0, 0)
                 for past in range(index, begin - 1, -1):
-                    if segments[past, _DOSE_COLUMN] >= 0:
-                        call(routines[_UNDOSE], area, values, known, address(segments, past), 0)
-                    if segments[past, _STEPS] > 0:
-                        call(routines[_RETREAT], area, values, known, _prepared(plan, work, past), 0)
+                    _dose(plan, backward, past, values, known, work)
+                    if not cross(plan, backward, past, values, known, work):
+                        return False
             sums = address(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
-            call(routines[_OBSERVE], area, values, known, address(plan.frames, snapshot), sums)
+            call(routines[forward, _OBSERVE], area, values, known, address(plan.frames, snapshot), sums)
             for item in range(records.shape[1]):
                 for lane in range(count):
                     records[snapshot, item, position + lane] = work[(first_record + item) * width + lane]
+        if is_hopeless(plan, work):
+            return False
+    return True
 
 
 @helper
@@ -140,7 +118,9 @@ def _solve_chunk(
     for start in range(first, last, width):
         count = min(width, last - start)
         _load_block(plan, work, key, start, count)
-        _solve_block(plan, fitted, work, records, start - first_recorded, count)
+        if not call_apart(plan.drivers[BLOCK], (plan, fitted, work, records, start - first_recorded, count)):
+            running[0] += 1  # counts as diverged, whoever reads it
+            break
     for index in range(sums.size):
         sums[index] = 0.0
     for lane in range(width):
@@ -148,8 +128,8 @@ def _solve_chunk(
             sums[index] += running[np.uint64(index * width + lane)]
 
 
-@helper
-def _solve_share(
+@apart
+def solve_share(
     plan: Plan,
     fitted: Array,
     key: np.uint64,
@@ -160,18 +140,31 @@ def _solve_share(
     partial: Array,
     records: Array,
     thread: int,
-) -> None:
+) -> bool:
     work = scratch[thread]
-    for experiment in range(plan.known.shape[0]):
-        for index in range(plan.bounds[experiment], plan.bounds[experiment + 1]):
-            known, segment = address(plan.known, experiment), address(plan.segments, index)
-            call(plan.routines[_PREPARE], 0, address(fitted, 0), known, segment, _prepared(plan, work, index))
-    index = thread
+    begin_chunk(plan, work, np.int64(NOTHING))
+    if plan.pilot:
+        _load_block(plan, work, key, np.int64(0), plan.width)
+        call_apart(plan.drivers[BLOCK], (plan, fitted, work, records, np.int64(0), np.int64(0)))
+    source, index = np.int64(LAST), thread
     while index < partial.shape[0]:
         start = first + index * chunk
+        begin_chunk(plan, work, source)
         _solve_chunk(plan, fitted, key, start, min(start + chunk, last), work, partial[index], records, first)
+        source = np.int64(KEPT)
         # Whichever thread is free takes the next chunk, so a slow core holds nobody up.
         index = scratch.shape[0] + take_ticket(address(scratch[0], scratch.shape[1] - 1))
+    return True
+
+
+def link(plan: Plan) -> None:
+    """Fills in the plan's drivers, compiling those that its routines now call for."""
+    row, table = np.zeros(0), np.zeros((0, 0))
+    if not plan.drivers[SHARE]:
+        plan.drivers[BLOCK] = address_for(_solve_block, plan, row, row, NO_RECORDS, 0, 0)
+        plan.drivers[SHARE] = address_for(solve_share, plan, row, np.uint64(0), 0, 0, 0, table, table, NO_RECORDS, 0)
+    if not plan.drivers[OWN] and plan.routines[0, Stage.OWN] > 0:
+        plan.drivers[OWN] = address_for(own_with_sizes, plan, 0, 0, 0, 0, row)
 
 
 @kernel(parallel=True)
@@ -187,7 +180,9 @@ def _solve_shares(
     records: Array,
 ) -> None:
     for thread in prange(scratch.shape[0]):
-        _solve_share(plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(thread))
+        call_apart(
+            plan.drivers[SHARE], (plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(thread))
+        )
 
 
 @kernel
@@ -212,7 +207,7 @@ def solve_chunks(
     if scratch.shape[0] > 1:
         _solve_shares(plan, fitted, key, first, last, chunk, scratch, partial, records)
     else:
-        _solve_share(plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(0))
+        call_apart(plan.drivers[SHARE], (plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(0)))
 
 
 @kernel

@@ -15,9 +15,10 @@ from charsens.kernels.graph import apply
 from charsens.kernels.jit import call, compile_routines, helper, kernel
 from charsens.kernels.memory import address, aligned
 from charsens.kernels.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
-from charsens.solver.steppers import RK4_STAGES
+from charsens.solver.steppers import RK4
 
-_WEIGHT, _REACH = (np.array(column) for column in list(zip(*RK4_STAGES))[1:])
+_WEIGHT, _ERROR = np.array(RK4.result), np.array(RK4.error)
+_REACH, _LAST_STAGE = np.array([*(row[-1] for row in RK4.stages[1:4]), 0.0]), np.array(RK4.stages[4], float)
 
 
 class Net(NamedTuple):
@@ -36,7 +37,8 @@ def describe(sizes: tuple[int, ...]) -> Net:
 
 
 def new_tapes(net: Net, blocks: int, stages: int) -> Array:
-    """Room for so many stages' activations. One stage is enough if no reverse pass follows."""
+    """Room for so many stages' activations, and a spare. One stage is enough if no reverse pass follows."""
+    stages += 1
     tapes = aligned(blocks * stages * int(net.rows[-1]) * BLOCK).reshape(blocks, stages, -1, BLOCK)
     tapes.fill(1.0)
     return tapes
@@ -79,15 +81,29 @@ def _pull_back(net: Net, weights: Array, tape: Array, deltas: Array, gradient: A
 
 
 @kernel
-def _forward(net: Net, weights: Array, steps: int, h: float, state: Array, tapes: Array) -> None:
-    result, slope = state.copy(), np.zeros_like(state)
+def _forward(
+    net: Net, weights: Array, steps: int, h: float, state: Array, inflow: Array, tapes: Array, sums: Array
+) -> None:
+    """Unless `sums` is empty, it gains the squares of each step's errors and of its results."""
+    result, slope, error = state.copy(), np.zeros_like(state), np.zeros_like(state)
+    spare = tapes[-1]
     for step in range(steps):
         for stage in range(4):
-            tape = tapes[(4 * step + stage) % len(tapes)]
+            tape = tapes[(4 * step + stage) % (len(tapes) - 1)]
             _add_scaled(tape, state, _REACH[stage - 1] * h, slope)
             _field(net, weights, tape, slope)
+            _add_scaled(slope, slope, 1.0, inflow)
             _add_scaled(result, result, _WEIGHT[stage] * h, slope)
+            if len(sums):
+                _add_scaled(spare, spare if stage else state, _LAST_STAGE[stage] * h, slope)
+                _add_scaled(error, error if stage else inflow, _ERROR[stage] / _ERROR[4], slope)
         _add_scaled(state, result, 0.0, slope)
+        if len(sums):
+            _field(net, weights, spare, slope)
+            for row in range(len(state)):
+                for lane in range(BLOCK):
+                    sums[0, row, lane] += (_ERROR[4] * h * (error[row, lane] + slope[row, lane])) ** 2
+                    sums[1, row, lane] += state[row, lane] ** 2
 
 
 @kernel
@@ -97,7 +113,7 @@ def _reverse(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoi
     parts, adjoint = aligned(weights.size * LANES).reshape(-1, LANES), np.zeros((size, BLOCK))
     of_slope, of_stage = deltas[-1, :size], deltas[0, :size]
     for index in range(len(adjoints)):
-        total = adjoints[index]
+        total, of_inflow = adjoints[index, :size], adjoints[index, size:]
         for step in range(steps - 1, -1, -1):
             _add_scaled(adjoint, total, 0.0, total)
             for stage in range(3, -1, -1):
@@ -107,6 +123,7 @@ def _reverse(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoi
                         of_slope[row, lane] = h * (
                             _WEIGHT[stage] * adjoint[row, lane] + _REACH[stage] * of_stage[row, lane]
                         )
+                _add_scaled(of_inflow, of_inflow, 1.0, of_slope)
                 _pull_back(net, weights, tapes[4 * step + stage], deltas, parts)
                 _add_scaled(total, total, 1.0, of_stage)
         for weight in range(weights.size):
@@ -116,9 +133,11 @@ def _reverse(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoi
 
 
 @kernel(parallel=True)
-def _forward_blocks(net: Net, weights: Array, steps: int, h: float, states: Array, tapes: Array) -> None:
+def _forward_blocks(
+    net: Net, weights: Array, steps: int, h: float, states: Array, inflows: Array, tapes: Array, sums: Array
+) -> None:
     for block in prange(len(states)):
-        _forward(net, weights, steps, h, states[block], tapes[block])
+        _forward(net, weights, steps, h, states[block], inflows[block], tapes[block], sums[block])
 
 
 @kernel(parallel=True)
@@ -129,19 +148,26 @@ def _reverse_blocks(
         _reverse(net, weights, steps, h, tapes[block], adjoints[block], gradients[block])
 
 
-def advance(net: Net, weights: Array, steps: int, h: float, states: Array, tapes: Array) -> Array:
-    """The states (d × particles) after so many steps."""
-    blocks = _in_blocks(states)
-    _each_block(_forward_blocks, _forward, (net, weights, steps, h), blocks, tapes)
-    return _from_blocks(blocks, states.shape[-1])
+def advance(
+    net: Net, weights: Array, steps: int, h: float, states: Array, inflow: Array, tapes: Array, checked: bool
+) -> tuple[Array, float]:
+    """The states (d × particles) after so many steps and, if `checked`, the largest relative error of a finite one."""
+    blocks, count = _in_blocks(states), states.shape[-1]
+    sums = np.zeros((len(blocks), 2 * checked, *blocks.shape[1:]))
+    _each_block(_forward_blocks, _forward, (net, weights, steps, h), blocks, _in_blocks(inflow), tapes, sums)
+    errors, squares = _from_blocks(sums, count) if checked else np.zeros((2, 1))
+    return _from_blocks(blocks, count), float(np.sqrt(np.nan_to_num(errors / (squares + 1e-300)).max()))
 
 
-def retreat(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array) -> tuple[Array, Array]:
-    """The adjoints (rows × d × particles) before those steps, and each row's gradient in the weights."""
-    blocks = _in_blocks(adjoints)
+def retreat(
+    net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array
+) -> tuple[Array, Array, Array]:
+    """The adjoints (rows × d × particles) before those steps, those of the inflow, and each row's gradient."""
+    blocks, size = _in_blocks(np.concatenate([adjoints, np.zeros_like(adjoints)], axis=1)), adjoints.shape[1]
     gradients = np.zeros((len(blocks), len(adjoints), len(weights)))
     _each_block(_reverse_blocks, _reverse, (net, weights, steps, h), tapes, blocks, gradients)
-    return _from_blocks(blocks, adjoints.shape[-1]), gradients.sum(axis=0)
+    both = _from_blocks(blocks, adjoints.shape[-1])
+    return both[:, :size], both[:, size:], gradients.sum(axis=0)
 
 
 def _each_block(together: Any, alone: Any, shared: tuple[Any, ...], *arrays: Array) -> None:
@@ -156,10 +182,12 @@ def _each_block(together: Any, alone: Any, shared: tuple[Any, ...], *arrays: Arr
 
 def _in_blocks(table: Array) -> Array:
     """Cuts the last axis into whole blocks, padded with zeros, and puts the blocks first."""
-    padded = np.zeros((*table.shape[:-1], -(-table.shape[-1] // BLOCK) * BLOCK))
-    padded[..., : table.shape[-1]] = table
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(*table.shape[:-1], -1, BLOCK), -2, 0))
+    count = table.shape[-1]
+    padded = np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, -count % BLOCK)]) if count % BLOCK else table
+    return (
+        padded.reshape(-1, padded.shape[-1] // BLOCK, BLOCK).swapaxes(0, 1).copy().reshape(-1, *table.shape[:-1], BLOCK)
+    )
 
 
 def _from_blocks(blocks: Array, count: int) -> Array:
-    return np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., :count]
+    return blocks.reshape(len(blocks), -1, BLOCK).swapaxes(0, 1).reshape(*blocks.shape[1:-1], -1)[..., :count]

@@ -1,184 +1,240 @@
 """Assembles a population and its features into the routines that solver/driver.py runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 from charsens import limits
 from charsens.errors import InputError
-from charsens.expressions.derive import has_jump
+from charsens.expressions.derive import JUMP, has_jump
 from charsens.kernels.emit import Buffer, Routine, slot
-from charsens.kernels.folding import fold, hoist
-from charsens.kernels.graph import ZERO, Value, digest, equal, less, ordered, select, substitute, symbol, total
+from charsens.kernels.graph import ZERO, Value, apply, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
 from charsens.kernels.vector_math import normal_quantile
+from charsens.models.branches import may_branch
 from charsens.models.population import Population, draw_symbol, sampled_symbol
+from charsens.models.switches import TIME
 from charsens.solver import steppers
 from charsens.solver.control import even_steps, own_steps
-from charsens.solver.driver import Stage
-from charsens.solver.segments import TIME, Segment, segment
-from charsens.solver.systems import System
-from charsens.solver.tracks import Track, Tracks, tracks_for
+from charsens.solver.jumps import Jumps, held_values
+from charsens.solver.lanes import Area, Flag, Lane, Stage
+from charsens.solver.segments import Segment, segment
+from charsens.solver.systems import Rates, System
+from charsens.solver.tracks import check_smooth, drop_idle, tracks_for
 
 # A state this large has blown up, even if it has not yet overflowed.
 DIVERGED = 1e150
-_SMOOTH = "Write the switch as a steep smooth one, such as 0.5*(1 + tanh(x/width))."
-MOVED_STEP = f"A fitted parameter moves a step() in [initial], [random] or a dose. {_SMOOTH}"
+# The ends of a path that are counted apart, since a smaller step would not help.
+FAULTS = (Flag.EXHAUSTED, Flag.CHATTERING, Flag.UNTIMELY)
+# What a lane tries, in order, on each segment. "fixed" is RK4 at a given step, with no control.
+LADDERS: dict[str, dict[Stage, steppers.Stepper]] = {
+    "auto": {Stage.EVEN: steppers.rk4, Stage.OWN: steppers.dormand_prince, Stage.STIFF: steppers.rodas},
+    "rk4": {Stage.EVEN: steppers.rk4, Stage.OWN: steppers.rk4},
+    "fixed": {Stage.EVEN: steppers.rk4, Stage.OWN: steppers.rk4},
+    "adaptive": {Stage.OWN: steppers.dormand_prince},
+    "stiff": {Stage.OWN: steppers.rodas},
+}
 
 
 @dataclass(frozen=True)
 class Options:
     sensitivity: str
-    stiff: bool = False
+    method: str = "fixed"
     crossed: bool = False  # also sum each feature times its derivative
     width: int | None = None  # particles per vector; chosen for the model when None
 
 
 @dataclass(frozen=True)
 class Layout:
-    """For each snapshot the sums are: diverged particles, φ, φ², ∂φ and, if crossed, φ ∂φ.
+    """For each snapshot the sums are: diverged particles, φ, φ², ∂φ, if crossed φ ∂φ, then `TALLIES` more.
 
-    The records are: the state, the sum of squares of ∂φ, and the sensitivity's extras.
+    Those are the `FAULTS`, the branch and its square. The records are: the state, the sum of squares of ∂φ,
+    and the sensitivity's extras.
     """
 
     widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
+    areas: tuple[Area, ...]  # of the forward track, and of any backward one
+    later: tuple[Stage, ...]  # the stages that are compiled when a lane first needs them
     work_slots: int
     sum_slots: int
     step_slots: int
     records: int
 
 
+TALLIES = len(FAULTS) + 2
+
+
 def compile_program(
-    population: Population, features: Sequence[Value], constants: Sequence[Value], options: Options
+    population: Population,
+    features: Sequence[Value],
+    constants: Sequence[Value],
+    options: Options,
+    stage: Stage | None = None,
 ) -> Compiled:
     """`features` are functions of the state; a row of frames holds t, the `constants` and the baselines."""
-    identity = (population.identity, digest([*features, *constants]), len(features), options)
-    return compile_routines(identity, partial(build_routines, population, features, constants, options))
+    identity = (population.identity, digest([*features, *constants]), len(features), options, stage)
+    return compile_routines(identity, lambda: Assembly(population, features, constants, options).build(stage))
 
 
-def build_routines(
-    population: Population, features: Sequence[Value], constants: Sequence[Value], options: Options
-) -> tuple[dict[str, Routine], Layout]:
-    tracks = tracks_for(population, options.sensitivity)
-    states = [symbol(name) for name in population.states]
-    baselines = [symbol(f"baseline {index}") for index in range(len(features))]
-    by_parameter = tracks.slopes(features, baselines)
-    slopes = [row[index] for index in range(len(features)) for row in by_parameter]
-    _check_size([*slopes, *tracks.forward.rates.values()], stages=6 if options.stiff else 4)
-    zeros = _drop_idle(tracks, [*states, *slopes, *tracks.extras], keep_unread=options.stiff)
-    slopes, extras = substitute(slopes, zeros), substitute(tracks.extras, zeros)
-    _refuse_jumps(population, tracks, slopes, options)
-
-    weight = symbol("lane weight")
-    uniforms = [symbol(f"uniform {index}") for index in range(len(population.draws))]
-    draws = [draw_symbol(index) for index in range(len(population.draws))]
-    recorded = [*states, total(slope * slope for slope in slopes), *extras]
-    records = [symbol(f"record {index}") for index in range(len(recorded))]
-    clock = [symbol("lane time"), symbol("lane step")]
-    scan = tracks.backward.rates if tracks.backward else {}
-    work = [weight, *uniforms, *map(sampled_symbol, population.sampled), *records, *draws, *clock]
-    work += [*tracks.forward.rates, *scan]
-    places = {name: slot(Buffer.WORK, index) for index, name in enumerate(work)}
-    places |= {symbol(name): slot(Buffer.FITTED, index) for index, name in enumerate(population.fitted)}
-    places |= {symbol(name): slot(Buffer.KNOWN, index) for index, name in enumerate(population.known)}
-
-    drawn = {z: normal_quantile(u) if kind == "normal" else u for z, u, kind in zip(draws, uniforms, population.draws)}
-    start = dict(zip(tracks.forward.initial, substitute(list(tracks.forward.initial.values()), drawn)))
-    start |= drawn | {clock[0]: segment(Segment.START), clock[1]: ZERO}
-    routines = _moving_routines(population, tracks, zeros, clock, options) | {Stage.START: Routine(start)}
-    routines = {stage: r.substituted(places | {TIME: segment(Segment.END)}) for stage, r in routines.items()}
-    steps = {stage: r if options.stiff else fold(r) for stage, r in routines.items() if r.repeat_while}
-    preparation, hoisted = hoist(list(steps.values()), len(Segment))
-    routines.update(zip(steps, hoisted))
-
-    terms = [select(less(total(map(abs, states)), DIVERGED), 0.0, 1.0), *features, *(f * f for f in features), *slopes]
-    if options.crossed:
-        terms += [features[index // len(population.fitted)] * slope for index, slope in enumerate(slopes)]
-    sums = {slot(Buffer.SUMS, i): slot(Buffer.SUMS, i) + weight * term for i, term in enumerate(terms)}
-    frame = {name: slot(Buffer.EVENT, index) for index, name in enumerate([TIME, *constants, *baselines])}
-    routines[Stage.OBSERVE] = Routine(sums | dict(zip(records, recorded))).substituted(places | frame)
-
-    _check_size([value for routine in routines.values() for value in routine.assignments.values()], stages=1)
-    widths = (options.width,) if options.width else _widths(routines[Stage.RETREAT if scan else Stage.ADVANCE])
-    named = {routine_name(stage, w): replace(r, width=w) for stage, r in routines.items() for w in widths}
-    named |= {routine_name(Stage.PREPARE, width): preparation for width in widths}
-    return named, Layout(widths, len(work), len(terms), len(preparation.assignments), len(records))
+def routine_name(track: int, stage: Stage, width: int) -> str:
+    return f"{stage.name}{track}_{width}"
 
 
-def routine_name(stage: Stage, width: int) -> str:
-    return f"{stage.name}{width}"
+class Assembly:
+    """Gives everything its slot, and builds the routines of each track from there."""
 
-
-def _moving_routines(
-    population: Population, tracks: Tracks, zeros: Mapping[Value, Value], clock: Sequence[Value], options: Options
-) -> dict[Stage, Routine]:
-    # Segments end on known switches, so each switch is read once, in the middle, and never on its edge.
-    jumps = [switch for switch in population.switches if switch.op == "step"]
-    middle = 0.5 * (segment(Segment.START) + segment(Segment.END))
-    settled = dict(zip(jumps, substitute(jumps, {TIME: middle})))
-
-    blocks = [[symbol(name) for name in population.states], *(substitute(row, zeros) for row in tracks.tangents)]
-
-    def system(track: Track) -> System:
-        return System(dict(zip(track.rates, substitute(list(track.rates.values()), settled))), blocks)
-
-    if options.stiff:
-        sizes = [select(equal(value, 0.0), 1.0, abs(value)) for value in map(symbol, population.fitted)]
-        advance = own_steps(system(tracks.forward), steppers.rodas, sizes, clock)
-    else:
-        advance = even_steps(system(tracks.forward), steppers.rk4)
-    routines = {Stage.ADVANCE: advance, Stage.DOSE: Routine(tracks.forward.dosed)}
-    if tracks.backward:
-        routines[Stage.TURN] = Routine(tracks.backward.initial)
-        routines[Stage.UNDOSE] = Routine(tracks.backward.dosed)
-        routines[Stage.RETREAT] = even_steps(system(tracks.backward), steppers.rk4, backward=True)
-    return routines
-
-
-def _drop_idle(tracks: Tracks, outputs: Sequence[Value], keep_unread: bool) -> dict[Value, Value]:
-    """Removes the unknowns that stay zero or that no output needs, and returns the former mapped to ZERO."""
-    both = [track for track in (tracks.forward, tracks.backward) if track]
-    tables = [table for track in both for table in (track.initial, track.rates, track.dosed)]
-    zeros = {unknown: ZERO for track in both for unknown in track.rates if " " in unknown.payload}
-    while True:
-        reduced = [dict(zip(table, substitute(list(table.values()), zeros))) for table in tables]
-        moving = {name for table in reduced for name, value in table.items() if value is not ZERO}
-        if moving.isdisjoint(zeros):
-            break
-        zeros = {unknown: ZERO for unknown in zeros if unknown not in moving}
-    unknowns = {name for table in tables for name in table if name not in zeros}
-    needed = unknowns if keep_unread else unknowns.intersection(ordered(substitute(outputs, zeros)))
-    while more := unknowns.intersection(ordered(t[n] for t in reduced for n in needed if n in t)) - needed:
-        needed |= more
-    for table, simpler in zip(tables, reduced):
-        table.clear()
-        table.update((name, value) for name, value in simpler.items() if name in needed)
-    return zeros
-
-
-def _refuse_jumps(population: Population, tracks: Tracks, slopes: Sequence[Value], options: Options) -> None:
-    for track in filter(None, (tracks.forward, tracks.backward)):
-        if has_jump([*track.initial.values(), *track.dosed.values()]):
-            raise InputError(MOVED_STEP)
-        if has_jump(list(track.rates.values())):
-            if options.sensitivity == "pathwise":
-                raise InputError(
-                    "model.equations: a step() switches at a moment that depends on a fitted parameter, "
-                    f"directly or through a state, and the sensitivities would miss the switch moving. {_SMOOTH}"
-                )
-            raise InputError(
-                "model.equations: the Eulerian forms need a field with a continuous slope, but a state or a "
-                'fitted parameter is inside step, abs, min or max. Set fit.sensitivity = "pathwise" for '
-                f"abs, min and max. {_SMOOTH}"
-            )
-    if has_jump(slopes):
-        raise InputError(
-            "features: a step() or a histogram bin has no slope, so the pathwise sensitivity would be a false 0. "
-            'Set fit.sensitivity = "eulerian", or use smooth steps: features.family = "cdf".'
+    def __init__(
+        self, population: Population, features: Sequence[Value], constants: Sequence[Value], options: Options
+    ) -> None:
+        self.population, self.features, self.constants, self.options = population, features, constants, options
+        eulerian, pausing = (
+            options.sensitivity not in ("none", "pathwise"),
+            population.locates or bool(population.dosing.timed),
         )
+        if eulerian:
+            check_smooth(population, options.sensitivity)
+        tracks = tracks_for(population.with_modes(), options.sensitivity)
+        self.tracks = [track for track in (tracks.forward, tracks.backward) if track]
+        self.baselines = [symbol(f"baseline {index}") for index in range(len(features))]
+        by_parameter = tracks.slopes(features, self.baselines)
+        slopes = [row[index] for index in range(len(features)) for row in by_parameter]
+        _check_size([*slopes, *tracks.forward.rates.values()], stages=4)
+        # The ensemble sees to jumps that do not happen in time. Scheduled modes are read where no edge can be.
+        middle = {TIME: 0.5 * (segment(Segment.START) + segment(Segment.END))}
+        scheduled = [] if population.locates else population.switching.switches
+        given = {JUMP: ZERO} | {s.mode: apply(s.op, *substitute([s.argument], middle)) for s in scheduled}
+        for table in (table for track in self.tracks for table in (track.initial, track.rates, track.dosed)):
+            table.update(zip(table, substitute(list(table.values()), given)))
+        kept = [y for track in self.tracks for y in list(track.rates)[: len(population.states)]]
+        zeros = {} if pausing else drop_idle(tracks, [*slopes, *tracks.extras], [*kept, *population.dosing.valves])
+        self.slopes, extras = substitute(slopes, zeros), substitute(tracks.extras, zeros)
+        self.tangents = [substitute(row, zeros) for row in tracks.tangents]
+        self.recorded = [*population.state_symbols, total(slope * slope for slope in self.slopes), *extras]
+        if has_jump(self.slopes):
+            raise InputError(
+                "features: a step() or a histogram bin has no slope, so the pathwise sensitivity would be a false 0. "
+                'Set fit.sensitivity = "eulerian", or use smooth steps: features.family = "cdf".'
+            )
+        self.ladder = dict(LADDERS[options.method])
+        if pausing:
+            self.ladder.pop(Stage.EVEN, None)
+        elif options.method == "fixed":
+            del self.ladder[Stage.OWN]
+        if eulerian:
+            self.ladder.pop(Stage.STIFF, None)
+        self._place()
+
+    def build(self, stage: Stage | None) -> tuple[dict[str, Routine], Layout]:
+        """One rung of the ladder, or with None the first rung and all else."""
+        first, *later = self.ladder
+        by_track = [
+            self._rung(track, stage or first) | ({} if stage else self._instants(track))
+            for track in range(len(self.tracks))
+        ]
+        if not stage:
+            by_track[0][Stage.OBSERVE] = self._observe()
+            _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
+        widths = (self.options.width,) if self.options.width else _widths(self.tracks[-1].rates)
+        named = {
+            routine_name(track, name, width): replace(routine, width=1 if name is Stage.PREPARE else width)
+            for track, routines in enumerate(by_track)
+            for name, routine in routines.items()
+            for width in widths
+        }
+        prepared = max(
+            len(routines[Stage.PREPARE].assignments) if Stage.PREPARE in routines else 0 for routines in by_track
+        )
+        layout = Layout(
+            widths,
+            tuple(self.areas),
+            tuple(later),
+            self.areas[-1].end,
+            len(self._terms()),
+            prepared,
+            len(self.recorded),
+        )
+        return named, layout
+
+    def _place(self) -> None:
+        population = self.population
+        self.uniforms = [symbol(f"uniform {index}") for index in range(len(population.draws))]
+        self.draws = [draw_symbol(index) for index in range(len(population.draws))]
+        self.records = [symbol(f"record {index}") for index in range(len(self.recorded))]
+        shared = [
+            symbol("lane weight"),
+            *self.uniforms,
+            *map(sampled_symbol, population.sampled),
+            *self.records,
+            *self.draws,
+        ]
+        places = {name: slot(Buffer.WORK, index) for index, name in enumerate(shared)}
+        places |= {symbol(name): slot(Buffer.FITTED, index) for index, name in enumerate(population.fitted)}
+        places |= {symbol(name): slot(Buffer.KNOWN, index) for index, name in enumerate(population.known)}
+        held = [value for group in held_values(population, len(self.tangents)) for value in group]
+        self.areas: list[Area] = []
+        for track in self.tracks:
+            first = self.areas[-1].end if self.areas else len(shared)
+            area = Area.at(first, len(track.rates), len(population.states), len(population.dosing.timed), len(held))
+            places |= dict(zip(track.rates, area.slots(area.unknowns)))
+            self.areas.append(area)
+        self.places = [places | dict(zip(held, area.slots(area.others, len(held)))) for area in self.areas]
+        self.jumps = [
+            Jumps(population, track, self.tangents, area, bool(index), Stage.OWN in self.ladder)
+            for index, (track, area) in enumerate(zip(self.tracks, self.areas))
+        ]
+
+    def _system(self, track: int) -> System:
+        rates, jumps = self.tracks[track].rates, self.jumps[track]
+
+        def placed(values: Iterable[Value]) -> list[Value]:
+            return substitute(list(values), self.places[track])
+
+        blocks, due = list(map(placed, [jumps.states, *self.tangents])), jumps.due and placed([jumps.due])[0]
+        window = segment(Segment.START), segment(Segment.END)
+        system = System(dict(zip(placed(rates), placed(rates.values()))), blocks, *window, placed(jumps.margins), due)
+        return system.reversed() if track else system
+
+    def _rung(self, track: int, stage: Stage) -> dict[Stage, Routine]:
+        parts = self._system(track), self.ladder[stage], self.areas[track], self.options.method != "fixed"
+        if stage is Stage.EVEN:
+            return even_steps(*parts)
+        return {stage: own_steps(*parts, hands_over=stage is Stage.OWN and Stage.STIFF in self.ladder)}
+
+    def _instants(self, track: int) -> dict[Stage, Routine]:
+        population, jumps = self.population, self.jumps[track]
+        routines = {Stage.DOSE: jumps.dose(segment(Segment.END))}
+        if track:
+            routines[Stage.START] = jumps.turn(self.places[0])
+        else:
+            drawn = {
+                z: normal_quantile(u) if kind == "normal" else u
+                for z, u, kind in zip(self.draws, self.uniforms, population.draws)
+            }
+            routines[Stage.START] = Routine({**jumps.start().substituted(drawn).assignments, **drawn})
+        if jumps.guards or jumps.kinds or population.events:
+            routines |= {Stage.ARRIVE: jumps.arrive(), Stage.DEPART: jumps.depart()}
+        if population.events:
+            routines[Stage.FIRE] = jumps.fire()
+        return {stage: routine.substituted(self.places[track]) for stage, routine in routines.items()}
+
+    def _terms(self) -> list[Value]:
+        features, flag, branch = self.features, self.areas[0].lane(Lane.FLAG), self.areas[0].lane(Lane.BRANCH)
+        diverged = select(less(total(map(abs, self.population.state_symbols)), DIVERGED), 0.0, 1.0)
+        terms = [diverged, *features, *(f * f for f in features), *self.slopes]
+        if self.options.crossed:
+            terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
+        faults = [select(equal(flag, fault), 1.0, 0.0) if Stage.OWN in self.ladder else ZERO for fault in FAULTS]
+        return [*terms, *faults, *((branch, branch * branch) if may_branch(self.population) else (ZERO, ZERO))]
+
+    def _observe(self) -> Routine:
+        sums = {
+            slot(Buffer.SUMS, i): slot(Buffer.SUMS, i) + symbol("lane weight") * term
+            for i, term in enumerate(self._terms())
+        }
+        frame = {name: slot(Buffer.EVENT, index) for index, name in enumerate([TIME, *self.constants, *self.baselines])}
+        return Routine(sums | dict(zip(self.records, self.recorded))).substituted(self.places[0] | frame)
 
 
-def _check_size(values: Sequence[Value], stages: int) -> None:
+def _check_size(values: Sequence[Value], stages: float) -> None:
     if len(ordered(values)) * stages > limits.KERNEL_OPERATIONS:
         raise InputError(
             f"The model with its sensitivities needs more than {limits.KERNEL_OPERATIONS:,} operations a step, "
@@ -186,12 +242,12 @@ def _check_size(values: Sequence[Value], stages: int) -> None:
         )
 
 
-def _widths(routine: Routine) -> tuple[int, ...]:
+def _widths(rates: Rates) -> tuple[int, ...]:
     """Several registers for each value hide the latency of long chains, but many unknowns would only spill.
 
     The smallest ensembles cannot fill the widest vectors, so those come with a narrower twin.
     """
-    unknowns = sum(value is not target for target, value in routine.assignments.items())
+    unknowns = sum(rate is not ZERO for rate in rates.values())
     return tuple(
         register_doubles() * factor for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
     )

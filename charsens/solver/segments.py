@@ -3,9 +3,9 @@
 from enum import IntEnum
 
 from charsens.kernels.emit import Buffer, slot
-from charsens.kernels.graph import Value, symbol
-
-TIME = symbol("t")
+from charsens.kernels.graph import (
+    Value,
+)
 
 
 class Segment(IntEnum):
@@ -13,13 +13,19 @@ class Segment(IntEnum):
 
     START = 0
     END = 1
-    STEPS = 2
+    STEPS = 2  # the fewest
     STEP = 3
-    TOLERANCE = 4
-    FLOOR = 5  # the share of the whole state's size below which a component's error is absolute
-    DOSE = 6
-    SNAPSHOT = 7
+    TOLERANCE = 4  # 0 if the steps are not controlled
+    FLOOR = 5  # the share of an unknown's largest size below which its error is absolute
+    DOSE = 6  # its kind, or -1
+    FACTOR = 7
+    SNAPSHOT = 8
 
 
 def segment(column: Segment) -> Value:
     return slot(Buffer.EVENT, column)
+
+
+def instant() -> Value:
+    """Times closer than this are the same time."""
+    return 1e-13 * (abs(segment(Segment.START)) + abs(segment(Segment.END)))

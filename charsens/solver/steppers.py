@@ -1,5 +1,6 @@
 """Steppers: each takes one step of a system, from time t by h, and knows nothing of how h is chosen."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -7,31 +8,70 @@ from typing import NamedTuple, TypeAlias
 from charsens.expressions import derive
 from charsens.kernels.graph import ONE, ZERO, Value, dot, substitute
 from charsens.kernels.linear_algebra import factorise, solve
-from charsens.solver.segments import TIME
+from charsens.models.switches import TIME
 from charsens.solver.systems import Rates, System
 
 
 class Step(NamedTuple):
     new: Rates
     errors: Rates
+    # For an explicit method: the changes of point and of slope between two stages at one time.
+    probe: tuple[Rates, Rates] | None = None
 
 
 Stepper: TypeAlias = Callable[[System, Value, Value], Step]
 
 
-# Each stage's time offset, its slope's weight in the result, and that slope's reach to the next stage.
-RK4_STAGES = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
+class Tableau(NamedTuple):
+    stages: tuple[tuple[float, ...], ...]  # the weights of earlier slopes in each stage's point
+    result: tuple[float, ...]
+    error: tuple[float, ...]
 
 
-def rk4(system: System, t: Value, h: Value) -> Step:
-    """The classical Runge–Kutta method."""
-    rates, unknowns = system.rates, list(system.rates)
-    stage, result = unknowns, unknowns
-    for offset, weight, reach in RK4_STAGES:
-        slopes = substitute(list(rates.values()), {TIME: t + offset * h, **dict(zip(unknowns, stage))})
-        result = [y + (weight * h) * slope for y, slope in zip(result, slopes)]
-        stage = [y + (reach * h) * slope for y, slope in zip(unknowns, slopes)]
-    return Step(dict(zip(unknowns, result)), {})
+# The fifth stage serves the estimate alone. The next step's first slope would be free, but it is blind to
+# terms in t; Zonneveld's stage (1964) is not, but its estimate vanishes at hλ = −1. This one has his error
+# weights and gives (hλ)⁴/120, which is RK4's error over one time constant.
+RK4 = Tableau(
+    ((), (1 / 2,), (0, 1 / 2), (0, 0, 1), (3 / 16, 7 / 32, 11 / 32, 0)),
+    (1 / 6, 1 / 3, 1 / 3, 1 / 6),
+    (2 / 15, -2 / 5, -2 / 5, -2 / 5, 16 / 15),
+)
+_FIFTH_ORDER = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+_DORMAND_PRINCE = Tableau(
+    (
+        (),
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (44 / 45, -56 / 15, 32 / 9),
+        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+        _FIFTH_ORDER,
+    ),
+    _FIFTH_ORDER,
+    (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+)
+
+
+def _explicit(tableau: Tableau, system: System, t: Value, h: Value) -> Step:
+    unknowns, points, slopes = list(system.rates), list[Rates](), list[Rates]()
+
+    def combined(weights: Sequence[float], y: Value, start: Value) -> Value:
+        return sum(((weight * h) * slope[y] for weight, slope in zip(weights, slopes)), start)
+
+    for weights in tableau.stages:
+        points.append({y: combined(weights, y, y) for y in unknowns})
+        at = {TIME: t + round(sum(weights), 15) * h, **points[-1]}
+        slopes.append(dict(zip(unknowns, substitute(list(system.rates.values()), at))))
+    moved, turned = ({y: last[y] - before[y] for y in system.blocks[0]} for before, last in (points[-2:], slopes[-2:]))
+    new, errors = (
+        {y: combined(tableau.result, y, y) for y in unknowns},
+        {y: combined(tableau.error, y, ZERO) for y in unknowns},
+    )
+    return Step(new, errors, (moved, turned) if math.isclose(*map(sum, tableau.stages[-2:])) else None)
+
+
+rk4: Stepper = partial(_explicit, RK4)
+dormand_prince: Stepper = partial(_explicit, _DORMAND_PRINCE)
 
 
 # RODAS4 (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4). Each stage has its

@@ -8,20 +8,41 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from charsens.kernels.graph import Value, dot
+from charsens.expressions.derive import differentiate
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    dot,
+    substitute,
+)
 from charsens.kernels.linear_algebra import Matrix, times, transpose
 from charsens.models.field import Derivatives
+from charsens.models.switches import TIME
 
 Rates: TypeAlias = dict[Value, Value]
 
 
 @dataclass(frozen=True)
 class System:
-    """What a stepper sees."""
+    """What a stepper and its control see. The states come first among the unknowns."""
 
     rates: Rates
     # The state and then each tangent, with ZERO for an entry that never moves. An implicit stepper needs them.
     blocks: Matrix
+    start: Value
+    end: Value
+    guards: Sequence[Value] = ()  # no step may take one of these below zero
+    due: Value | None = None  # nor go past this time
+
+    def rates_of(self, values: Sequence[Value]) -> list[Value]:
+        """How fast functions of the state and the time change."""
+        return differentiate(values, {TIME: ONE, **{y: self.rates[y] for y in self.blocks[0]}}, jump=ZERO)
+
+    def reversed(self) -> "System":
+        """The same paths from the end to the start, in a time of the opposite sign."""
+        rates, guards = (substitute(list(values), {TIME: -TIME}) for values in (self.rates.values(), self.guards))
+        return System({y: -rate for y, rate in zip(self.rates, rates)}, self.blocks, -self.end, -self.start, guards)
 
 
 def pathwise(field: Derivatives, tangents: Matrix) -> Rates:

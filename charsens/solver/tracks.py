@@ -6,9 +6,10 @@ from itertools import chain
 
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate, has_jump
-from charsens.kernels.graph import ONE, ZERO, Value, dot, equal, ordered, select, substitute, symbol, total
+from charsens.kernels.graph import ONE, ZERO, Value, dot, ordered, substitute, symbol
 from charsens.kernels.linear_algebra import Matrix
 from charsens.models.density import InitialDensity
+from charsens.models.dosing import after_impulse
 from charsens.models.equations import Equations
 from charsens.models.population import Population
 from charsens.solver import systems
@@ -47,45 +48,35 @@ def tracks_for(population: Population, sensitivity: str) -> Tracks:
     return builders[sensitivity](population)
 
 
-def _states(population: Population) -> list[Value]:
-    return [symbol(name) for name in population.states]
-
-
 def _unknowns(label: str, count: int) -> list[Value]:
     return [symbol(f"{label} {index}") for index in range(count)]
 
 
-def dose_jumps(population: Population) -> list[list[Value]]:
-    """For each kind of dose, the states just after it."""
-    states = _states(population)
-    return [
-        [y + amount if i == state else y for i, y in enumerate(states)] for state, amount in population.dose_kinds()
-    ]
+def dosed(population: Population, sign: float = 1.0) -> Rates:
+    """The states and valves after the segment's dose, or with a negative sign before it."""
+    kinds, factor = population.dosing.scheduled, sign * segment(Segment.FACTOR)
+    new = after_impulse(kinds, segment(Segment.DOSE), [factor] * len(kinds), population.dosing.valves)
+    return {y: y for y in population.state_symbols} | new
 
 
-def _dose_shifts(population: Population) -> list[Value]:
-    """What the segment's dose adds to each state."""
-    kinds = list(enumerate(population.dose_kinds()))
-    return [
-        total(select(equal(segment(Segment.DOSE), k), amount, 0.0) for k, (state, amount) in kinds if state == i)
-        for i in range(len(population.states))
-    ]
+def _dose_slopes(population: Population, name: str) -> list[Value]:
+    """How a parameter moves what the segment's dose adds to each state."""
+    return differentiate(list(dosed(population).values())[: len(population.states)], {symbol(name): ONE})
 
 
 def _state_track(population: Population) -> Track:
-    states = _states(population)
-    dosed = {state: state + shift for state, shift in zip(states, _dose_shifts(population))}
-    return Track(dict(zip(states, population.initial)), dict(zip(states, population.rates)), dosed)
+    states = population.state_symbols
+    return Track(dict(zip(states, population.initial)), dict(zip(states, population.rates)), dosed(population))
 
 
 def _pathwise(population: Population) -> Tracks:
-    track, states = _state_track(population), _states(population)
+    track, states = _state_track(population), population.state_symbols
     tangents = [_unknowns(f"tangent {name}", len(states)) for name in population.fitted]
     directions = [{symbol(name): ONE, **dict(zip(states, row))} for name, row in zip(population.fitted, tangents)]
-    dosed = list(track.dosed.values())
+    after = [track.dosed[y] for y in states]
     for row, direction in zip(tangents, directions):
         track.initial.update(zip(row, differentiate(population.initial, direction)))
-        track.dosed.update(zip(row, differentiate(dosed, direction)))
+        track.dosed.update(zip(row, differentiate(after, direction)))
     ways = [systems.pathwise(population.derivatives(), tangents)]
     if isinstance(population.field, Equations):
         # With few parameters, differentiating along each tangent is cheaper than forming ∇R first.
@@ -117,7 +108,7 @@ def _eulerian_slopes(population: Population, sensitivity: Sequence[Value]) -> Ca
 
 
 def _eulerian(population: Population) -> Tracks:
-    density, track, states = InitialDensity(population), _state_track(population), _states(population)
+    density, track, states = InitialDensity(population), _state_track(population), population.state_symbols
     count = len(population.fitted)
     # The score at the start rides along unchanged, to meet S(0) after each scan.
     score, direct = _unknowns("score", len(states)), _unknowns("direct", count)
@@ -129,10 +120,10 @@ def _eulerian(population: Population) -> Tracks:
     rates = dict(zip(returning, population.rates))
     rates |= systems.backward_scan(population.derivatives(), tangents, volume)
     rates = dict(zip(rates, substitute(list(rates.values()), dict(zip(states, returning)))))
-    shifts = _dose_shifts(population)
-    undosed = {state: state - shift for state, shift in zip(returning, shifts)}
+    renamed, before = dict(zip(states, returning)), dosed(population, -1.0)
+    undosed = dict(zip(substitute(list(before), renamed), substitute(list(before.values()), renamed)))
     for name, row in zip(population.fitted, tangents):
-        undosed.update((s, s - moved) for s, moved in zip(row, differentiate(shifts, {symbol(name): ONE})))
+        undosed.update((s, s - moved) for s, moved in zip(row, _dose_slopes(population, name)))
     scan = Track(dict.fromkeys(rates, ZERO) | dict(zip(returning, states)), rates, undosed)
     sensitivity = [dot(row, score) + r + g for row, r, g in zip(tangents, volume, direct)]
     return Tracks(track, scan, _eulerian_slopes(population, sensitivity), extras=sensitivity)
@@ -144,9 +135,8 @@ def _eulerian_forward(population: Population) -> Tracks:
     sensitivity = _unknowns("sensitivity", len(population.fitted))
     track.initial.update(zip([*score, *sensitivity], [*density.score(), *density.sensitivity()]))
     track.rates |= systems.forward_score(population.derivatives(), score, sensitivity)
-    shifts = _dose_shifts(population)
     for name, g in zip(population.fitted, sensitivity):
-        track.dosed[g] = g - dot(score, differentiate(shifts, {symbol(name): ONE}))
+        track.dosed[g] = g - dot(score, _dose_slopes(population, name))
     return Tracks(track, slopes=_eulerian_slopes(population, sensitivity), extras=sensitivity)
 
 
@@ -155,3 +145,35 @@ def _log_density(population: Population) -> Tracks:
     track.initial[log_density] = InitialDensity(population).log_density()
     track.rates[log_density] = -population.derivatives().divergence
     return Tracks(track, extras=[log_density])
+
+
+def drop_idle(tracks: Tracks, outputs: Sequence[Value], kept: Sequence[Value]) -> dict[Value, Value]:
+    """Removes the unknowns that stay zero or that no output needs, and returns them mapped to ZERO."""
+    both = [track for track in (tracks.forward, tracks.backward) if track]
+    tables = [table for track in both for table in (track.initial, track.rates, track.dosed)]
+    zeros = {unknown: ZERO for track in both for unknown in track.rates if unknown not in kept}
+    while True:
+        reduced = [dict(zip(table, substitute(list(table.values()), zeros))) for table in tables]
+        moving = {name for table in reduced for name, value in table.items() if value is not ZERO}
+        if moving.isdisjoint(zeros):
+            break
+        zeros = {unknown: ZERO for unknown in zeros if unknown not in moving}
+    unknowns = {name for table in tables for name in table if name not in zeros}
+    needed = unknowns.intersection(ordered(substitute([*kept, *outputs], zeros)))
+    while more := unknowns.intersection(ordered(t[n] for t in reduced for n in needed if n in t)) - needed:
+        needed |= more
+    for table, simpler in zip(tables, reduced):
+        table.clear()
+        table.update((name, value) for name, value in simpler.items() if name in needed)
+    return zeros | dict.fromkeys(unknowns - needed, ZERO)
+
+
+def check_smooth(population: Population, sensitivity: str) -> None:
+    """The Eulerian forms differentiate the density, which a jump that moves would tear."""
+    tracks = tracks_for(population, sensitivity)
+    for track in filter(None, (tracks.forward, tracks.backward)):
+        if has_jump([*track.initial.values(), *track.dosed.values(), *track.rates.values()]):
+            raise InputError(
+                "The Eulerian forms need a field with a continuous slope, but a state or a fitted parameter is inside "
+                'step, if, floor, mod, abs, min or max. Set fit.sensitivity = "pathwise".'
+            )

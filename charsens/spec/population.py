@@ -7,13 +7,15 @@ from graphlib import CycleError, TopologicalSorter
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
-from charsens.expressions.parse import NAME, RESERVED, parse
-from charsens.kernels.graph import Value, apply, lift, substitute, symbol, symbols_in
+from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
+from charsens.kernels.graph import ZERO, Value, apply, lift, substitute, symbol, symbols_in
 from charsens.models.builtin import BUILT_IN
+from charsens.models.dosing import Dose, Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
 from charsens.models.network import Network
-from charsens.models.population import Dose, Population, draw_symbol, sampled_symbol
+from charsens.models.population import Population, draw_symbol, sampled_symbol
+from charsens.models.switches import Event, meets_exactly
 from charsens.spec.schema import Document, Fitted
 
 
@@ -71,14 +73,24 @@ class _Builder:
             self._forbid(value, f"random.{name}", [*self.states, "t"], "is fixed for each individual")
         random = _resolved(drawn, "random")
         initial = substitute(self._initial(sampled), random)
-        doses = tuple(self._dose(number, random) for number in range(len(document.doses)))
+        dosing = Dosing([self._dose(number, random) for number in range(len(document.doses))], self.known)
+        events = tuple(self._event(number, random) for number in range(len(document.events)))
         individual_draws = len(self.draws)
         observables = {name: symbol(name) for name in self.states} | self._observables(random)
         spreads = substitute([spread.value for spread in self.spreads], random)
         self.spreads[:] = [Spread(s.place, s.description, value) for s, value in zip(self.spreads, spreads)]
         network = self._network()
+        field = Equations(self.states, network.outputs) if network else self._field()
+        if dosing.valves:
+            inflows = (dosing.inflow(symbol(name)) for name in self.states)
+            field = Equations(self.states, tuple(rate + inflow for rate, inflow in zip(field.rates, inflows)))
+        if network and (events or dosing.timed):
+            raise InputError(
+                "The neural model takes no events, and no doses whose time or duration is fitted or random. "
+                "Remove them, or write [model.equations]."
+            )
         return Population(
-            Equations(self.states, network.outputs) if network else self._field(),
+            field,
             self.fitted,
             self.known,
             tuple(self.draws),
@@ -87,7 +99,8 @@ class _Builder:
             {name: random[symbol(name)] for name in drawn},
             tuple(initial),
             observables,
-            doses,
+            dosing,
+            events,
             network,
         )
 
@@ -160,10 +173,38 @@ class _Builder:
         dose, place = self.document.doses[index], f"doses[{index + 1}]"
         if dose.state not in self.states:
             raise InputError(f"{place}.state = {dose.state!r} is not a state. {suggest(dose.state, self.states)}")
-        time = self._read(dose.time, f"{place}.time")
-        self._forbid(time, f"{place}.time", set(self.names) - set(self.known), "must be known before the fit")
+        time = self._read(dose.time, f"{place}.time", draws=True)
         amount = self._read(dose.amount, f"{place}.amount", draws=True)
-        return Dose(time, self.states.index(dose.state), substitute([amount], random)[0])
+        every = self._read(dose.every or "0", f"{place}.every")
+        self._forbid(every, f"{place}.every", set(self.names) - set(self.known), "must be known before the fit")
+        self._forbid(time, f"{place}.time", [*self.states, "t"], "is fixed for each individual")
+        duration = None
+        if dose.duration is not None:
+            duration = self._read(dose.duration, f"{place}.duration", draws=True)
+            for key, value in (("duration", duration), ("amount", amount)):
+                self._forbid(value, f"{place}.{key}", [*self.states, "t"], "is fixed for the whole infusion")
+            self.spreads.append(Spread(place, "duration", duration))
+            duration = None if duration is ZERO else substitute([duration], random)[0]
+        time, amount = substitute([time, amount], random)
+        return Dose(time, symbol(dose.state), amount, duration, every, dose.count or 1, dose.observe == "before")
+
+    def _event(self, index: int, random: Mapping[Value, Value]) -> Event:
+        event, place = self.document.events[index], f"events[{index + 1}]"
+        (when,) = substitute([parse_condition(event.when, f"{place}.when", self.names)], self.definitions)
+        if not any(name in (*self.states, "t") for name in symbols_in([when])):
+            raise InputError(f'{place}.when = {event.when!r} never changes. Compare a state or t, as in "x > 1".')
+        equations = self.document.model.equations or {}
+        flowing = ["t", *(name for name in self.states if self._read(equations.get(name, "1"), place) is not ZERO)]
+        if meets_exactly(when, [symbol(name) for name in flowing]):
+            raise InputError(
+                f"{place}.when = {event.when!r} tests a changing value for equality, "
+                "which no step would meet. Use >= or <=."
+            )
+        for name in (name for name in event.set if name not in self.states):
+            raise InputError(f"{place}.set.{name} is not a state. {suggest(name, self.states)}")
+        values = [self._read(text, f"{place}.set.{name}") for name, text in event.set.items()]
+        when, *values = substitute([when, *values], random)
+        return Event(when, dict(zip(map(symbol, event.set), values)))
 
     def _observables(self, random: Mapping[Value, Value]) -> dict[str, Value]:
         """An observable may build on another; a state's name always means the state."""

@@ -88,12 +88,25 @@ class Dose(Section):
     time: Expression
     state: str
     amount: Expression
+    duration: Expression | None = None
+    every: Expression | None = None
+    count: Annotated[Count, Field(le=limits.DOSES)] | None = None
+    observe: Literal["after", "before"] = "after"
+
+
+class Event(Section):
+    when: str
+    set: Annotated[dict[str, Expression], Field(min_length=1)]
 
 
 class Solver(Section):
-    method: Literal["rk4", "stiff"] = "rk4"
+    method: Literal["auto", "rk4", "adaptive", "stiff"] | None = None
     dt: Positive | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
+
+    @property
+    def chosen_method(self) -> str:
+        return self.method or ("rk4" if self.dt else "auto")
 
 
 class Fit(Section):
@@ -123,6 +136,7 @@ class Document(Section):
     initial_sample: Source | None = None
     observables: dict[str, Expression] = {}
     doses: list[Dose] = []
+    events: list[Event] = []
     features: Features = Features()
     data: Data = Data()
     solver: Solver = Solver()

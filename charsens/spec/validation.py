@@ -15,6 +15,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "parameters": schema.Fitted,
     "initial_sample": schema.Source,
     "doses": schema.Dose,
+    "events": schema.Event,
     "features": schema.Features,
     "data": schema.Data,
     "data.snapshots": schema.Snapshot,
@@ -35,6 +36,9 @@ def validate(tables: Record) -> schema.Document:
     _check_features(document.features)
     _check_data(document.data)
     _check_methods(document)
+    for number, dose in enumerate(document.doses, 1):
+        if (dose.every is None) != (dose.count is None):
+            raise InputError(f"doses[{number}]: a repeated dose needs both every and count. Add the other.")
     return document
 
 
@@ -108,8 +112,8 @@ def _check_data(data: schema.Data) -> None:
 
 def _check_methods(document: schema.Document) -> None:
     fit, solver = document.fit, document.solver
-    if solver.tolerance and solver.method != "stiff":
-        raise InputError('solver.tolerance belongs to solver.method = "stiff". For RK4, set solver.dt.')
+    if solver.tolerance and solver.dt and solver.chosen_method == "rk4":
+        raise InputError('solver: RK4 at a given dt has no tolerance. Remove one, or set solver.method = "auto".')
     if fit.sensitivity != "pathwise" and (solver.method == "stiff" or document.model.builtin == "neural"):
         raise InputError(
             f'fit.sensitivity = "{fit.sensitivity}" is not available with the stiff solver, whose problems '

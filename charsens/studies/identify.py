@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from charsens.arrays import Array, Record
-from charsens.ensembles.step_size import resolution_for
+from charsens.ensembles.accuracy import on_own_scales, resolution_for
+from charsens.ensembles.batch import Batch
 from charsens.errors import InputError
 from charsens.evidence.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
 from charsens.evidence.profile import profile_parameters
@@ -81,9 +82,10 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
     experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
     raw = blank_targets(experiment, reporting_frame(problem, targets))
-    particles = ensemble.affordable(_PARTICLES // 16 if experiment.stiff else _PARTICLES)
-    particles = max(particles, problem.settings.particles)
-    resolution = resolution_for(ensemble, point, problem.settings.seed, raw, particles)
+    seed, scaled = problem.settings.seed, on_own_scales(ensemble, point, raw)
+    resolution = resolution_for(ensemble, point, seed, scaled, _PARTICLES // 16)
+    particles = max(ensemble.affordable(_PARTICLES // (16 if ensemble.stiff else 1)), problem.settings.particles)
+    resolution = resolution_for(ensemble, point, seed, scaled, particles, resolution)
     view = plain = view_at(problem, ensemble, point, particles, resolution, raw)
     if measured:
         view = view_at(problem, ensemble, point, particles, resolution, targets)
@@ -92,7 +94,9 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
     spectrum, free = describe_spectrum(problem, view, jacobian, loss)
     singular, data = spectrum.singular_values, problem.data_report
     determined = spectrum.condition_number and not spectrum.free_directions
-    solver, coarse = review_step(ensemble, point, problem.settings.seed, resolution, raw, particles / 16)
+    solver, coarse = review_step(
+        ensemble, point, Batch(experiment.ensemble_size(particles // 16), seed), resolution, scaled, particles / 16
+    )
     tails = tail_warnings(
         problem, problem.ensemble(), point, resolution, targets if measured else raw, view.replicates.jacobian
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array, Record
+from charsens.ensembles.accuracy import on_own_scales
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.errors import InputError, suggest
@@ -62,8 +63,8 @@ def simulate(
         names = list(experiment.population.observables) if hidden or log_density else experiment.observed
         batch = Batch(samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False)
         ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
-        blank = blank_targets(ensemble.experiment)
-        warnings = review_step(ensemble, point, problem.settings.seed, resolution, blank, 1e3, derivatives=False)[1]
+        blank = on_own_scales(ensemble, point, blank_targets(ensemble.experiment))
+        warnings = review_step(ensemble, point, batch, resolution, blank, 1e3, derivatives=False)[1]
         shown, data, tables = (
             [*names, *(experiment.population.random if hidden else [])],
             problem.spec.document.data,
@@ -107,11 +108,11 @@ def _measure(
     """One snapshot's columns, for the individuals of one batch and the measurement noise of another."""
     population = experiment.population
     ensemble = ensemble_for(replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]]))
-    # Alone, the snapshot is one long segment, whose steps may be longer than any that was checked.
-    resolution = resolution if experiment.fixed_resolution else resolution.finer()
     densities: dict[str, Array] = {}
     if log_density:
-        (states,), (densities["log_density"],) = ensemble.log_densities(point, people, resolution.finer())
+        (states,), (densities["log_density"],) = ensemble.log_densities(
+            point, people, replace(resolution, tolerance=resolution.tolerance / 100)
+        )
     else:
         (states,) = ensemble.states(point, people, resolution)
     inputs, fresh = ensemble.individuals(point, people), ensemble.individuals(point, noise)

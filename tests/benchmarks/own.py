@@ -17,8 +17,8 @@ from charsens.objective.targets import first_targets
 from charsens.results.course import Resolution
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task
-from charsens.solver.driver import Stage
-from charsens.solver.program import Options, build_routines, routine_name
+from charsens.solver.lanes import Stage
+from charsens.solver.program import Assembly, Options, routine_name
 from charsens.solver.segments import Segment
 from tests.helpers import example_problem
 
@@ -63,10 +63,10 @@ class Case:
 
     def operations_per_path(self):
         """Floating-point operations in the RK4 steps that depend on the particle."""
-        routines, layout = build_routines(
+        routines, layout = Assembly(
             self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise")
-        )
-        assignments = routines[routine_name(Stage.ADVANCE, layout.widths[0])].assignments
+        ).build(None)
+        assignments = routines[routine_name(0, Stage.EVEN, layout.widths[0])].assignments
         varying, count = {target for target, value in assignments.items() if value is not target}, 0
         for value in ordered(vector_math.expand(list(assignments.values()))):
             if varying.intersection(value.args):

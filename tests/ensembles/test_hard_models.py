@@ -59,12 +59,6 @@ def test_a_parameter_in_the_law_of_a_constant_state(sensitivity):
     np.testing.assert_allclose(solve(spec, 2**14, sensitivity=sensitivity).jacobian.ravel(), [0.5, 2], rtol=2e-3)
 
 
-@pytest.mark.parametrize("rate", ["step(k - t)", "k*step(2 - x)"])
-def test_a_switch_that_a_parameter_moves_is_refused(rate):
-    with pytest.raises(InputError, match=r"step\(\) switches at a moment that depends on a fitted parameter.*tanh"):
-        charsens.identify(scalar(rate))
-
-
 def test_a_step_feature_is_refused_pathwise():
     with pytest.raises(InputError, match=r"eulerian.*cdf"):
         charsens.identify(scalar("-k*x", "normal(1, 1)", changes={"features.expressions": ["step(x - 1)"]}))
@@ -169,7 +163,7 @@ def test_settings_and_values_compile_nothing(monkeypatch):
     fitted({})
     monkeypatch.setattr(jit, "_compile", lambda *_: pytest.fail("compiled again"))
     summary = fitted(
-        {"solver.dt": 0.03, "fit.seed": 5, "fit.particles": 20, "parameters.c": 0, "parameters.k.truth": 0.5}
+        {"solver.tolerance": 1e-5, "fit.seed": 5, "fit.particles": 20, "parameters.c": 0, "parameters.k.truth": 0.5}
     )
     assert estimates(summary) == pytest.approx([0.5], abs=0.05)
 

@@ -204,7 +204,7 @@ def test_the_stiff_method_matches_radau_on_robertsons_problem():
     np.testing.assert_allclose(found["jacobian"] * point, by_logarithm, rtol=1e-3, atol=1e-10)
 
 
-@pytest.mark.parametrize("solver", [{}, {"dt": 1.0}])
+@pytest.mark.parametrize("solver", [{"method": "rk4"}, {"dt": 1.0}])
 def test_when_rk4_cannot_cope_the_message_names_the_stiff_method(solver):
-    with pytest.raises(charsens.ComputationError, match=r'solver\.method = "stiff"'):
+    with pytest.raises(charsens.ComputationError, match="stiff"):
         charsens.identify(spec_from(ROBERTSON, {"solver": solver}))

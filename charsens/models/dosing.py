@@ -1,0 +1,125 @@
+"""Doses as a few kinds of impulse and a table of numbers, so that their count costs nothing to compile."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.errors import InputError
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    apply,
+    equal,
+    evaluate,
+    less,
+    moved_by,
+    ordered,
+    select,
+    symbol,
+    symbols_in,
+    total,
+)
+
+
+@dataclass(frozen=True)
+class Dose:
+    time: Value
+    state: Value
+    amount: Value
+    duration: Value | None = None
+    every: Value = ZERO  # of known values
+    count: int = 1
+    before: bool = False  # whether a snapshot at its time comes first
+
+
+@dataclass(frozen=True)
+class Kind:
+    """An impulse adds its factor times `shape` to `target`, at its offset plus `lag`."""
+
+    target: Value
+    shape: Value
+    lag: Value  # ZERO if the times are known before any solve
+    before: bool
+
+
+@dataclass(frozen=True)
+class Train:
+    """The impulses of one entry of [[doses]]. Offset and factor are of known values."""
+
+    number: int
+    dose: Dose
+    kind: Kind
+    offset: Value
+    factor: Value
+
+    def rows(self, known: Mapping[str, float]) -> Array:
+        """Each impulse's offset and factor."""
+        offset, every, factor = map(float, evaluate([self.offset, self.dose.every, self.factor], known))
+        if not math.isfinite(offset + factor):
+            raise InputError(f"doses[{self.number}]: its time, amount or rate is not finite. Look for a division by 0.")
+        if self.dose.count > 1 and not 0 < every < math.inf:
+            raise InputError(f"doses[{self.number}].every is {every:g}. Make it a positive time.")
+        return np.column_stack([offset + every * np.arange(self.dose.count), np.full(self.dose.count, factor)])
+
+
+class Dosing:
+    """An infusion is two impulses on a valve, which multiplies a term of its state's equation."""
+
+    def __init__(self, doses: Sequence[Dose], known: Collection[str]) -> None:
+        self.doses, self.trains, self._known = doses, list[Train](), set(known)
+        self.durations: dict[Value, None] = {}  # those that are not known
+        self._valves: dict[tuple[Value, Value], Value] = {}
+        for number, dose in enumerate(doses, 1):
+            if dose.amount is ZERO:
+                continue
+            factor, shape = self._split(dose.amount if dose.duration is None else dose.amount / dose.duration, "mul")
+            target, impulses = dose.state, [(dose.time, factor)]
+            if dose.duration is not None:
+                target, shape = self._valves.setdefault((target, shape), symbol(f"valve {len(self._valves)}")), ONE
+                impulses.append((dose.time + dose.duration, -factor))
+                if not self._known.issuperset(symbols_in([dose.duration])):
+                    self.durations[dose.duration] = None
+            for time, signed in impulses:
+                offset, lag = self._split(time, "add")
+                self.trains.append(Train(number, dose, Kind(target, shape, lag, dose.before), offset, signed))
+        kinds = dict.fromkeys(train.kind for train in self.trains)
+        self.scheduled = [kind for kind in kinds if kind.lag is ZERO]
+        self.timed = [kind for kind in kinds if kind.lag is not ZERO]
+
+    @property
+    def valves(self) -> list[Value]:
+        return list(self._valves.values())
+
+    def inflow(self, state: Value) -> Value:
+        return total(valve * shape for (target, shape), valve in self._valves.items() if target is state)
+
+    def _split(self, value: Value, op: str) -> tuple[Value, Value]:
+        """A known part and the rest, whose sum or product is the value."""
+        neutral, family = (ZERO, ("add", "sub")) if op == "add" else (ONE, ("mul", "div"))
+        unknown = moved_by([value], (symbol(name) for name in symbols_in([value]) if name not in self._known))
+        parts: dict[Value, tuple[Value, Value]] = {}
+        for part in ordered([value]):
+            if part in unknown and part.op in family:
+                known, rest = zip(*(parts[arg] for arg in part.args))
+                parts[part] = (apply(part.op, *known), apply(part.op, *rest))
+            else:
+                parts[part] = (neutral, part) if part in unknown else (part, neutral)
+        return parts[value]
+
+
+def after_impulse(
+    kinds: Sequence[Kind], which: Value, factors: Sequence[Value], valves: Collection[Value]
+) -> dict[Value, Value]:
+    """The new value of each target, after an impulse of the kind at position `which`, if there is one."""
+    new: dict[Value, Value] = {}
+    for index, (kind, factor) in enumerate(zip(kinds, factors)):
+        moved = kind.target + factor * kind.shape
+        if kind.target in valves:
+            # Overlapping infusions must not leave a trickle of rounding error behind.
+            moved = select(less(abs(moved), 1e-13 * abs(factor)), 0.0, moved)
+        new[kind.target] = select(equal(which, index), moved, new.get(kind.target, kind.target))
+    return new

@@ -1,0 +1,115 @@
+"""Switches as modes, each held fixed during a step and changed only where its argument crosses.
+
+Between crossings the field is then smooth, so the steppers keep their order and their error estimates.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from charsens.expressions.derive import differentiate
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    apply,
+    moved_by,
+    ordered,
+    symbol,
+    symbols_in,
+)
+
+TIME = symbol("t")
+JUMPING = ("step", "floor", "mod")
+
+
+@dataclass(frozen=True)
+class Event:
+    when: Value
+    resets: dict[Value, Value]
+
+
+@dataclass(frozen=True)
+class Switch:
+    mode: Value  # a symbol that stands for op(argument)
+    op: str  # "step" or "floor"
+    argument: Value  # may hold the modes of earlier switches
+    jumps: bool  # false for a kink, across which the value is continuous
+
+    @property
+    def surface(self) -> tuple[Value, Value]:
+        """The two values that are equal at a step. A switch with the two swapped is its mirror."""
+        argument = self.argument
+        return (
+            (argument.args[0], argument.args[1])
+            if argument.op == "sub"
+            else (ZERO, argument.args[0])
+            if argument.op == "neg"
+            else (argument, ZERO)
+        )
+
+
+class Guard(NamedTuple):
+    """A value that is positive while a mode is right, and the mode that follows when it is not."""
+
+    switch: Switch
+    margin: Value
+    next_mode: Value
+
+
+class Switching:
+    """The rates and the events' conditions, with a mode for each switch that can change along a path."""
+
+    def __init__(self, rates: Sequence[Value], events: Sequence[Event], states: Sequence[Value]) -> None:
+        outputs = [*rates, *(event.when for event in events)]
+        self._found: dict[tuple[str, Value], Switch] = {}
+        moving, new = moved_by(outputs, [TIME, *states]), dict[Value, Value]()
+        for value in (value for value in ordered(outputs) if value in moving and value.args):
+            new[value] = self._frozen(value.op, [new.get(arg, arg) for arg in value.args])
+        frozen = [new.get(output, output) for output in outputs]
+        self.rates, self.conditions = frozen[: len(rates)], frozen[len(rates) :]
+        self.switches = list(self._found.values())
+
+    def guards(self) -> list[Guard]:
+        guards = []
+        for switch in self.switches:
+            mode, argument = switch.mode, switch.argument
+            if switch.op == "step":
+                guards.append(Guard(switch, (2 * mode - 1) * argument, 1 - mode))
+            else:
+                guards += [Guard(switch, argument - mode, mode - 1), Guard(switch, mode + 1 - argument, mode + 1)]
+        return guards
+
+    def linear_in_time(self, known: Collection[str]) -> bool:
+        """Whether every switch has one time, which is known before any solve."""
+        arguments = [switch.argument for switch in self.switches]
+        steps = all(switch.op == "step" for switch in self.switches) and {"t", *known}.issuperset(symbols_in(arguments))
+        return steps and "t" not in symbols_in(differentiate(arguments, {TIME: ONE}))
+
+    def _frozen(self, op: str, args: list[Value]) -> Value:
+        first, last = args[0], args[-1]
+        if op in ("step", "floor"):
+            return self._mode(op, first, True)
+        if op == "mod":
+            return first - last * self._mode("floor", first / last, True)
+        if op == "abs":
+            return apply("if", self._mode("step", first, False), first, -first)
+        if op in ("min", "max"):
+            return apply("if", self._mode("step", first - last if op == "max" else last - first, False), first, last)
+        return apply(op, *args)
+
+    def _mode(self, op: str, argument: Value, jumps: bool) -> Value:
+        switch = self._found.get((op, argument)) or Switch(symbol(f"mode {len(self._found)}"), op, argument, jumps)
+        self._found[op, argument] = replace(switch, jumps=switch.jumps or jumps)
+        return switch.mode
+
+
+def meets_exactly(condition: Value, flowing: Sequence[Value]) -> bool:
+    """Whether the condition asks if a value that changes continuously is exactly zero."""
+    smooth = set(flowing)
+    for value in ordered([condition]):
+        if value.op in ("if", "equal") and value.args[0] in smooth:
+            return True
+        if value.op not in ("step", "floor") and not smooth.isdisjoint(value.args):
+            smooth.add(value)
+    return condition in smooth

@@ -1,0 +1,215 @@
+"""The routines that change a lane at an instant: at the start, a dose, a switch or an event.
+
+Where the instant τ moves with a parameter α, a tangent S first becomes the total derivative S + R ∂τ/∂α. The
+jumps are differentiated as plain maps, and R ∂τ/∂α with the new field is then taken off again.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+
+from charsens.expressions.derive import differentiate
+from charsens.kernels.emit import PASSES, Routine
+from charsens.kernels.graph import (
+    ONE,
+    ZERO,
+    Value,
+    any_of,
+    apply,
+    equal,
+    less,
+    lift,
+    select,
+    smaller,
+    substitute,
+    symbol,
+)
+from charsens.kernels.linear_algebra import Matrix
+from charsens.models.branches import branch_at_start, folds_back
+from charsens.models.dosing import after_impulse
+from charsens.models.population import Population
+from charsens.models.switches import TIME
+from charsens.solver.hunting import rounding
+from charsens.solver.lanes import Area, Flag, Lane
+from charsens.solver.segments import Segment, instant, segment
+from charsens.solver.systems import Rates
+from charsens.solver.tracks import Track
+
+# So many switches in a row, each within this share of the segment from the last, are chatter.
+_CROWD, _CLOSE = 1000, 1e-5
+_NEW_LANE = {Lane.HUNTED: -1.0, Lane.REACH: math.inf, Lane.BEYOND: -math.inf}
+
+
+def held_values(population: Population, tangents: int) -> tuple[list[Value], list[Value], list[Value]]:
+    """What changes only at jumps: the valves and modes, each event's last truth, and ∂τ/∂α."""
+    modes = [switch.mode for switch in population.switching.switches if population.locates]
+    truths = [symbol(f"truth {index}") for index in range(len(population.events))]
+    delays = [
+        symbol(f"delay {index}") for index in range(tangents if population.locates or population.dosing.timed else 0)
+    ]
+    return [*population.dosing.valves, *modes], truths, delays
+
+
+class Jumps:
+    """`track` has the states' rates, and `tangents` a row for each parameter or none."""
+
+    def __init__(
+        self, population: Population, track: Track, tangents: Matrix, area: Area, backward: bool, own_steps: bool
+    ) -> None:
+        self.own_steps = own_steps
+        self.population, self.track, self.tangents, self.area = population, track, tangents, area
+        self.states = list(track.rates)[: area.states]
+        # The backward scan has a copy of the state under other names.
+        self.renamed = dict(zip(population.state_symbols, self.states))
+        self.switches = population.switching.switches if population.locates else []
+        self.guards = population.switching.guards() if population.locates else []
+        self.margins = substitute([guard.margin for guard in self.guards], self.renamed)
+        self.held, self.truths, self.delays = held_values(population, len(tangents))
+        self.now = -area.lane(Lane.TIME) if backward else area.lane(Lane.TIME)
+        streams = area.slots(area.streams, 3 * area.stream_count)
+        self.rows, self.factors = streams[0::3], streams[2::3]
+        self.kinds = population.dosing.timed
+        self.times = [kind.lag + offset for kind, offset in zip(self.kinds, streams[1::3])]
+        # A dose that a snapshot precedes is left for the next segment.
+        last = segment(Segment.END) - instant()
+        self.dues = [
+            select(less(t, last), t, math.inf) if kind.before else t for kind, t in zip(self.kinds, self.times)
+        ]
+
+    @property
+    def due(self) -> Value | None:
+        return reduce(smaller, self.dues) if self.dues else None
+
+    def start(self) -> Routine:
+        area, population, start = self.area, self.population, segment(Segment.START)
+        new = self.track.initial | dict.fromkeys([*population.dosing.valves, *self.delays], ZERO)
+        for switch in self.switches:
+            new[switch.mode] = apply(switch.op, *substitute([switch.argument], new | {TIME: start}))
+        at_start = substitute([*population.switching.conditions, branch_at_start(population)], new | {TIME: start})
+        backwards = [~less(0.0, duration) for duration in population.dosing.durations]
+        untimely = any_of([*(~less(start - instant() - 1e-300, time) for time in self.times), *backwards])
+        lanes = {area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, 0.0), area.lane(Lane.BRANCH): at_start[-1]}
+        return Routine(self._fresh() | new | dict(zip(self.truths, at_start)) | lanes)
+
+    def turn(self, forward: Mapping[Value, Value]) -> Routine:
+        """Begins a backward scan. `forward` has the slots of the forward track's held values."""
+        return Routine(self._fresh() | self.track.initial | {name: forward[name] for name in self.held})
+
+    def dose(self, time: Value) -> Routine:
+        """One that the schedule gives to all lanes at once."""
+        new = self.track.dosed | self._settled(self.track.dosed)
+        return Routine(new | {self.area.lane(Lane.TIME): time}).substituted({TIME: time})
+
+    def arrive(self) -> Routine:
+        """Gives each paused lane its dose if one is due, and else changes the mode of the guard that it hunted."""
+        lane, now = self.area.lane, self.now
+        paused, stream = equal(lane(Lane.FLAG), Flag.PAUSED), lift(-1.0)
+        for index, due in reversed(list(enumerate(self.dues))):
+            stream = select(paused & less(due - instant(), now + 1e-300), index, stream)
+        switches = paused & less(stream, 0.0)
+        guard = select(switches, lane(Lane.HUNTED), -1.0)
+        delays = [self._delay(stream, guard, direction) for direction in self._directions()]
+        dosed = after_impulse(self.kinds, stream, self.factors, self.population.dosing.valves)
+        shifted = {
+            s: s + moved for row, delay in zip(self.tangents, delays) for s, moved in zip(row, self._drift(delay))
+        }
+        carried = self._with_tangents(dosed)
+        new = shifted | dict(zip(carried, substitute(list(carried.values()), shifted | dict(zip(self.delays, delays)))))
+        new |= dict(zip(self.delays, delays)) | self._settled(dosed, guard)
+        new |= {row: select(equal(stream, index), row + 1, row) for index, row in enumerate(self.rows)}
+
+        close = less(abs(now - lane(Lane.LAST)), _CLOSE * (segment(Segment.END) - segment(Segment.START)))
+        crowd = select(switches, select(close, lane(Lane.CROWD) + 1, 0.0), lane(Lane.CROWD))
+        parts = [equal(guard, i) for i, own in enumerate(self.guards) if folds_back(self.population, own.switch)]
+        parts += [equal(stream, index) for index, kind in enumerate(self.kinds) if kind.target in self.states]
+        new |= {
+            lane(Lane.CROWD): crowd,
+            lane(Lane.LAST): select(switches, now, lane(Lane.LAST)),
+            lane(Lane.FLAG): select(paused, select(less(_CROWD, crowd), Flag.CHATTERING, Flag.MOVING), lane(Lane.FLAG)),
+            lane(Lane.REACH): lift(math.inf),
+            lane(Lane.BRANCH): lane(Lane.BRANCH) + select(any_of(parts), 1.0, 0.0),
+        }
+        return Routine(new).substituted({TIME: now})
+
+    def fire(self) -> Routine:
+        """Carries out the events whose conditions have turned true, in order, and any that those set off."""
+        lane, conditions = self.area.lane, self.population.switching.conditions
+        which, new, truths = lift(-1.0), dict[Value, Value](), {}
+        for index, (condition, was) in reversed(list(enumerate(zip(conditions, self.truths)))):
+            which = select(less(0.0, abs(condition)) & ~less(0.0, abs(was)), index, which)
+        which = select(equal(lane(Lane.FLAG), Flag.MOVING), which, -1.0)
+        for index, (event, condition, was) in enumerate(zip(self.population.events, conditions, self.truths)):
+            new |= {y: select(equal(which, index), value, new.get(y, y)) for y, value in event.resets.items()}
+            truths[was] = select(less(0.0, abs(condition)), select(equal(which, index), 1.0, was), 0.0)
+        fired = less(-0.5, which)
+        lanes = {
+            lane(Lane.FLAG): select(fired & less(_CROWD, PASSES), Flag.CHATTERING, lane(Lane.FLAG)),
+            lane(Lane.REACH): select(fired, 0.0, lane(Lane.REACH)),
+            lane(Lane.BRANCH): select(fired, lane(Lane.BRANCH) + (1 + which), lane(Lane.BRANCH)),
+        }
+        assignments = self._with_tangents(new) | self._settled(new) | truths | lanes
+        return Routine(assignments, fired).substituted({TIME: self.now})
+
+    def depart(self) -> Routine:
+        hunted, reach, beyond, time = map(self.area.lane, (Lane.HUNTED, Lane.REACH, Lane.BEYOND, Lane.TIME))
+        new = {
+            s: s - moved for row, delay in zip(self.tangents, self.delays) for s, moved in zip(row, self._drift(delay))
+        }
+        # A reset may send a lane straight back through the guard, as a bounce does, so that one is watched.
+        lanes = {hunted: select(equal(reach, 0.0), hunted, -1.0), beyond: time}
+        return Routine(new | dict.fromkeys(self.delays, ZERO) | lanes).substituted({TIME: self.now})
+
+    def _fresh(self) -> Rates:
+        if not self.own_steps:
+            return {self.area.lane(name): ZERO for name in (Lane.FLAG, Lane.STIFFNESS)}
+        lanes = {self.area.lane(name): lift(_NEW_LANE.get(name, 0.0)) for name in Lane}
+        return lanes | dict.fromkeys(self.area.slots(self.area.sizes), ZERO)
+
+    def _directions(self) -> list[Rates]:
+        return [
+            {symbol(name): ONE, **dict(zip(self.states, row))}
+            for name, row in zip(self.population.fitted, self.tangents)
+        ]
+
+    def _delay(self, stream: Value, guard: Value, direction: Rates) -> Value:
+        """∂τ/∂α: that of a dose's lag, or −(∂g/∂α)/(dg/dt) for a guard g."""
+        flow = {TIME: ONE, **{y: self.track.rates[y] for y in self.states}}
+        moved, rate = ZERO, ONE
+        slopes = (differentiate(self.margins, way, jump=ZERO) for way in (direction, flow))
+        for index, (own, by_parameter, by_time) in enumerate(zip(self.guards, *slopes)):
+            if any(other.jumps for other in self.switches if set(other.surface) == set(own.switch.surface)):
+                moved, rate = (
+                    select(equal(guard, index), by_parameter, moved),
+                    select(equal(guard, index), by_time, rate),
+                )
+        delay = select(equal(rate, 0.0), 0.0, -moved / rate)
+        for index, slope in enumerate(differentiate([kind.lag for kind in self.kinds], direction, jump=ZERO)):
+            delay = select(equal(stream, index), slope, delay)
+        return delay
+
+    def _drift(self, delay: Value) -> list[Value]:
+        return [select(equal(delay, 0.0), 0.0, self.track.rates[y] * delay) for y in self.states]
+
+    def _with_tangents(self, new: Rates) -> Rates:
+        reset = [index for index, y in enumerate(self.states) if y in new]
+        values, carried = [new[self.states[index]] for index in reset], dict(new)
+        for row, direction, delay in zip(self.tangents, self._directions(), self.delays):
+            carried.update(zip((row[i] for i in reset), differentiate(values, direction | {TIME: delay}, jump=ZERO)))
+        return carried
+
+    def _settled(self, changed: Rates, guard: Value | None = None) -> Rates:
+        """The modes after a jump. One whose argument has not moved stays, as it may sit just short of its crossing."""
+        new: Rates = {}
+        for switch in self.switches:
+            (argument,) = substitute([switch.argument], self.renamed)
+            (moved,), mode = substitute([argument], changed | new), switch.mode
+            if moved is not argument:
+                mode = select(
+                    less(abs(moved - argument), rounding([argument])[0] + 1e-300), mode, apply(switch.op, moved)
+                )
+            for index, own in enumerate(self.guards if guard else []):
+                mirrors = own.switch.op == switch.op == "step" and own.switch.surface == switch.surface[::-1]
+                if guard and (own.switch is switch or mirrors):
+                    mode = select(equal(guard, index), own.next_mode if own.switch is switch else own.switch.mode, mode)
+            new[switch.mode] = mode
+        return new

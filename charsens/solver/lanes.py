@@ -1,0 +1,100 @@
+"""What each lane keeps in the work area, as the routines and the driver both know it."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from charsens.kernels.emit import Buffer, slot
+from charsens.kernels.graph import (
+    Value,
+)
+
+
+class Stage(IntEnum):
+    """The routines of a track. A model has only those that it needs."""
+
+    START = 0
+    PREPARE = 1  # what is the same in all lanes, for EVEN
+    SAVE = 2
+    EVEN = 3
+    JUDGE = 4
+    OWN = 5
+    STIFF = 6
+    DOSE = 7
+    ARRIVE = 8
+    FIRE = 9
+    DEPART = 10
+    OBSERVE = 11
+
+
+class Lane(IntEnum):
+    """The first slots of a track."""
+
+    TIME = 0
+    PROPOSAL = 1  # the step to try next; 0 for none yet
+    FLAG = 2
+    SPENT = 3  # steps in this segment
+    STIFFNESS = 4  # how many recent steps were held back by stability
+    EXCESS = 5  # of the even steps' error over what is allowed, squared
+    HUNTED = 6  # the guard whose crossing is being closed in on, or -1
+    BEYOND = 7  # a time that is known to lie past that crossing
+    REACH = 8  # the longest step that it allows
+    CROWD = 9  # switches in a row with next to no time between them
+    LAST = 10  # the time of the last one
+    BRANCH = 11  # differs between two paths if one cannot be bent into the other
+
+
+class Flag(IntEnum):
+    MOVING = 0
+    PAUSED = 1  # at a switch or a dose
+    STIFF = 2
+    # The rest end the path.
+    STUCK = 3
+    EXHAUSTED = 4
+    CHATTERING = 5
+    UNTIMELY = 6  # a dose comes before the start, or an infusion ends before it begins
+
+
+class Area(NamedTuple):
+    """Where a track's slots lie. Those from `first` to `granted` are all that a segment changes."""
+
+    first: int
+    total: int  # of unknowns
+    states: int  # how many of those, at the front, are states
+    unknowns: int
+    sizes: int  # the largest that each has been
+    streams: int  # for each timed kind of dose: a row of the table, its offset and its factor
+    stream_count: int
+    others: int
+    granted: int  # scratch for each unknown: the size that it was credited with, or its squared errors
+    squares: int
+    guesses: int  # the size that each reached in the block before
+    saved: int
+    end: int
+
+    @classmethod
+    def at(cls, first: int, count: int, states: int, streams: int, others: int) -> "Area":
+        ends = first + np.cumsum([len(Lane), count, count, 3 * streams, others, count, count, count])
+        unknowns, sizes, at_streams, at_others, granted, squares, guesses, saved = map(int, ends)
+        return cls(
+            first,
+            count,
+            states,
+            unknowns,
+            sizes,
+            at_streams,
+            streams,
+            at_others,
+            granted,
+            squares,
+            guesses,
+            saved,
+            saved + granted - first,
+        )
+
+    def lane(self, name: Lane) -> Value:
+        return slot(Buffer.WORK, self.first + name)
+
+    def slots(self, start: int, count: int | None = None) -> list[Value]:
+        return [slot(Buffer.WORK, start + index) for index in range(self.total if count is None else count)]

@@ -1,0 +1,66 @@
+"""What the compiled driver is told of a solve."""
+
+from typing import NamedTuple
+
+from charsens.arrays import Array
+from charsens.kernels.jit import inlined
+from charsens.kernels.memory import aligned
+from charsens.solver.lanes import Area
+from charsens.solver.segments import Segment
+
+# In place of a routine's address: not compiled yet, and the same once a lane has needed it.
+LATER, WANTED = -1, -2
+# The drivers that are compiled apart: for a thread's share, for a block, and for lanes on their own steps.
+SHARE, BLOCK, OWN = range(3)
+
+
+class Plan(NamedTuple):
+    """All that a solve needs but the fitted parameters and the choice of particles.
+
+    The work area's slots are: each lane's weight (0 for padding), the draws, the sampled states, the
+    values to record, and then whatever the routines keep there.
+    """
+
+    routines: Array  # track × Stage: an address, or 0 for none
+    drivers: Array  # their addresses
+    areas: Array  # track × the fields of Area
+    width: int
+    draws: int
+    work_slots: int
+    sum_slots: int  # for each snapshot
+    step_slots: int  # what PREPARE works out for each segment, for the even steps to read
+    segments: Array  # rows of Segment columns, experiment after experiment
+    bounds: Array  # where each experiment's segments begin, and the last one's end
+    known: Array  # experiments × known values
+    impulses: Array  # the offset and factor of each timed dose; a stream of them ends in an infinite offset
+    streams: Array  # experiments × timed kinds: each stream's first row
+    frames: Array  # snapshots × constants of the features
+    sample: Array  # rows × sampled states
+    repeats: int  # consecutive particles for each row; 0 to draw rows at random
+    pilot: bool  # whether a first block is solved just to learn the steps
+    sobol: Array  # empty for pseudo-random points
+
+
+def allocate_scratch(plan: Plan, threads: int) -> Array:
+    """A work area, running sums and prepared segments for each thread, on pages of their own."""
+    size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
+    size += 2 * len(plan.segments) * (1 + len(Segment) + plan.step_slots)
+    stride = -(-size // 512) * 512 + 512
+    return aligned(threads * stride).reshape(threads, stride)
+
+
+@inlined
+def area_of(plan: Plan, track: int) -> Area:
+    # Written out, so that the fields that a caller does not use cost nothing.
+    a = plan.areas[track]
+    return Area(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12])
+
+
+@inlined
+def own_segment(plan: Plan, track: int, index: int) -> int:
+    """Where a thread keeps its copy of a segment, whose steps it may change.
+
+    The steps that a chunk begins with come before it, and what PREPARE makes of it comes after.
+    """
+    first = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
+    return first + 1 + (track * len(plan.segments) + index) * (1 + plan.segments.shape[1] + plan.step_slots)
