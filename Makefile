@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage bench bench-scaling
+.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage solver-study bench bench-scaling
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -48,6 +48,9 @@ paper-quick: setup
 
 coverage: setup
 	$(BIN)/python -m tests.benchmarks.coverage
+
+solver-study: setup
+	$(BIN)/python -m tests.benchmarks.random_models
 
 bench: $(VENV)/peers
 	$(BIN)/python -m tests.benchmarks.speed

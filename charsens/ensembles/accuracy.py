@@ -55,7 +55,7 @@ def probe_batch(ensemble: Ensemble, seed: int) -> Batch:
     return Batch(min(PROBE_PARTICLES, ensemble.experiment.ensemble_size(PROBE_PARTICLES)), seed)
 
 
-def compare(coarse: Moments, fine: Moments, targets: Targets, precision: float) -> Check:
+def compare(coarse: Moments, fine: Moments, parameters: Array, targets: Targets, precision: float) -> Check:
     for moments in (coarse, fine):
         if not moments.sound(targets):
             return Check(math.inf, 0.0, math.inf, moments)
@@ -67,7 +67,11 @@ def compare(coarse: Moments, fine: Moments, targets: Targets, precision: float) 
     sizes, changes = (
         np.linalg.norm(targets.whiten(j), axis=0) for j in (fine.jacobian, coarse.jacobian - fine.jacobian)
     )
-    excess = max([error / allowed, *(changes / (max(1e-3, 2 / precision) * sizes + 1e-150))[sizes > 0]])
+    # A parameter whose effect has died out has a column of next to nothing, which no tolerance would settle.
+    sizes += (
+        1e-3 * targets.size_of(fine.mean**2 + fine.variance) / np.where(parameters == 0, 1.0, np.abs(parameters))
+    )[: len(sizes)]
+    excess = max([error / allowed, *changes / (max(1e-3, 2 / precision) * sizes + 1e-150)])
     return Check(error, allowed, excess if math.isfinite(excess) else math.inf, fine)
 
 
@@ -80,11 +84,19 @@ def check_tolerance(
     precision: float,
     derivatives: bool = True,
 ) -> Check:
-    batch, tighter = probe_batch(ensemble, seed), replace(resolution, tolerance=resolution.tolerance / _TIGHTER)
+    batch = probe_batch(ensemble, seed)
     derivatives = derivatives and ensemble.cost == 1
     coarse = ensemble.moments(parameters, batch, resolution, targets, derivatives)
-    fine = ensemble.moments(parameters, batch, tighter, targets, derivatives) if coarse.sound(targets) else coarse
-    return compare(coarse, fine, targets, precision)
+    if not coarse.sound(targets):
+        return compare(coarse, coarse, parameters, targets, precision)
+    # Two solves that are both held to the largest step would agree, whatever their error.
+    wanted = (
+        0.3 * allowed_error(coarse, targets, precision) / (targets.size_of(coarse.mean**2 + coarse.variance) + 1e-300)
+    )
+    tighter = replace(resolution, tolerance=min(resolution.tolerance / _TIGHTER, wanted))
+    return compare(
+        coarse, ensemble.moments(parameters, batch, tighter, targets, derivatives), parameters, targets, precision
+    )
 
 
 def resolution_for(
@@ -211,7 +223,7 @@ class GivenStep:
 
     def check(self, resolution: Resolution) -> Check:
         coarse = self.ensemble.moments(self.parameters, self.probe, resolution, self.targets, self.derivatives)
-        return compare(coarse, self.exact, self.targets, self.precision)
+        return compare(coarse, self.exact, self.parameters, self.targets, self.precision)
 
     def failed(self, resolution: Resolution) -> int:
         """How many particles have an observed value that is off by a hundredth of its largest."""

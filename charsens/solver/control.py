@@ -1,5 +1,7 @@
 """Step control: each kind turns a system and a stepper into a routine that crosses one segment of time."""
 
+import math
+
 from charsens import limits
 from charsens.expressions.bounds import leap, magnitudes
 from charsens.kernels.emit import PASSES, Routine, lane_mean
@@ -66,9 +68,9 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     t, proposal, flag, spent, votes = map(area.lane, (Lane.TIME, Lane.PROPOSAL, Lane.FLAG, Lane.SPENT, Lane.STIFFNESS))
     stop, longest = system.end if system.due is None else smaller(system.due, system.end), segment(Segment.STEP)
     wanted = select(less(0.0, proposal), smaller(proposal, longest), longest)
-    h = smaller(wanted, larger(area.lane(Lane.REACH), instant())) if system.guards else wanted
-    moving, arrives = equal(flag, Flag.MOVING) & less(t, stop), less(stop - t, 1.01 * h)
-    later = select(arrives, stop, t + h)
+    reach = larger(area.lane(Lane.REACH), instant()) if system.guards else lift(math.inf)
+    moving = equal(flag, Flag.MOVING) & less(t, stop)
+    later = select(less(stop - t, smaller(1.01 * wanted, reach)), stop, t + smaller(wanted, reach))
     h = later - t
     step = stepper(system, t, h)
     allowed = _allowed(system, step, area, t, h)
@@ -113,7 +115,11 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
 
 def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rates:
     """Each unknown's error is measured against its own value, down to a share of its largest and to rounding."""
-    gross, allowed = magnitudes(substitute(list(system.rates.values()), {TIME: t})), {}
+    # A sensitivity that is nothing but rounding shows that only once the state has moved, if that starts from zero.
+    rates, allowed = list(system.rates.values()), {}
+    before, after = ({TIME: t}, {TIME: t + h, **step.new})
+    gross = magnitudes(rates)
+    gross = [*substitute(gross[: area.states], before), *substitute(gross[area.states :], after)]
     for index, (y, size) in enumerate(zip(system.rates, area.slots(area.sizes))):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)

@@ -50,7 +50,7 @@ def hunt(system: System, new: Rates, area: Area, h: Value, moving: Value, excess
     share, first, grazes, landed = lift(math.inf), hunted, ZERO, hunted
     for index, (noise, blur) in enumerate(zip(noises, blurs)):
         margin, rate, next_margin, next_rate = before[index], before[count + index], after[index], after[count + index]
-        lowest, room = smaller(margin, 0.0) - noise, larger(margin, 0.0)
+        lowest, room = smaller(margin, 0.0) - noise - instant() * abs(next_rate), larger(margin, 0.0)
         crossed = accurate & less(next_margin, lowest - select(equal(hunted, index), 0.0, blur))
         # A guard that is on its way up goes out and comes back, so the secant would point at the start.
         own = select(crossed, select(less(0.0, rate), 0.5, room / (margin - next_margin)), math.inf)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from functools import reduce
 
 from charsens.expressions.derive import differentiate
-from charsens.kernels.emit import PASSES, Routine
+from charsens.kernels.emit import Routine
 from charsens.kernels.graph import (
     ONE,
     ZERO,
@@ -37,17 +37,20 @@ from charsens.solver.tracks import Track
 
 # So many switches in a row, each within this share of the segment from the last, are chatter.
 _CROWD, _CLOSE = 1000, 1e-5
+# So is an event that fires twice within this share of it.
+_TWICE = 1e-7
 _NEW_LANE = {Lane.HUNTED: -1.0, Lane.REACH: math.inf, Lane.BEYOND: -math.inf}
 
 
-def held_values(population: Population, tangents: int) -> tuple[list[Value], list[Value], list[Value]]:
-    """What changes only at jumps: the valves and modes, each event's last truth, and ∂τ/∂α."""
+def held_values(population: Population, tangents: int) -> tuple[list[Value], ...]:
+    """What changes only at jumps: the valves and modes, each event's last truth and firing time, and ∂τ/∂α."""
     modes = [switch.mode for switch in population.switching.switches if population.locates]
     truths = [symbol(f"truth {index}") for index in range(len(population.events))]
     delays = [
         symbol(f"delay {index}") for index in range(tangents if population.locates or population.dosing.timed else 0)
     ]
-    return [*population.dosing.valves, *modes], truths, delays
+    firings = [symbol(f"firing {index}") for index in range(len(population.events))]
+    return [*population.dosing.valves, *modes], truths, firings, delays
 
 
 class Jumps:
@@ -64,7 +67,7 @@ class Jumps:
         self.switches = population.switching.switches if population.locates else []
         self.guards = population.switching.guards() if population.locates else []
         self.margins = substitute([guard.margin for guard in self.guards], self.renamed)
-        self.held, self.truths, self.delays = held_values(population, len(tangents))
+        self.held, self.truths, self.firings, self.delays = held_values(population, len(tangents))
         self.now = -area.lane(Lane.TIME) if backward else area.lane(Lane.TIME)
         streams = area.slots(area.streams, 3 * area.stream_count)
         self.rows, self.factors = streams[0::3], streams[2::3]
@@ -83,6 +86,7 @@ class Jumps:
     def start(self) -> Routine:
         area, population, start = self.area, self.population, segment(Segment.START)
         new = self.track.initial | dict.fromkeys([*population.dosing.valves, *self.delays], ZERO)
+        new |= dict.fromkeys(self.firings, lift(-math.inf))
         for switch in self.switches:
             new[switch.mode] = apply(switch.op, *substitute([switch.argument], new | {TIME: start}))
         at_start = substitute([*population.switching.conditions, branch_at_start(population)], new | {TIME: start})
@@ -141,9 +145,14 @@ class Jumps:
         for index, (event, condition, was) in enumerate(zip(self.population.events, conditions, self.truths)):
             new |= {y: select(equal(which, index), value, new.get(y, y)) for y, value in event.resets.items()}
             truths[was] = select(less(0.0, abs(condition)), select(equal(which, index), 1.0, was), 0.0)
-        fired = less(-0.5, which)
+        fired, soon = (
+            less(-0.5, which),
+            self.now - _TWICE * (segment(Segment.END) - segment(Segment.START)) - instant() - 1e-300,
+        )
+        again = any_of(equal(which, index) & less(soon, last) for index, last in enumerate(self.firings))
+        truths |= {last: select(equal(which, index), self.now, last) for index, last in enumerate(self.firings)}
         lanes = {
-            lane(Lane.FLAG): select(fired & less(_CROWD, PASSES), Flag.CHATTERING, lane(Lane.FLAG)),
+            lane(Lane.FLAG): select(again, Flag.CHATTERING, lane(Lane.FLAG)),
             lane(Lane.REACH): select(fired, 0.0, lane(Lane.REACH)),
             lane(Lane.BRANCH): select(fired, lane(Lane.BRANCH) + (1 + which), lane(Lane.BRANCH)),
         }
