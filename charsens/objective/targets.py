@@ -12,7 +12,15 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import reference_moments
 from charsens.errors import ComputationError, InputError
 from charsens.objective.problem import Problem, state_features
-from charsens.objective.weights import ROWS_FOR_WEIGHTS, floored, measured_targets, spreads, standard_frame, whitening
+from charsens.objective.weights import (
+    ROWS_FOR_WEIGHTS,
+    floored,
+    measured_targets,
+    spreads,
+    standard_frame,
+    tamed,
+    whitening,
+)
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks, unweighted
 from charsens.spec.loading import named_errors
@@ -122,7 +130,8 @@ def _synthetic_targets(problem: Problem) -> tuple[Targets, str]:
         raise type(error)(f"At the true parameters: {error}") from None
     targets = unweighted(reference.mean, reference.error, frame)
     if settings.weights != "identity":
-        scatter = spreads(problem.experiment, list(true_sample(problem, 4096)), true_sample(problem, 4096), frame)
+        experiment, sample = problem.experiment, true_sample(problem, 4096)
+        scatter = spreads(experiment, tamed(experiment, sample, experiment.features.values, frame), sample, frame)
         covariance = floored(problem.experiment, scatter.row_covariance(ROWS_FOR_WEIGHTS))
         targets = replace(targets, whitening=whitening(covariance, settings.weights))
     return targets, reference.method

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.kernels.graph import Value
 from charsens.models.experiment import Experiment
-from charsens.objective.measurements import Scatter, scatter
+from charsens.objective.measurements import Scatter, scatter, tables
 from charsens.results.targets import Targets, diagonal_blocks
 
 # The model's scatter counts as up to this many rows of data: in the weights, and in the standard errors.
@@ -19,6 +20,8 @@ ROWS_FOR_WEIGHTS = 1000
 ROWS_FOR_ERRORS = 50
 _ENOUGH_ROWS = 5
 _RIDGE = 1e-4
+# A particle is wild if it lies this many standard deviations of the central 98% beyond those.
+_WILD = 25
 # A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
 _BOUNDED_VARIANCE_FLOOR = 1e-3
 
@@ -72,8 +75,24 @@ def spreads(
     experiment: Experiment, data: Sequence[Array], model: Array | None, frame: Array, of_bases: bool = False
 ) -> Spreads:
     values = experiment.features.bases if of_bases else experiment.features.values
-    of_model = None if model is None else scatter(experiment, list(model), values, frame)
+    of_model = None if model is None else scatter(experiment, tamed(experiment, model, values, frame), values, frame)
     return Spreads(scatter(experiment, data, values, frame), of_model)
+
+
+def tamed(experiment: Experiment, model: Array, values: Sequence[Value], frame: Array) -> list[Array]:
+    """Each snapshot's particles without the wild ones, which would set its scatter by the luck of the draw.
+
+    They still count in the moments. Only the weights, which any fixed choice leaves unbiased, pass them over.
+    """
+    kept = []
+    for index, sample in enumerate(model):
+        table = np.hstack([part for _, part in tables(experiment, index, sample, values, frame)])
+        ranked, tail = np.sort(table, axis=1), table.shape[1] // 100
+        core = np.clip(table, ranked[:, tail, None], ranked[:, -1 - tail, None])
+        spread = core.std(axis=1, keepdims=True)
+        wild = (np.abs(table - core) > _WILD * spread) & (spread > 0) & (not experiment.features.bounded)
+        kept.append(sample[:, ~wild.any(axis=0)])
+    return kept
 
 
 def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array | None = None) -> Array:

@@ -3,6 +3,10 @@
 import numpy as np
 import pytest
 
+from charsens.ensembles.batch import Batch
+from charsens.objective import weights as weighting
+from charsens.objective.problem import build_problem
+from charsens.results.course import Resolution
 from tests.benchmarks.coverage import DECAY
 from tests.data.test_hard_data import ROWS, TWO, two_states
 from tests.helpers import codes, estimates, fit_summary, spec_from
@@ -38,3 +42,22 @@ def test_each_snapshot_weighs_what_it_is_worth():
     entry = fit_summary(spec_from(DECAY, changes), rows)["parameters"]["m"]
     assert entry["estimate"] == pytest.approx(rows["x"].mean(), abs=5e-5)
     assert entry["se"] == pytest.approx(50_003**-0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "optimal"])
+def test_a_few_wild_particles_do_not_set_the_weights(kind, monkeypatch):
+    problem = build_problem(spec_from(DECAY), ROWS)
+    data = [snapshot.values for snapshot in problem.data.snapshots]
+    model = problem.ensemble().samples(problem.parameters.truth, Batch(2048, 0), Resolution(0.1), ["x"])
+    wild = model.copy()
+    wild[2, 0, :5] = [1e3, -1e4, 1e6, 50, 1e40]
+
+    def change():
+        clean, poisoned = (
+            weighting.measured_targets(problem.experiment, data, kind, sample) for sample in (model, wild)
+        )
+        return max(np.abs(poisoned.errors / clean.errors - 1).max(), np.abs(poisoned.frame / clean.frame - 1).max())
+
+    assert change() < 0.01
+    monkeypatch.setattr(weighting, "_WILD", np.inf)
+    assert change() > 100
