@@ -27,9 +27,9 @@ def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     moments = form.moments(point, targets.frame) if form else view.replicates.mean
     residual = targets.residual(moments) if settings.stochastic else search.region.residual
 
-    spectrum, free = describe_spectrum(problem, view, view.jacobian, targets.loss(moments))
     tails = tail_warnings(problem, own, point, search.resolution, targets, view.replicates.jacobian)
     found = assess_uncertainty(problem, sharp, search, view, residual)
+    spectrum, free = describe_spectrum(problem, view, view.jacobian, targets.loss(moments), found.flat)
     batches = max(search.iteration // 4, 1) if settings.stochastic else 1
     precision = precision_of(settings.particles, settings.sobol, batches)
     sampling_error = 0.0 if settings.stochastic else targets.size_of(view.replicates.error**2)

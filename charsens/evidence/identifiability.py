@@ -1,6 +1,6 @@
 """Which combinations of parameters the features determine."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -33,15 +33,19 @@ class Directions:
         return np.asarray(self.free.any(axis=0))
 
 
+def feature_scales(replicates: Replicates, targets: Targets, sizes: Array) -> Array:
+    """Each measured feature's spread between particles or, where it has none, a share of what it can reach."""
+    reach = np.abs(replicates.mean) + np.linalg.norm(replicates.jacobian * sizes, axis=2)
+    return np.asarray((np.sqrt(replicates.variance) + 1e-3 * reach + 1e-300)[targets.present])
+
+
 def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int) -> Directions:
     """A direction is free if its effect on the features is lost in the scatter between replicates.
 
     Each feature is measured against its own spread, so the verdict does not depend on units or weights.
     The parameters after the `named` ones count only through the directions in which they move the features.
     """
-    scaled = (replicates.jacobians * sizes)[:, targets.present]
-    reach = np.abs(replicates.mean[targets.present]) + np.linalg.norm(scaled.mean(axis=0), axis=1)
-    scaled = scaled / (np.sqrt(replicates.variance[targets.present]) + 1e-3 * reach + 1e-300)[:, None]
+    scaled = (replicates.jacobians * sizes)[:, targets.present] / feature_scales(replicates, targets, sizes)[:, None]
     axes = block_diag(np.eye(named), np.linalg.svd(scaled.mean(axis=0)[:, named:], full_matrices=False)[2])
     scaled = scaled @ axes.T
     rows, count = scaled.shape[1:]
@@ -62,15 +66,15 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int) 
     return Directions(sizes, free[:, :named], np.asarray(free[:, named:].any(axis=1)), influence, reachable)
 
 
-def describe_free(directions: Directions, names: Sequence[str], values: Array) -> list[str]:
-    """A sentence for each free direction."""
+def describe_free(directions: Directions, names: Sequence[str], values: Array, excused: Collection[str]) -> list[str]:
+    """A sentence for each free direction, except a parameter that is flat here for a known reason."""
     absorbed = listed(compress(names, np.asarray(directions.free[directions.absorbed].any(axis=0))))
     sentences = [f"the weights can make up for a change of {absorbed}"] if absorbed else []
     for direction in directions.free[~directions.absorbed]:
         moved = np.flatnonzero(direction).tolist()
         change = direction * directions.sizes[: len(direction)]
         if len(moved) == 1:
-            sentences.append(f"{names[moved[0]]} has no effect on the features")
+            sentences += [f"{names[moved[0]]} has no effect on the features"] * (names[moved[0]] not in excused)
             continue
         relative = bool(np.all(values[moved] != 0))
         amounts = change[moved] / values[moved] if relative else change[moved]

@@ -13,6 +13,7 @@ from charsens.evidence import noise, uncertainty
 from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.local_view import LocalView
 from charsens.evidence.misfit import judge_fit, residual_scale
+from charsens.evidence.scales import one_sided_limit
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
 from charsens.results.evidence import (
@@ -50,6 +51,7 @@ class Uncertainty:
     fit_test: FitTest | None = None
     errors: Covariance | None = None
     warnings: list[Notice] = field(default_factory=list)
+    flat: list[str] = field(default_factory=list)  # parameters that may have no slope here, as they are at an end
 
 
 def assess_uncertainty(
@@ -67,8 +69,13 @@ def assess_uncertainty(
     sampling_errors = np.sqrt(np.maximum(np.diag(influence @ sampling @ influence.T), 0))
     point, lower, upper = view.point[named], problem.parameters.lower[named], problem.parameters.upper[named]
     at_bound = np.minimum(point - lower, upper - point) <= 1e-6 * directions.sizes[named]
+    limits = _limits(view, total, ~at_bound & ((critical * errors > np.abs(point)) | directions.undetermined))
+    # One that can shrink unseen all the way to its bound is as good as on it.
+    at_bound |= (np.where(point > 0, lower, upper) == 0) & (np.abs(limits) > 1e3 * np.abs(point))
+    one_sided = ~np.isnan(limits) & ~at_bound
+    warnings += [_one_sided(*entry) for entry in compress(zip(names, point, limits), one_sided)]
     known = (
-        ~(at_bound | directions.undetermined)
+        ~(at_bound | one_sided | directions.undetermined)
         & (data is not None)
         & (errors > 0)
         & (freedom > uncertainty.LEAST_FREEDOM)
@@ -82,7 +89,7 @@ def assess_uncertainty(
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
     ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, lower, upper).T
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
-    sampled = ~directions.undetermined & (not problem.settings.stochastic)
+    sampled = ~(directions.undetermined | one_sided) & (not problem.settings.stochastic)
     parameters = {
         name: Precision(
             ErrorBar(errors[i] if known[i] else None, ends[i].tolist() if known[i] and not curved[i] else None),
@@ -93,9 +100,34 @@ def assess_uncertainty(
     scale = residual_scale(search, total)
     test, poor = judge_fit(problem, search, view, residual, total, scale)
     correlation = np.where(np.outer(known, known), uncertainty.correlation(covariance), np.nan)
-    unsettled = [] if at_bound.any() or curved.any() else _unsettled(problem, search, view, residual, errors)
+    unsettled = [] if (at_bound | one_sided | curved).any() else _unsettled(problem, search, view, residual, errors)
     spread = Covariance(covariance, influence @ influence.T, freedom, directions.undetermined)
-    return Uncertainty(scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled)
+    flat = list(compress(names, at_bound | one_sided))
+    return Uncertainty(
+        scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled, flat
+    )
+
+
+def _limits(view: LocalView, total: noise.Noise, suspects: Array) -> Array:
+    """For each parameter that the data bound on one side only, roughly where. NaN for the others."""
+    limits = np.full(len(suspects), np.nan)
+    # Synthetic targets can be exact, but the solver is not.
+    covariance = total.for_test + (1e-5 * view.probe.targets.size_of(view.replicates.mean**2)) ** 2 * np.eye(
+        len(view.jacobian)
+    )
+    for index in np.flatnonzero(suspects & (view.point[: len(suspects)] != 0)).tolist():
+        limits[index] = one_sided_limit(view.probe, index, covariance) or np.nan
+    return limits
+
+
+def _one_sided(name: str, value: float, limit: float) -> Notice:
+    side, beyond = ("below", "larger") if limit < value else ("above", "smaller")
+    cause = (
+        f"{name} is bounded on one side only: the fit is worse at {limit:.1g} and {side}, but no {beyond} "
+        "value of the same sign can be told from the estimate, so no interval is given."
+    )
+    remedy = f"Report the limit, which `charsens identify --profile` finds, or fix {name}."
+    return notice(Code.POORLY_DETERMINED, cause, remedy)
 
 
 def _data_noise(

@@ -1,5 +1,6 @@
 """The model's moments and Jacobian at one point, and what they say can be determined there."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from charsens.ensembles.reference import Replicates, replicate
 from charsens.errors import InputError
 from charsens.evidence import identifiability
 from charsens.evidence.identifiability import Directions
+from charsens.evidence.scales import Probe, own_sizes
 from charsens.objective.problem import Problem
 from charsens.objective.targets import sample_size
 from charsens.results.course import Resolution
@@ -41,10 +43,14 @@ def sharpest_ensemble(problem: Problem) -> Ensemble:
 
 @dataclass(frozen=True)
 class LocalView:
-    point: Array
+    probe: Probe
     replicates: Replicates
     jacobian: Array  # weighted
     directions: Directions | None  # None if no parameter is named
+
+    @property
+    def point(self) -> Array:
+        return self.probe.point
 
 
 def view_at(
@@ -53,19 +59,19 @@ def view_at(
     replicates = replicate(
         ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
     )
-    named = len(problem.parameters.named)
-    directions = identifiability.analyse(replicates, targets, problem.parameters.sizes(point), named) if named else None
-    return LocalView(point, replicates, targets.whiten(replicates.jacobian), directions)
+    probe, named = Probe(problem, ensemble, point, resolution, targets), len(problem.parameters.named)
+    directions = identifiability.analyse(replicates, targets, own_sizes(probe, replicates), named) if named else None
+    return LocalView(probe, replicates, targets.whiten(replicates.jacobian), directions)
 
 
 def describe_spectrum(
-    problem: Problem, view: LocalView, jacobian: Array, loss: float | None
+    problem: Problem, view: LocalView, jacobian: Array, loss: float | None, excused: Collection[str] = ()
 ) -> tuple[Spectrum, list[Notice]]:
     singular, condition = identifiability.spectrum(jacobian) if jacobian.size else (np.zeros(0), None)
     free, warnings = list[str](), []
     advice = "Judge the marginals, not the weights."
     if view.directions and (
-        free := identifiability.describe_free(view.directions, problem.parameters.named, view.point)
+        free := identifiability.describe_free(view.directions, problem.parameters.named, view.point, excused)
     ):
         advice = "Fix a parameter, or add features, times or conditions."
     if problem.parameters.weights and condition is None:

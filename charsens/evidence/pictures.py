@@ -128,11 +128,15 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     # The covariance leaves out free directions, along which a hidden state can be anything.
     if problem.data and errors and len(errors.free) == len(point) and not errors.free.any():
         # The delta method, by a short step along each principal axis of the estimate's covariance.
-        sizes, few = problem.parameters.sizes(point), batch._replace(particles=256)
+        sizes = (
+            np.maximum(np.abs(point), np.minimum(np.sqrt(np.diag(errors.covariance)), problem.parameters.typical))
+            + 1e-150
+        )
+        few, resolution = batch._replace(particles=256), replace(resolution, tolerance=min(resolution.tolerance, 1e-7))
         variances, axes = np.linalg.eigh(errors.covariance / np.outer(sizes, sizes))
         centre, spread = (ensemble.samples(point, few, resolution, names).mean(axis=2), np.zeros(samples.shape[:2]))
         for variance, axis in zip(np.maximum(variances, 0), axes.T):
-            moved = ensemble.samples(point + 1e-4 * sizes * axis, few, resolution, names).mean(axis=2)
-            spread += variance * ((moved - centre) / 1e-4) ** 2
+            moved = ensemble.samples(point + 1e-3 * sizes * axis, few, resolution, names).mean(axis=2)
+            spread += variance * ((moved - centre) / 1e-3) ** 2
         bands = replace(bands, mean_reach=critical_value(errors.freedom.min()) * np.sqrt(spread).reshape(shape))
     return bands, ensemble.solves

@@ -41,7 +41,7 @@ def advance(task: Task, search: Search) -> Search:
     """One solve's worth of progress: entering a level, trying a step, or finding the level done."""
     if search.memory is None:
         return _enter(task, search, 0)
-    memory, scale = search.region, np.maximum(np.abs(search.parameters), task.typical)
+    memory, scale = search.region, _scale(task, search)
     if (strayed := (scale > _FAR * task.typical) & ~memory.vetted).any():
         return _vet(task, search, strayed)
     jacobian, residual = memory.jacobian * scale * ~memory.held, memory.residual
@@ -62,6 +62,15 @@ def advance(task: Task, search: Search) -> Search:
     trial = np.clip(search.parameters + scale * step, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
     return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
+
+
+def _scale(task: Task, search: Search) -> Array:
+    """What each step is measured against. A start that turns out far too large for its parameter is forgotten."""
+    memory, targets = search.region, search.targets
+    reach = (targets.size_of(targets.values**2) + np.linalg.norm(memory.residual) + 1e-150) / (
+        np.linalg.norm(memory.jacobian, axis=0) + 1e-150
+    )
+    return np.maximum(np.abs(search.parameters), np.minimum(task.typical, 1e3 * reach))
 
 
 def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:

@@ -26,6 +26,7 @@ from charsens.results.fit import (
 from charsens.results.pictures import Pictures
 from charsens.results.targets import Targets
 from charsens.results.views import as_record, from_view
+from charsens.results.warnings import Code
 from charsens.search import starts
 from charsens.search.state import Momentum, Region, Search
 from charsens.store.runs import Run
@@ -87,8 +88,10 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
     )
     if findings is None:
         return summary
+    unsettled = summary.status == "converged" and any(w.code is Code.NOT_CONVERGED for w in findings.warnings)
     summary = replace(
         summary,
+        status="not-converged" if unsettled else summary.status,
         warnings=summary.warnings + findings.warnings,
         loss=findings.loss,
         correlation=findings.correlation,
