@@ -159,13 +159,13 @@ class ReverseEnsemble(Ensemble):
 
         Unless the snapshots are kept `apart`, one adjoint serves them all, and only the sum over them is right.
         """
-        total = np.zeros((*slopes.shape[:2], self._features.parameters))
+        total = self._features.split(slopes.reshape(-1, *slopes.shape[2:]))[1].reshape(*slopes.shape[:2], -1)
         for path in piece.paths:
             passed: list[int] = []
             adjoints: list[Array] = []
             for link in reversed(path):
                 if isinstance(link, int):
-                    adjoint, total[link] = self._features.split(slopes[link])
+                    adjoint = slopes[link, :, : self._features.states]
                     if apart or not passed:
                         passed, adjoints = [*passed, link], [*adjoints, adjoint]
                     else:
@@ -229,7 +229,7 @@ class ReverseEnsemble(Ensemble):
             (segment[Segment.END] - segment[Segment.START], segment[Segment.TOLERANCE]),
         )
         steps, count = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0)), state.shape[1]
-        inflow = tabulate(self._inflow.values, inputs, count) if population.dosing.valves else np.zeros_like(state)
+        inflow = tabulate(self._inflow.values, inputs, count) if population.dosing.valves else state[:0]
         while True:
             h, tapes = float(length / steps), self._tape(tape, -(-count // BLOCK), 1 if tape is None else 4 * steps)
             new, error = network.advance(self._net, weights, steps, h, state, inflow, tapes, bool(tolerance))
@@ -242,9 +242,9 @@ class ReverseEnsemble(Ensemble):
 
         def pull(adjoints: Array) -> tuple[Array, Array]:
             earlier, of_inflow, gradient = network.retreat(
-                self._net, weights, min(steps, tapes.shape[1] // 4), h, tapes, adjoints
+                self._net, weights, min(steps, tapes.shape[1] // 4), h, tapes, adjoints, bool(len(inflow))
             )
-            whole = np.hstack([np.zeros((len(gradient), len(population.named))), gradient])
+            whole = np.pad(gradient, [(0, 0), (len(population.named), 0)]) if population.named else gradient
             return earlier, whole + self._inflow.pull(inputs, of_inflow)[1] if population.dosing.valves else whole
 
         return new, pull

@@ -1,12 +1,12 @@
 """The model's moments and Jacobian at one point, and what they say can be determined there."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.batch import LOOSEST, Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import Replicates, replicate
@@ -92,7 +92,8 @@ def tail_warnings(
     if not len(point) or not population.draws:
         return []
     batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
-    squares = ensemble.slope_squares(point, batch, resolution, targets)
+    rough = replace(resolution, tolerance=resolution.tolerance and LOOSEST)  # enough to see the tails
+    squares = ensemble.slope_squares(point, batch, rough, targets)
     if squares is None:
         return []
     weights = targets.weights.mean(axis=1)

@@ -86,7 +86,7 @@ def _forward(
 ) -> None:
     """Unless `sums` is empty, it gains the squares of each step's errors and of its results."""
     result, slope, error = state.copy(), np.zeros_like(state), np.zeros_like(state)
-    spare = tapes[-1]
+    spare, zero = tapes[-1], np.zeros_like(state)
     for step in range(steps):
         for stage in range(4):
             tape = tapes[(4 * step + stage) % (len(tapes) - 1)]
@@ -96,13 +96,14 @@ def _forward(
             _add_scaled(result, result, _WEIGHT[stage] * h, slope)
             if len(sums):
                 _add_scaled(spare, spare if stage else state, _LAST_STAGE[stage] * h, slope)
-                _add_scaled(error, error if stage else inflow, _ERROR[stage] / _ERROR[4], slope)
+                _add_scaled(error, error if stage else zero, _ERROR[stage] * h, slope)
         _add_scaled(state, result, 0.0, slope)
         if len(sums):
             _field(net, weights, spare, slope)
+            _add_scaled(slope, slope, 1.0, inflow)
             for row in range(len(state)):
                 for lane in range(BLOCK):
-                    sums[0, row, lane] += (_ERROR[4] * h * (error[row, lane] + slope[row, lane])) ** 2
+                    sums[0, row, lane] += (error[row, lane] + _ERROR[4] * h * slope[row, lane]) ** 2
                     sums[1, row, lane] += state[row, lane] ** 2
 
 
@@ -123,13 +124,14 @@ def _reverse(net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoi
                         of_slope[row, lane] = h * (
                             _WEIGHT[stage] * adjoint[row, lane] + _REACH[stage] * of_stage[row, lane]
                         )
-                _add_scaled(of_inflow, of_inflow, 1.0, of_slope)
+                _add_scaled(of_inflow, of_inflow, 1.0, of_slope[: len(of_inflow)])
                 _pull_back(net, weights, tapes[4 * step + stage], deltas, parts)
                 _add_scaled(total, total, 1.0, of_stage)
         for weight in range(weights.size):
+            summed = 0.0
             for lane in range(LANES):
-                gradients[index, weight] += parts[weight, lane]
-                parts[weight, lane] = 0.0
+                summed, parts[weight, lane] = summed + parts[weight, lane], 0.0
+            gradients[index, weight] = summed
 
 
 @kernel(parallel=True)
@@ -154,17 +156,30 @@ def advance(
     """The states (d × particles) after so many steps and, if `checked`, the largest relative error of a finite one."""
     blocks, count = _in_blocks(states), states.shape[-1]
     sums = np.zeros((len(blocks), 2 * checked, *blocks.shape[1:]))
-    _each_block(_forward_blocks, _forward, (net, weights, steps, h), blocks, _in_blocks(inflow), tapes, sums)
-    errors, squares = _from_blocks(sums, count) if checked else np.zeros((2, 1))
+    _each_block(
+        _forward_blocks,
+        _forward,
+        (net, weights, steps, h),
+        blocks,
+        _in_blocks(inflow) if len(inflow) else np.zeros((len(blocks), 0, BLOCK)),
+        tapes,
+        sums,
+    )
+    if not checked:
+        return _from_blocks(blocks, count), 0.0
+    errors, squares = _from_blocks(sums, count)
     return _from_blocks(blocks, count), float(np.sqrt(np.nan_to_num(errors / (squares + 1e-300)).max()))
 
 
 def retreat(
-    net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array
+    net: Net, weights: Array, steps: int, h: float, tapes: Array, adjoints: Array, infused: bool
 ) -> tuple[Array, Array, Array]:
     """The adjoints (rows × d × particles) before those steps, those of the inflow, and each row's gradient."""
-    blocks, size = _in_blocks(np.concatenate([adjoints, np.zeros_like(adjoints)], axis=1)), adjoints.shape[1]
-    gradients = np.zeros((len(blocks), len(adjoints), len(weights)))
+    blocks, size = (
+        _in_blocks(np.concatenate([adjoints, np.zeros_like(adjoints)], axis=1) if infused else adjoints),
+        adjoints.shape[1],
+    )
+    gradients = np.empty((len(blocks), len(adjoints), len(weights)))
     _each_block(_reverse_blocks, _reverse, (net, weights, steps, h), tapes, blocks, gradients)
     both = _from_blocks(blocks, adjoints.shape[-1])
     return both[:, :size], both[:, size:], gradients.sum(axis=0)

@@ -131,3 +131,22 @@ def test_a_named_parameter_gets_an_interval_unless_the_weights_can_stand_in_for_
     assert bolus["interval"] is None
     assert "the weights can make up for a change of bolus" in cli("show", "run").out
     assert "parameters" in [path.stem for path in charsens.plot(run)]
+
+
+def test_a_network_takes_infusions_and_controls_its_steps():
+    infusion = [
+        {"time": 0.1, "state": "x", "amount": "bolus*gain*uniform(1, 2)", "duration": 0.25, "every": 0.2, "count": 3}
+    ]
+    spec, point = (
+        spec_from(DOSED, {"doses": infusion}),
+        np.append([0.8, 0.3, 1.2], np.random.default_rng(0).normal(0, 2, 32)),
+    )
+    exact, controlled, coarse = (
+        solve(spec, dt=dt, point=point, tolerance=t) for dt, t in ((0.002, 0), (1, 1e-7), (1, 0))
+    )
+    np.testing.assert_allclose(controlled.mean, exact.mean, rtol=1e-6)
+    assert not np.allclose(coarse.mean, exact.mean, rtol=1e-3)
+    expected = differences(lambda p: solve(spec, dt=0.002, point=np.append(p, point[3:])).mean, point[:3])
+    np.testing.assert_allclose(controlled.jacobian[..., :3], expected, rtol=1e-4, atol=1e-5)
+    drift = solve(spec, dt=1, point=np.append(point[:3], np.zeros(32))).mean[-1, 0]
+    assert drift == pytest.approx(1.2 * (0.8 + 3 * 0.3 * 1.2 * 1.5) + 1, rel=2e-3)
