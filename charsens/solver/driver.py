@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from charsens.arrays import Array
-from charsens.kernels.jit import address_for, apart, call, call_apart, helper, inlined, kernel, take_ticket
+from charsens.kernels.jit import address_for, apart, call, call_apart, inlined, kernel, take_ticket
 from charsens.kernels.memory import address
 from charsens.kernels.sampling import TABLE_SIZE, fill_uniform, sample_row, stream_key
 from charsens.solver.crossing import (
@@ -23,7 +23,7 @@ from charsens.solver.crossing import (
     settle,
 )
 from charsens.solver.lanes import Stage
-from charsens.solver.plan import BLOCK, OWN, SHARE, Plan, area_of
+from charsens.solver.plan import CHUNK, OWN, SHARE, Plan, area_of
 from charsens.solver.segments import Segment
 
 NO_RECORDS = np.zeros((0, 0, 0))
@@ -37,7 +37,7 @@ def chunk_size(particles: int) -> int:
     return TABLE_SIZE * min(16, max(1, particles // (64 * TABLE_SIZE)))
 
 
-@helper
+@inlined
 def _load_block(plan: Plan, work: Array, key: np.uint64, first: int, count: int) -> None:
     width = plan.width
     for lane in range(width):
@@ -62,7 +62,7 @@ def _dose(plan: Plan, track: int, index: int, values: int, known: int, work: Arr
         settle(plan, track, index, values, known, work)
 
 
-@apart
+@inlined
 def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, position: int, count: int) -> bool:
     """False if the chunk should stop: a routine has yet to be compiled, or a lane is hopeless."""
     routines, segments, width = plan.routines, plan.segments, plan.width
@@ -99,7 +99,7 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
     return True
 
 
-@helper
+@apart
 def _solve_chunk(
     plan: Plan,
     fitted: Array,
@@ -110,7 +110,7 @@ def _solve_chunk(
     sums: Array,
     records: Array,
     first_recorded: int,
-) -> None:
+) -> bool:
     width = plan.width
     running = work[plan.work_slots * width :]
     for place in range(sums.size * width):
@@ -118,7 +118,7 @@ def _solve_chunk(
     for start in range(first, last, width):
         count = min(width, last - start)
         _load_block(plan, work, key, start, count)
-        if not call_apart(plan.drivers[BLOCK], (plan, fitted, work, records, start - first_recorded, count)):
+        if not _solve_block(plan, fitted, work, records, start - first_recorded, count):
             running[0] += 1  # counts as diverged, whoever reads it
             break
     for index in range(sums.size):
@@ -126,6 +126,7 @@ def _solve_chunk(
     for lane in range(width):
         for index in range(sums.size):
             sums[index] += running[np.uint64(index * width + lane)]
+    return True
 
 
 @apart
@@ -144,13 +145,18 @@ def solve_share(
     work = scratch[thread]
     begin_chunk(plan, work, np.int64(NOTHING))
     if plan.pilot:
-        _load_block(plan, work, key, np.int64(0), plan.width)
-        call_apart(plan.drivers[BLOCK], (plan, fitted, work, records, np.int64(0), np.int64(0)))
+        zero = np.int64(0)
+        call_apart(
+            plan.drivers[CHUNK], (plan, fitted, key, zero, plan.width, work, partial[thread], records[:, :0], zero)
+        )
     source, index = np.int64(LAST), thread
     while index < partial.shape[0]:
         start = first + index * chunk
         begin_chunk(plan, work, source)
-        _solve_chunk(plan, fitted, key, start, min(start + chunk, last), work, partial[index], records, first)
+        call_apart(
+            plan.drivers[CHUNK],
+            (plan, fitted, key, start, min(start + chunk, last), work, partial[index], records, first),
+        )
         source = np.int64(KEPT)
         # Whichever thread is free takes the next chunk, so a slow core holds nobody up.
         index = scratch.shape[0] + take_ticket(address(scratch[0], scratch.shape[1] - 1))
@@ -161,7 +167,7 @@ def link(plan: Plan) -> None:
     """Fills in the plan's drivers, compiling those that its routines now call for."""
     row, table = np.zeros(0), np.zeros((0, 0))
     if not plan.drivers[SHARE]:
-        plan.drivers[BLOCK] = address_for(_solve_block, plan, row, row, NO_RECORDS, 0, 0)
+        plan.drivers[CHUNK] = address_for(_solve_chunk, plan, row, np.uint64(0), 0, 0, row, row, NO_RECORDS, 0)
         plan.drivers[SHARE] = address_for(solve_share, plan, row, np.uint64(0), 0, 0, 0, table, table, NO_RECORDS, 0)
     if not plan.drivers[OWN] and plan.routines[0, Stage.OWN] > 0:
         plan.drivers[OWN] = address_for(own_with_sizes, plan, 0, 0, 0, 0, row)

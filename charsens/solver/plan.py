@@ -10,8 +10,8 @@ from charsens.solver.segments import Segment
 
 # In place of a routine's address: not compiled yet, and the same once a lane has needed it.
 LATER, WANTED = -1, -2
-# The drivers that are compiled apart: for a thread's share, for a block, and for lanes on their own steps.
-SHARE, BLOCK, OWN = range(3)
+# The drivers that are compiled apart: for a thread's share, for a chunk, and for lanes on their own steps.
+SHARE, CHUNK, OWN = range(3)
 
 
 class Plan(NamedTuple):
