@@ -5,19 +5,28 @@ for all of them, so it is measured on a few, against a far tighter solve.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import TIGHTEST, Batch, first_resolution
 from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.comparison import (
+    PROBE_PARTICLES,
+    Check,
+    GivenStep,
+    allowed_error,
+    coarse_remedy,
+    compare,
+    probe_batch,
+    reference_resolution,
+)
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks
 
-PROBE_PARTICLES = 256
 _TIGHTER = 32
 _CHECK_THE_MODEL = (
     "Check the equations, the initial law and the parameters' start, for growth without limit or for a division "
@@ -25,54 +34,9 @@ _CHECK_THE_MODEL = (
 )
 
 
-@dataclass(frozen=True)
-class Check:
-    error: float  # of the weighted moments
-    allowed: float
-    excess: float  # above 1 if the moments or their Jacobian are too far off
-    moments: Moments
-
-
-def allowed_error(moments: Moments, targets: Targets, precision: float) -> float:
-    """A quarter of the sampling error of moments whose error is their spread over `precision`.
-
-    Nothing is gained by going far below the data's own error, or near rounding.
-    """
-    return max(
-        0.25 * targets.size_of(moments.variance) / precision,
-        3e-3 * targets.own_error,
-        1e-9 * targets.size_of(moments.mean**2),
-        1e-150,
-    )
-
-
 def precision_of(particles: int, sobol: bool, batches: int = 1) -> float:
     """Sobol points are credited with their best rate, 1/N, so that the step is never the weaker link."""
     return math.sqrt(batches) * (particles if sobol else math.sqrt(particles))
-
-
-def probe_batch(ensemble: Ensemble, seed: int) -> Batch:
-    return Batch(min(PROBE_PARTICLES, ensemble.experiment.ensemble_size(PROBE_PARTICLES)), seed)
-
-
-def compare(coarse: Moments, fine: Moments, parameters: Array, targets: Targets, precision: float) -> Check:
-    for moments in (coarse, fine):
-        if not moments.sound(targets):
-            return Check(math.inf, 0.0, math.inf, moments)
-    error, allowed = (
-        float(np.linalg.norm(targets.whiten(coarse.mean - fine.mean))),
-        allowed_error(fine, targets, precision),
-    )
-    # Column by column, so that a parameter's units do not hide its error.
-    sizes, changes = (
-        np.linalg.norm(targets.whiten(j), axis=0) for j in (fine.jacobian, coarse.jacobian - fine.jacobian)
-    )
-    # A parameter whose effect has died out has a column of next to nothing, which no tolerance would settle.
-    sizes += (
-        1e-3 * targets.size_of(fine.mean**2 + fine.variance) / np.where(parameters == 0, 1.0, np.abs(parameters))
-    )[: len(sizes)]
-    excess = max([error / allowed, *changes / (max(1e-3, 2 / precision) * sizes + 1e-150)])
-    return Check(error, allowed, excess if math.isfinite(excess) else math.inf, fine)
 
 
 def check_tolerance(
@@ -90,13 +54,10 @@ def check_tolerance(
     if not coarse.sound(targets):
         return compare(coarse, coarse, parameters, targets, precision)
     # Two solves that are both held to the largest step would agree, whatever their error.
-    wanted = (
-        0.3 * allowed_error(coarse, targets, precision) / (targets.size_of(coarse.mean**2 + coarse.variance) + 1e-300)
-    )
-    tighter = replace(resolution, tolerance=min(resolution.tolerance / _TIGHTER, wanted))
-    return compare(
-        coarse, ensemble.moments(parameters, batch, tighter, targets, derivatives), parameters, targets, precision
-    )
+    size = targets.size_of(coarse.mean**2 + coarse.variance) + 1e-300
+    tolerance = min(resolution.tolerance / _TIGHTER, 0.3 * allowed_error(coarse, targets, precision) / size)
+    fine = ensemble.moments(parameters, batch, replace(resolution, tolerance=tolerance), targets, derivatives)
+    return compare(coarse, fine, parameters, targets, precision)
 
 
 def resolution_for(
@@ -142,20 +103,18 @@ def recover(
         free, key = ensemble_for(experiment.unconstrained()), "dt" if experiment.fixed_step else "tolerance"
         few = batch._replace(particles=min(batch.particles, 64 * PROBE_PARTICLES))
         advice = _CHECK_THE_MODEL
-        if not moments.fault and free.moments(parameters, few, reference_resolution(free), targets, False).sound(
-            targets
-        ):
-            enough = (
-                GivenStep(ensemble, parameters, few, targets, 1e3, False).would_do() if experiment.fixed_step else None
-            )
+        controlled = (
+            moments if moments.fault else free.moments(parameters, few, reference_resolution(free), targets, False)
+        )
+        if controlled.sound(targets):
+            given = GivenStep(ensemble, parameters, few, targets, 1e3, False)
+            enough = given.would_do() if experiment.fixed_step else None
             advice = f"solver.{key} = {getattr(experiment, key):g} is too coarse. {coarse_remedy(key, enough)}"
         raise ensemble.failure(moments, targets, advice)
     # Errors below the floor can take a state just past zero, or past the edge of its domain.
     while not 0 < resolution.tolerance <= TIGHTEST and not moments.fault:
-        resolution, before = (
-            _tightened(resolution, 1e3) if resolution.tolerance else first_resolution(experiment),
-            moments,
-        )
+        before = moments
+        resolution = _tightened(resolution, 1e3) if resolution.tolerance else first_resolution(experiment)
         moments = ensemble.moments(parameters, batch, resolution, targets, derivatives=bool(moments.jacobian.size))
         if moments.sound(targets):
             return resolution
@@ -196,59 +155,3 @@ def on_own_scales(ensemble: Ensemble, parameters: Array, blank: Targets) -> Targ
     return replace(
         blank, whitening=diagonal_blocks(np.broadcast_to(1 / np.where(size > 1e-140, size, 1.0), (snapshots, count)))
     )
-
-
-def reference_resolution(ensemble: Ensemble, tolerance: float = 1e-8) -> Resolution:
-    return replace(first_resolution(ensemble.experiment), tolerance=tolerance)
-
-
-class GivenStep:
-    """Judges RK4 at a given step, which controls nothing, against a controlled solve of the same particles."""
-
-    def __init__(
-        self, ensemble: Ensemble, parameters: Array, batch: Batch, targets: Targets, precision: float, derivatives: bool
-    ) -> None:
-        self.ensemble, self.parameters, self.batch, self.targets, self.precision = (
-            ensemble,
-            parameters,
-            batch,
-            targets,
-            precision,
-        )
-        self.free = ensemble_for(ensemble.experiment.unconstrained(), ensemble.sensitivity, ensemble.baseline)
-        self.probe, self.derivatives = probe_batch(ensemble, batch.seed), derivatives and ensemble.cost == 1
-        self.exact = self.free.moments(
-            parameters, self.probe, reference_resolution(self.free, 1e-10), targets, self.derivatives
-        )
-
-    def check(self, resolution: Resolution) -> Check:
-        coarse = self.ensemble.moments(self.parameters, self.probe, resolution, self.targets, self.derivatives)
-        return compare(coarse, self.exact, self.parameters, self.targets, self.precision)
-
-    def failed(self, resolution: Resolution) -> int:
-        """How many particles have an observed value that is off by a hundredth of its largest."""
-        names, count = self.ensemble.experiment.observed, 0
-        size = 1024 * max(
-            1, min(16, 2**12 // (len(self.targets.values) * len(self.ensemble.experiment.population.states)))
-        )
-        for first in range(0, self.batch.particles, size):
-            part = range(first, min(first + size, self.batch.particles))
-            exact = self.free.samples(self.parameters, self.batch, reference_resolution(self.free, 1e-6), names, part)
-            errors = np.abs(self.ensemble.samples(self.parameters, self.batch, resolution, names, part) - exact)
-            scale = np.abs(exact).max(axis=0) + np.median(np.abs(exact).max(axis=0), axis=1, keepdims=True) * 0.1
-            count += int((~(errors <= 0.01 * scale + 1e-300) & np.isfinite(scale)).any(axis=(0, 1)).sum())
-        return count
-
-    def would_do(self) -> float | None:
-        """The first halving of the step that passes, unless that takes very many steps."""
-        experiment = self.ensemble.experiment
-        dt = min(experiment.dt or experiment.span, experiment.span)
-        while (dt := float(f"{dt / 2:.2g}")) > experiment.span / 2**14:
-            if self.check(Resolution(dt)).excess <= 1 and not self.failed(Resolution(dt)):
-                return dt
-        return None
-
-
-def coarse_remedy(key: str, enough: float | None) -> str:
-    tail = "the solver then chooses its own steps, and the stiff method where it must."
-    return f"solver.{key} = {enough:g} would do. Or leave it out: {tail}" if enough else f"Leave it out: {tail}"

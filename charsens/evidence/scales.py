@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import probe_batch
+from charsens.ensembles.comparison import probe_batch
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import Replicates
 from charsens.evidence.identifiability import feature_scales

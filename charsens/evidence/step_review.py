@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import GivenStep, check_tolerance, coarse_remedy, resolution_for
+from charsens.ensembles.accuracy import check_tolerance, resolution_for
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.comparison import GivenStep, coarse_remedy
 from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
@@ -52,6 +53,8 @@ def review_step(
             free = ensemble_for(replace(experiment, tolerance=None), ensemble.sensitivity, ensemble.baseline)
             enough = resolution_for(free, point, batch.seed, targets, precision, resolution, derivatives).tolerance
             remedy = coarse_remedy(key, enough) if experiment.tolerance else f"Set solver.tolerance = {enough:g}."
+            if enough >= resolution.tolerance:
+                remedy = "No tolerance mends that. Look for large terms that cancel, or for chaos over these times."
         except ComputationError as error:
             remedy = str(error)
     return solver, [notice(Code.STEP_TOO_COARSE, f"solver.{key} = {getattr(resolution, key):g} {fault}.", remedy)]

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import allowed_error, precision_of, resolution_for, sound_moments
+from charsens.ensembles.accuracy import precision_of, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.comparison import allowed_error
 from charsens.ensembles.ensemble import Moments
 from charsens.ensembles.reference import replicate, without_effect
 from charsens.errors import ComputationError

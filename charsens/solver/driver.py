@@ -23,7 +23,7 @@ from charsens.solver.crossing import (
     settle,
 )
 from charsens.solver.lanes import Stage
-from charsens.solver.plan import CHUNK, OWN, SHARE, Plan, area_of
+from charsens.solver.plan import CHUNK, OWN, SHARE, WANTED, Plan, area_of
 from charsens.solver.segments import Segment
 
 NO_RECORDS = np.zeros((0, 0, 0))
@@ -214,6 +214,9 @@ def solve_chunks(
         _solve_shares(plan, fitted, key, first, last, chunk, scratch, partial, records)
     else:
         call_apart(plan.drivers[SHARE], (plan, fitted, key, first, last, chunk, scratch, partial, records, np.int64(0)))
+    for routine in plan.routines.flat:
+        # Even if only the pilot lacked it, since the chunks would then have begun from other steps.
+        partial[0, 0] += routine == WANTED
 
 
 @kernel
