@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage solver-study bench bench-scaling
+.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage solver-study bench bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -57,3 +57,6 @@ bench: $(VENV)/peers
 
 bench-scaling: setup
 	$(BIN)/python -m tests.benchmarks.scaling
+
+bench-release: setup
+	$(BIN)/python -m tests.benchmarks.release

@@ -1,0 +1,83 @@
+"""`make bench-release`: this checkout beside the first release, each in a process of its own, taking turns."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from tests.benchmarks.timing import hardware, markdown
+from tests.helpers import MODELS, ROOT
+
+RELEASE = "bd4899b"
+# Runs in either tree, and answers each job's name and model with its time.
+SERVER = """
+import subprocess, sys, tempfile, time
+from functools import cache, partial
+import charsens
+from charsens.kernels.threads import single_threaded_blas
+from tests.benchmarks.own import Case
+
+def fit(changes, name):
+    return partial(charsens.fit, charsens.load(f"problems/{name}.toml", changes), store=False)
+
+def command(name):
+    line = [sys.executable, "-m", "charsens", "fit", f"problems/{name}.toml", "--set", "fit={}", "--out"]
+    return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=sys.argv[1])], check=True, capture_output=True)
+
+makers = dict(
+    command=command,
+    call=partial(fit, {"fit": {}}),
+    gradient=lambda name: Case(name).moments(16_384),
+    descent=partial(fit, {"fit.iterations": 1000}),
+)
+job = cache(lambda kind, name: makers[kind](name))
+single_threaded_blas()
+for line in sys.stdin:
+    run, began = job(*line.split()), time.perf_counter()
+    run()
+    print(time.perf_counter() - began, flush=True)
+"""
+JOBS = {
+    "command": ("`charsens fit`, default method", 7),
+    "call": ("The same as a call in a warm process", 21),
+    "gradient": ("Gradient at a given step", 81),
+    "descent": ("A fit of 1,000 iterations of Algorithm 1", 3),
+}
+
+
+def ratio(servers, request, rounds):
+    def seconds(server):
+        # The other side's idle threads may still be spinning.
+        time.sleep(0.005)
+        print(request, file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    times = [{side: seconds(servers[side]) for side in (turn % 2, 1 - turn % 2)} for turn in range(rounds + 1)]
+    return float(np.median([pair[1] / pair[0] for pair in times[1:]]))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"some of {', '.join(JOBS)}")
+    kinds = parser.parse_args().only or JOBS
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        servers = [
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", SERVER, folder], cwd=tree, **pipes))
+            for tree in (Path(folder), ROOT)
+        ]
+        rows = [
+            [JOBS[kind][0], *(ratio(servers, f"{kind} {name}", JOBS[kind][1]) for name in MODELS)] for kind in kinds
+        ]
+    print(hardware(), markdown([f"Time now / at {RELEASE}", *MODELS], rows), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()
