@@ -1,6 +1,7 @@
 """Ensembles in which a parameter moves particles across a jump, as a growth rate moves cells across division."""
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,40 +13,32 @@ from charsens.ensembles.forward import ForwardEnsemble
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 
-_FIRST_STEP, _LONGEST_STEP = 0.01, 0.05
+_LONGEST_STEP = 0.05  # as a share of the parameter
+_PROBE = 1024
+_VALUES_AT_ONCE = 2**22
 
 
 class BranchingEnsemble(ForwardEnsemble):
-    """The moments are smooth although the paths are not, so central differences of the whole ensemble serve.
+    """The moments are smooth although the paths are not: their Jacobian also has the flux across the jumps.
 
-    They replace the pathwise Jacobian only at those snapshots, and for those parameters, where particles cross.
+    The flux is counted on the particles whose history changes when a parameter takes a short step either way.
     """
 
     def moments(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         found = super().moments(parameters, batch, resolution, targets, derivatives)
-        if not (derivatives and found.sound(targets) and _branches(found)[1].any()):
-            return found
-        solve = partial(
-            ForwardEnsemble.moments, self, batch=batch, resolution=resolution, targets=targets, derivatives=False
-        )
-        # Too few crossing particles make the difference noisy, and too many bend it.
-        wanted = min(0.2, 2 * batch.particles ** (-1 / 3))
-        for index, direction in enumerate(np.diag(np.where(parameters == 0, 1.0, np.abs(parameters)))):
-            step = _FIRST_STEP
-            for attempt in range(4):
-                sides = [solve(parameters + sign * step * direction) for sign in (-1, 1)]
-                # A side may lie outside the model's domain, as a negative lag does.
-                low, high = (side if side.sound(targets) else found for side in sides)
-                crossing = np.abs(_branches(high)[0] - _branches(low)[0]) * _branches(found)[1]
-                better = min(step * wanted / crossing.max(), _LONGEST_STEP) if crossing.any() else step
-                if 0.5 * step < better < 2 * step or attempt == 3:
-                    break
-                step = better
-            width = step * direction[index] * sum(side is not found for side in (low, high))
-            rows = crossing > 0.5 / batch.particles
-            found.jacobian[rows, :, index] = (high.mean - low.mean)[rows] / width
+        assert found.tallies is not None
+        history, square = found.tallies[:, -2:].T
+        if derivatives and found.sound(targets) and (square - history**2 > 1e-12).any():
+            crossings = _Crossings(self, parameters, batch, resolution, targets)
+            steps = {index: step for index in range(len(parameters)) if (step := crossings.step_for(index))}
+            size = 1024 * max(1, _VALUES_AT_ONCE // (1024 * targets.values.size))
+            for first in range(0, batch.particles if steps else 0, size):
+                part = range(first, min(first + size, batch.particles))
+                centre = crossings.solve(part)
+                for index, step in steps.items():
+                    found.jacobian[..., index] += crossings.flux(centre, part, index, step) / batch.particles
         return found
 
     def gradient(
@@ -62,8 +55,73 @@ class BranchingEnsemble(ForwardEnsemble):
         return None
 
 
-def _branches(moments: Moments) -> tuple[Array, Array]:
-    """At each snapshot: the mean branch, and whether the particles are on more than one."""
-    assert moments.tallies is not None
-    mean, square = moments.tallies[:, -2:].T
-    return mean, square - mean * mean > 1e-11 * square
+@dataclass(frozen=True)
+class _Crossings:
+    ensemble: ForwardEnsemble
+    parameters: Array
+    batch: Batch
+    resolution: Resolution
+    targets: Targets
+
+    def solve(self, part: range, index: int = 0, step: float = 0.0) -> Array:
+        """Snapshots × the features and the history × particles, with one parameter moved."""
+        moved = self.parameters.copy()
+        moved[index] += step
+        records = self.ensemble.records(moved, self.batch, self.resolution, "none", self.targets, part)
+        return records[:, -1 - self.targets.values.shape[1] :]
+
+    def sides(self, centre: Array, part: range, index: int, step: float) -> list[Array]:
+        """A side that lies outside the model's domain, as a negative lag does, is replaced by the centre."""
+        sides = (self.solve(part, index, sign * step) for sign in (-1, 1))
+        return [side if (np.isfinite(side) >= np.isfinite(centre)).all() else centre for side in sides]
+
+    def flux(self, centre: Array, part: range, index: int, step: float) -> Array:
+        """Snapshots × features, summed over the particles."""
+        low, high = self.sides(centre, part, index, step)
+        below, above = (side[:, -1:] != centre[:, -1:] for side in (low, high))
+        first, second = (centre - low)[:, :-1], (high - centre)[:, :-1]
+        # The half in which a particle does not cross shows its smooth change. If there is none, the others do.
+        smooth = ~(below | above)
+        usual = ((first + second) * smooth).sum(axis=2, keepdims=True) / np.maximum(
+            smooth.sum(axis=2, keepdims=True), 1
+        )
+        jumps = np.where(below & above, first + second - usual, (second - first) * (above.astype(float) - below))
+        return np.asarray(jumps.sum(axis=2) / (step * max(1, (low is not centre) + (high is not centre))))
+
+    def step_for(self, index: int) -> float | None:
+        """Too few crossing particles make the flux noisy, and too many bend it. None if it cannot be counted."""
+        wanted, size = min(0.2, 2 * self.batch.particles ** (-1 / 3)), abs(float(self.parameters[index]))
+        step, share = self._shortened(index, _LONGEST_STEP * (size or 1.0), wanted)
+        if share < wanted / 16 and 0 < size < 0.25:
+            # The parameter may be near zero by chance. A longer step serves if the crossings grow in proportion.
+            longer, more = self._shortened(index, _LONGEST_STEP, wanted)
+            if (
+                more * len(self._probe) >= 16
+                and more <= 2 * wanted
+                and 0.4 < self._share(index, longer / 2) / more < 0.6
+            ):
+                return longer
+        # A probe that saw no crossing may have missed a few.
+        return step if share <= 2 * wanted and (share > 0 or len(self._probe) < self.batch.particles) else None
+
+    def _shortened(self, index: int, step: float, wanted: float) -> tuple[float, float]:
+        share = self._share(index, step)
+        for _ in range(8):
+            if share <= 1.5 * wanted:
+                break
+            step *= wanted / share
+            share = self._share(index, step)
+        return step, share
+
+    def _share(self, index: int, step: float) -> float:
+        """Of the probe's particles that cross, at the snapshot where most do."""
+        low, high = (side[:, -1] != self._centre[:, -1] for side in self.sides(self._centre, self._probe, index, step))
+        return float((low | high).mean(axis=1).max())
+
+    @property
+    def _probe(self) -> range:
+        return range(min(_PROBE, self.batch.particles))
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self.solve(self._probe)

@@ -71,7 +71,9 @@ class ForwardEnsemble(Ensemble):
         return loss, gradient
 
     def states(self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None) -> Array:
-        return self.records(parameters, batch, resolution, "none", part=part)[:, :-1]
+        return self.records(parameters, batch, resolution, "none", part=part)[
+            :, : len(self.experiment.population.states)
+        ]
 
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
         if self.experiment.method == "stiff":

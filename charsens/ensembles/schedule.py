@@ -89,9 +89,9 @@ def _doses(population: Population, inputs: Mapping[str, float], start: float, ti
                 f"doses[{train.number}].time is {rows[0, 0]:g}, before the model starts at {start:g}. "
                 "Move the dose, or lower model.start_time."
             )
-        for time, factor in rows[rows[:, 0] <= times.max() + 1e-12 * abs(times.max())]:
+        for time, factor in rows[rows[:, 0] <= times.max() + 1e-12 * (abs(times.max()) + abs(rows[0, 0]))]:
             nearest = times[np.abs(times - time).argmin()]
-            time = nearest if abs(nearest - time) <= 1e-12 * abs(time) else time
+            time = nearest if abs(nearest - time) <= 1e-12 * (abs(time) + abs(rows[0, 0])) else time
             yield _Stop(float(time), 2 * train.kind.before, kinds[train.kind], factor)
 
 

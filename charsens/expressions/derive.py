@@ -74,6 +74,8 @@ def partial_derivative(value: Value, index: int) -> Value:
     if value.op == "pow":
         args[0] = _off_zero(args[0])
     slope = _recorded(_rule(value.op, index), args)
+    if value.op == "pow" and index:
+        return select(equal(value.args[0], 0.0), 0.0, slope)
     return substitute([slope], {value: _off_zero(value)})[0] if value.op == "sqrt" else slope
 
 

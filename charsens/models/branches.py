@@ -1,41 +1,53 @@
 """Where a path can change by a jump when a parameter changes a little.
 
-A cell that has just divided and one that is just about to are far apart. The derivative along each path
-knows nothing of those that cross between such branches, so the ensemble must count them.
+A cell that has just divided and one that is just about to are far apart, and the derivative along each path
+knows nothing of those that cross between. So a path carries a digest of its history: which jumps it has met,
+on which side, and in what order. Two paths with one history lie on one smooth branch.
 """
 
-from charsens.kernels.graph import ZERO, Value, apply, moved_by, ordered, symbol, total
+import math
+from collections.abc import Iterable
+
+from charsens.kernels.graph import Operand, Value, apply, moved_by, ordered, symbol, symbols_in, total
 from charsens.models.population import Population
 from charsens.models.switches import JUMPING, TIME, Switch
 
 
-def branch_at_start(population: Population) -> Value:
-    """A number that tells apart the sides of each jump on which a path can start, in terms of states and modes."""
-    states, switching = population.state_symbols, population.switching
+def recorded(history: Value, happening: Operand) -> Value:
+    """The digest after one more happening. The map stretches, so it forgets nothing."""
+    mixed = 2.718281828459045 * history + 0.5772156649015329 * happening + 0.1
+    return mixed - apply("floor", mixed)
+
+
+def mixed(values: Iterable[Value]) -> Value:
+    """One number for several, weighted so that no change of one makes up for that of another."""
+    return total(value * math.sqrt(2 + index + 0.3 * math.pi) for index, value in enumerate(values))
+
+
+def sides(values: Iterable[Value]) -> list[Value]:
+    """For each jump in the values, which side of it they are on."""
+    jumps = (value for value in ordered(values) if value.op in JUMPING)
+    return [apply("floor", jump.args[0] / jump.args[1]) if jump.op == "mod" else jump for jump in jumps]
+
+
+def fixed_sides(population: Population) -> list[Value]:
+    """Those that a fitted parameter moves, but that are settled for each individual before it starts."""
     values = [*population.initial, *population.rates, *population.jump_values]
-    fitted, moving = moved_by(values, map(symbol, population.named)), moved_by(values, [TIME, *states])
-    sides = [_level(value) for value in ordered(values) if value.op in JUMPING and value in fitted - moving]
-    sides += [s.mode for s in switching.switches if s.jumps and not set(ordered([s.argument])).isdisjoint(states)]
-    # Unequal weights keep a path that crosses one jump from making up for a path that crosses another.
-    return total(side * (1 + 0.37 * index) for index, side in enumerate(sides))
+    every = sides(values)
+    fitted, moving = (
+        moved_by(every, inputs) for inputs in (map(symbol, population.named), [TIME, *population.state_symbols])
+    )
+    return [side for side in every if side in fitted and side not in moving]
 
 
-def _level(value: Value) -> Value:
-    return apply("floor", value.args[0] / value.args[1]) if value.op == "mod" else value
-
-
-def folds_back(population: Population, switch: Switch) -> bool:
-    """Whether a switch steers its own argument, so that a path that just reaches it can part from one that does not."""
-    switching = population.switching
-    inputs = dict(zip(population.state_symbols, switching.rates)) | {s.mode: s.argument for s in switching.switches}
-    seen, waiting = set[Value](), [switch.argument]
-    while waiting:
-        found = {value for value in ordered([waiting.pop()]) if value in inputs} - seen
-        seen |= found
-        waiting += [inputs[value] for value in found]
-    return switch.jumps and switch.mode in seen
+def parts_paths(population: Population, switch: Switch) -> bool:
+    """A kink does not, nor a switch that time alone brings on: a path depends continuously on when those come."""
+    names = symbols_in([switch.argument])
+    return switch.jumps and any(name in population.states or name.startswith("mode ") for name in names)
 
 
 def may_branch(population: Population) -> bool:
-    boluses = any(kind.target in population.state_symbols for kind in population.dosing.timed)
-    return bool(population.events) or boluses or branch_at_start(population) is not ZERO
+    dosing, switches = population.dosing, population.switching.switches
+    boluses = any(kind.target in population.state_symbols for kind in dosing.timed)
+    choices = sides(kind.shape for kind in dosing.scheduled) or fixed_sides(population)
+    return bool(population.events or boluses or choices or any(parts_paths(population, switch) for switch in switches))

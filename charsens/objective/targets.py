@@ -8,6 +8,7 @@ from charsens.arrays import Array
 from charsens.ensembles.accuracy import on_own_scales, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.comparison import reference_resolution
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import reference_moments
 from charsens.errors import ComputationError, InputError
@@ -83,7 +84,15 @@ def sampler(
     experiment = replace(problem.experiment, features=state_features(names))
     ensemble = ensemble_for(experiment if fixed else experiment.unconstrained())
     nothing = on_own_scales(ensemble, parameters, blank_targets(experiment))
-    resolution = resolution_for(ensemble, parameters, batch.seed, nothing, 1e6 if fixed else 1e4, derivatives=False)
+    resolution = resolution_for(
+        ensemble,
+        parameters,
+        batch.seed,
+        nothing,
+        1e4,
+        reference_resolution(ensemble, 1e-7) if fixed else None,
+        derivatives=False,
+    )
     return ensemble, sound_moments(ensemble, parameters, batch, resolution, nothing, derivatives=False)[1]
 
 

@@ -78,6 +78,8 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     excess = total((step.errors[y] / allowed[y]) ** 2 if checked else step.new[y] - step.new[y] for y in allowed)
     if checked:
         excess = excess + select(less(1e3 * instant(), h), _leap(system, step.new, t, h), 0.0) ** 8
+    hop, resumed = smaller(4 * instant(), larger(abs(t), 1e-10 * instant())), area.lane(Lane.RESUMED)
+    excess = excess + select(equal(t, resumed), _lost(system, step, area, hop / h), 0.0)
     accurate = less(excess, 1.0)
     found = hunt(system, step.new, area, h, moving, excess) if system.guards else Hunt(ONE, ZERO, {})
     accepted = moving & accurate & found.clear
@@ -96,6 +98,10 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
         stiff = less(_STIFF_VOTES, tally) & less(_WORTH_SWITCHING * h, system.end - t)
         next_flag = select(accepted & stiff, Flag.STIFF, next_flag)
     stuck = ~accurate & less(h, 4e-15 * abs(t) + 1e-27 * instant())
+    # A field may be undefined at the very instant that it sets in, as log(t) or sqrt(t - lag) is.
+    hops = moving & stuck & ~found.pauses & less(1e3 * hop, t - resumed)
+    next_t, stuck = select(hops, smaller(t + hop, stop), next_t), stuck & ~hops
+    next_proposal, assignments[resumed] = select(hops, hop, next_proposal), select(hops, next_t, resumed)
     next_flag = select(less(limits.OWN_STEPS + segment(Segment.STEPS), spent), Flag.EXHAUSTED, next_flag)
     next_flag = select(moving, select(found.pauses, Flag.PAUSED, select(stuck, Flag.STUCK, next_flag)), flag)
     if system.due is not None:
@@ -124,8 +130,18 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
             scale = larger(abs(y), abs(step.new[y])) + segment(Segment.FLOOR) * size
-            allowed[y] = tolerance * scale + ((1e-15 * h) * gross[index] + 1e-300)
+            # At a singular point the bound on the rounding is itself undefined.
+            rounding = select(less(gross[index], math.inf), gross[index], 0.0)
+            allowed[y] = tolerance * scale + ((1e-15 * h) * rounding + 1e-300)
     return allowed
+
+
+def _lost(system: System, step: Step, area: Area, share: Value) -> Value:
+    """Above 1 if the instant that was left out, which is this share of the step after it, could matter."""
+    changes = (
+        abs(step.new[y] - y) / (abs(y) + 100 * size + 1e-300) for y, size in zip(system.rates, area.slots(area.sizes))
+    )
+    return (1e5 * share * total(changes)) ** 2
 
 
 def _leap(system: System, new: Rates, t: Value, h: Value) -> Value:

@@ -5,7 +5,7 @@ jumps are differentiated as plain maps, and R ∂τ/∂α with the new field is 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from charsens.expressions.derive import differentiate
@@ -23,10 +23,12 @@ from charsens.kernels.graph import (
     smaller,
     substitute,
     symbol,
+    symbols_in,
+    total,
 )
 from charsens.kernels.linear_algebra import Matrix
-from charsens.models.branches import branch_at_start, folds_back
-from charsens.models.dosing import after_impulse
+from charsens.models.branches import fixed_sides, mixed, parts_paths, recorded, sides
+from charsens.models.dosing import Kind, after_impulse
 from charsens.models.population import Population
 from charsens.models.switches import TIME
 from charsens.solver.hunting import rounding
@@ -39,7 +41,7 @@ from charsens.solver.tracks import Track
 _CROWD, _CLOSE = 1000, 1e-5
 # So is an event that fires twice within this share of it.
 _TWICE = 1e-7
-_NEW_LANE = {Lane.HUNTED: -1.0, Lane.REACH: math.inf, Lane.BEYOND: -math.inf}
+_NEW_LANE = {Lane.HUNTED: -1.0, Lane.REACH: math.inf, Lane.BEYOND: -math.inf, Lane.RESUMED: -math.inf}
 
 
 def held_values(population: Population, tangents: int) -> tuple[list[Value], ...]:
@@ -51,6 +53,11 @@ def held_values(population: Population, tangents: int) -> tuple[list[Value], ...
     ]
     firings = [symbol(f"firing {index}") for index in range(len(population.events))]
     return [*population.dosing.valves, *modes], truths, firings, delays
+
+
+def _or_zero(value: Value) -> Value:
+    """A switch in a branch that is not taken may be undefined."""
+    return select(equal(value, value), value, 0.0)
 
 
 class Jumps:
@@ -67,6 +74,7 @@ class Jumps:
         self.switches = population.switching.switches if population.locates else []
         self.guards = population.switching.guards() if population.locates else []
         self.margins = substitute([guard.margin for guard in self.guards], self.renamed)
+        self.parting = [switch.mode for switch in self.switches if parts_paths(population, switch)]
         self.held, self.truths, self.firings, self.delays = held_values(population, len(tangents))
         self.now = -area.lane(Lane.TIME) if backward else area.lane(Lane.TIME)
         streams = area.slots(area.streams, 3 * area.stream_count)
@@ -88,11 +96,24 @@ class Jumps:
         new = self.track.initial | dict.fromkeys([*population.dosing.valves, *self.delays], ZERO)
         new |= dict.fromkeys(self.firings, lift(-math.inf))
         for switch in self.switches:
-            new[switch.mode] = apply(switch.op, *substitute([switch.argument], new | {TIME: start}))
-        at_start = substitute([*population.switching.conditions, branch_at_start(population)], new | {TIME: start})
+            (argument,), (rate,) = (
+                substitute(v, new | {TIME: start})
+                for v in ([switch.argument], differentiate([switch.argument], {TIME: ONE}, ZERO))
+            )
+            new[switch.mode] = apply(switch.op, argument)
+            if switch.op == "step" and not set(population.named).isdisjoint(symbols_in([switch.argument])):
+                # A fitted lag of exactly 0 has yet to pass, so that its derivative is that of the lags that can be.
+                new[switch.mode] = select(equal(argument, 0.0) & less(0.0, rate), 0.0, new[switch.mode])
+        at_start = substitute(
+            [*population.switching.conditions, mixed(map(_or_zero, [*fixed_sides(population), *self.parting]))],
+            new | {TIME: start},
+        )
         backwards = [~less(0.0, duration) for duration in population.dosing.durations]
         untimely = any_of([*(~less(start - instant() - 1e-300, time) for time in self.times), *backwards])
-        lanes = {area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, 0.0), area.lane(Lane.BRANCH): at_start[-1]}
+        lanes = {
+            area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, 0.0),
+            area.lane(Lane.HISTORY): recorded(ZERO, at_start[-1]),
+        }
         return Routine(self._fresh() | new | dict(zip(self.truths, at_start)) | lanes)
 
     def turn(self, forward: Mapping[Value, Value]) -> Routine:
@@ -102,7 +123,9 @@ class Jumps:
     def dose(self, time: Value) -> Routine:
         """One that the schedule gives to all lanes at once."""
         new = self.track.dosed | self._settled(self.track.dosed)
-        return Routine(new | {self.area.lane(Lane.TIME): time}).substituted({TIME: time})
+        kinds, which = self.population.dosing.scheduled, segment(Segment.DOSE)
+        new |= {self.area.lane(Lane.TIME): time} | self._history(new, self._bolus(kinds, which, 0.25))
+        return Routine(new).substituted({TIME: time})
 
     def arrive(self) -> Routine:
         """Gives each paused lane its dose if one is due, and else changes the mode of the guard that it hunted."""
@@ -124,16 +147,13 @@ class Jumps:
 
         close = less(abs(now - lane(Lane.LAST)), _CLOSE * (segment(Segment.END) - segment(Segment.START)))
         crowd = select(switches, select(close, lane(Lane.CROWD) + 1, 0.0), lane(Lane.CROWD))
-        parts = [equal(guard, i) for i, own in enumerate(self.guards) if folds_back(self.population, own.switch)]
-        parts += [equal(stream, index) for index, kind in enumerate(self.kinds) if kind.target in self.states]
         new |= {
             lane(Lane.CROWD): crowd,
             lane(Lane.LAST): select(switches, now, lane(Lane.LAST)),
             lane(Lane.FLAG): select(paused, select(less(_CROWD, crowd), Flag.CHATTERING, Flag.MOVING), lane(Lane.FLAG)),
             lane(Lane.REACH): lift(math.inf),
-            lane(Lane.BRANCH): lane(Lane.BRANCH) + select(any_of(parts), 1.0, 0.0),
         }
-        return Routine(new).substituted({TIME: now})
+        return Routine(new | self._history(new, self._bolus(self.kinds, stream, 0.5))).substituted({TIME: now})
 
     def fire(self) -> Routine:
         """Carries out the events whose conditions have turned true, in order, and any that those set off."""
@@ -154,9 +174,10 @@ class Jumps:
         lanes = {
             lane(Lane.FLAG): select(again, Flag.CHATTERING, lane(Lane.FLAG)),
             lane(Lane.REACH): select(fired, 0.0, lane(Lane.REACH)),
-            lane(Lane.BRANCH): select(fired, lane(Lane.BRANCH) + (1 + which), lane(Lane.BRANCH)),
         }
         assignments = self._with_tangents(new) | self._settled(new) | truths | lanes
+        chosen = mixed(sides(value for event in self.population.events for value in event.resets.values()))
+        assignments |= self._history(assignments, select(fired, 1 + which + _or_zero(chosen), 0.0))
         return Routine(assignments, fired).substituted({TIME: self.now})
 
     def depart(self) -> Routine:
@@ -168,9 +189,20 @@ class Jumps:
         lanes = {hunted: select(equal(reach, 0.0), hunted, -1.0), beyond: time}
         return Routine(new | dict.fromkeys(self.delays, ZERO) | lanes).substituted({TIME: self.now})
 
+    def _bolus(self, kinds: Sequence[Kind], which: Value, mark: float) -> Value:
+        """A number for the bolus and the sides that its amount takes; 0 for anything else."""
+        choices = substitute([mixed(sides([kind.shape])) for kind in kinds], self.renamed)
+        boluses = (index for index, kind in enumerate(kinds) if kind.target in self.population.state_symbols)
+        return total(select(equal(which, index), mark + index + _or_zero(choices[index]), 0.0) for index in boluses)
+
+    def _history(self, new: Rates, happening: Value) -> Rates:
+        """Records the happening, unless it is 0, with any change of mode that can part paths."""
+        history, changes = self.area.lane(Lane.HISTORY), mixed(_or_zero(new[mode] - mode) for mode in self.parting)
+        return {history: select(equal(happening + changes, 0.0), history, recorded(history, happening + changes))}
+
     def _fresh(self) -> Rates:
         if not self.own_steps:
-            return {self.area.lane(name): ZERO for name in (Lane.FLAG, Lane.STIFFNESS)}
+            return {self.area.lane(name): ZERO for name in (Lane.FLAG, Lane.STIFFNESS, Lane.HISTORY)}
         lanes = {self.area.lane(name): lift(_NEW_LANE.get(name, 0.0)) for name in Lane}
         return lanes | dict.fromkeys(self.area.slots(self.area.sizes), ZERO)
 

@@ -42,7 +42,8 @@ class Lane(IntEnum):
     REACH = 8  # the longest step that it allows
     CROWD = 9  # switches in a row with next to no time between them
     LAST = 10  # the time of the last one
-    BRANCH = 11  # differs between two paths if one cannot be bent into the other
+    HISTORY = 11  # see models/branches.py
+    RESUMED = 12  # the time at which the lane last went on after a point where its field is singular
 
 
 class Flag(IntEnum):

@@ -47,8 +47,8 @@ class Options:
 class Layout:
     """For each snapshot the sums are: diverged particles, φ, φ², ∂φ, if crossed φ ∂φ, then `TALLIES` more.
 
-    Those are the `FAULTS`, the branch and its square. The records are: the state, the sum of squares of ∂φ,
-    and the sensitivity's extras.
+    Those are the `FAULTS`, the history and its square. The records are: the state, the sum of squares of ∂φ,
+    and the sensitivity's extras. With no sensitivity, those of paths that may branch are φ and the history.
     """
 
     widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
@@ -60,6 +60,7 @@ class Layout:
     records: int
 
 
+_HISTORY = symbol("lane history")
 TALLIES = len(FAULTS) + 2
 
 
@@ -109,6 +110,8 @@ class Assembly:
         self.slopes, extras = substitute(slopes, zeros), substitute(tracks.extras, zeros)
         self.tangents = [substitute(row, zeros) for row in tracks.tangents]
         self.recorded = [*population.state_symbols, total(slope * slope for slope in self.slopes), *extras]
+        if options.sensitivity == "none" and may_branch(population):
+            self.recorded += [*features, _HISTORY]
         if has_jump(self.slopes):
             raise InputError(
                 "features: a step() or a histogram bin has no slope, so the pathwise sensitivity would be a false 0. "
@@ -217,13 +220,13 @@ class Assembly:
         return {stage: routine.substituted(self.places[track]) for stage, routine in routines.items()}
 
     def _terms(self) -> list[Value]:
-        features, flag, branch = self.features, self.areas[0].lane(Lane.FLAG), self.areas[0].lane(Lane.BRANCH)
+        features, flag, history = self.features, self.areas[0].lane(Lane.FLAG), self.areas[0].lane(Lane.HISTORY)
         diverged = select(less(total(map(abs, self.population.state_symbols)), DIVERGED), 0.0, 1.0)
         terms = [diverged, *features, *(f * f for f in features), *self.slopes]
         if self.options.crossed:
             terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
         faults = [select(equal(flag, fault), 1.0, 0.0) if Stage.OWN in self.ladder else ZERO for fault in FAULTS]
-        return [*terms, *faults, *((branch, branch * branch) if may_branch(self.population) else (ZERO, ZERO))]
+        return [*terms, *faults, *((history, history * history) if may_branch(self.population) else (ZERO, ZERO))]
 
     def _observe(self) -> Routine:
         sums = {
@@ -231,7 +234,9 @@ class Assembly:
             for i, term in enumerate(self._terms())
         }
         frame = {name: slot(Buffer.EVENT, index) for index, name in enumerate([TIME, *self.constants, *self.baselines])}
-        return Routine(sums | dict(zip(self.records, self.recorded))).substituted(self.places[0] | frame)
+        return Routine(sums | dict(zip(self.records, self.recorded))).substituted(
+            self.places[0] | frame | {_HISTORY: self.areas[0].lane(Lane.HISTORY)}
+        )
 
 
 def _check_size(values: Sequence[Value], stages: float) -> None:

@@ -56,6 +56,14 @@ SWITCHES = {
     ),
     "duty cycle": ("if(mod(t, a) < 0.1*b, 1, 0)", 0, lambda t, a, b: t // a * 0.1 * b + min(t % a, 0.1 * b)),
     "staircase": ("b*floor(t/a)", 0, lambda t, a, b: b * sum(ramp(t - k * a) for k in range(1, 9))),
+    "root after a lag": ("b*sqrt(max(t - a, 0))", 0, lambda t, a, b: b * ramp(t - a) ** 1.5 / 1.5),
+    "lagged Weibull": (
+        "-if(t > a, (b + 0.4)*(t - a)^(b - 0.6), 0)*x",
+        1,
+        lambda t, a, b: np.exp(-(ramp(t - a) ** (b + 0.4))),
+    ),
+    "singular at the start": ("-a*t^(a - 1)*b*x", 1, lambda t, a, b: np.exp(-b * t**a)),
+    "undefined at the start": ("exp(b*log(a*t))", 0, lambda t, a, b: a**b * t ** (b + 1) / (b + 1)),
     "brief excursion": ("b*step(1e-6 - (t - a)^2)", 0, lambda t, a, b: b * 2e-3 * (t > a)),
 }
 
@@ -96,6 +104,30 @@ def test_the_eulerian_forms_refuse_the_rest_and_name_pathwise(tables):
         charsens.fit(
             model({"x": "-a*x"}, {"x": "normal(1, 0.5)"}, **tables, fit={"sensitivity": "eulerian"}), store=False
         )
+
+
+def test_a_fitted_exponent_of_a_state_that_rises_from_zero_and_washes_out():
+    equations, doses = {"x": "c^(b + 0.4)", "c": "-5*c"}, [{"time": "a", "state": "c", "amount": 1}]
+    rising = model({"x": "c^(b + 0.9)", "c": "step(t - a)"}, {"x": 0, "c": 0})
+    assert_matches(rising, lambda t, a, b: ramp(t - a) ** (b + 1.9) / (b + 1.9))
+    washing = model(equations, {"x": 0, "c": 0}, times=[1, 24, 168], doses=doses)
+    assert_matches(washing, lambda t, a, b: -np.expm1(-5 * (b + 0.4) * (t - a)) / (5 * (b + 0.4)))
+
+
+def test_a_pole_at_the_start_is_not_left_out():
+    with pytest.raises(ComputationError, match="diverged"):
+        charsens.identify(model({"x": "a/t"}, {"x": 1}))
+
+
+def test_a_lag_of_zero_has_the_derivative_of_positive_lags():
+    found = solve(model({"x": "b*step(t - a)"}, {"x": 0}, point=(0, 1.1)))
+    np.testing.assert_allclose(found.jacobian[:, 0], np.column_stack([[-1.1] * 3, TIMES]))
+
+
+def test_repeats_that_add_up_to_a_snapshots_time_come_before_it():
+    doses = [{"time": -0.3, "every": 0.1, "count": 50, "state": "x", "amount": 1}]
+    spec = model({"x": 0}, {"x": 0}, times=[-0.1, 0], doses=doses, **{"model.start_time": -0.3})
+    assert solve(spec).mean.ravel().tolist() == [3, 4]
 
 
 def test_a_neuron_fires_and_counts():
@@ -160,6 +192,52 @@ BRANCHES = {
     "lagged bolus": (
         {"doses": [{"time": "a*lognormal(0, 0.4)", "state": "x", "amount": "b"}]},
         lambda t, a, b: b * norm.cdf(np.log(t / a) / 0.4),
+    ),
+    "dose if needed": (
+        {"initial.x": "normal(a, 0.5)", "doses": [{"time": 0.2, "state": "x", "amount": "if(x < b, 2, 0)"}]},
+        lambda t, a, b: a + 2 * norm.cdf(b, a, 0.5),
+    ),
+    "reset that depends on a side": (
+        {"initial.x": "normal(a, 0.5)", "events": [{"when": "t > 0.2", "set": {"x": "x + 2*step(b - x)"}}]},
+        lambda t, a, b: a + 2 * norm.cdf(b, a, 0.5),
+    ),
+    "order of a lagged dose and a washout": (
+        {
+            "doses": [
+                {"time": "a*lognormal(0, 0.2)", "state": "x", "amount": "b"},
+                {"time": 0.8, "state": "x", "amount": "-x"},
+            ]
+        },
+        lambda t, a, b: b * (norm.cdf(np.log(t / a) / 0.2) - (t > 0.8) * norm.cdf(np.log(0.8 / a) / 0.2)),
+    ),
+    "threshold crossed by a dose": (
+        {
+            "model.equations": {"x": "b*step(y - 1)", "y": 0},
+            "initial.y": 0,
+            "doses": [{"time": 1, "state": "y", "amount": "a*lognormal(0, 0.3)"}],
+        },
+        lambda t, a, b: b * ramp(t - 1) * norm.cdf(np.log(a) / 0.3),
+    ),
+    "latched threshold": (
+        {
+            "model.equations": {"x": "b*step(t - 1)*step(0.5 - y)", "y": "-a*y*step(1 - t)"},
+            "initial.y": "lognormal(0, 0.3)",
+        },
+        lambda t, a, b: b * ramp(t - 1) * norm.cdf((a + np.log(0.5)) / 0.3),
+    ),
+    "parameter near zero": (
+        {"parameters.a": {"start": 1e-4}, "doses": [{"time": "lognormal(a, 0.5)", "state": "x", "amount": "b"}]},
+        lambda t, a, b: b * norm.cdf((np.log(t) - a) / 0.5),
+    ),
+    "opposite crossings": (
+        {
+            "random.u": "uniform(0, 1)",
+            "doses": [
+                {"time": "a + u", "state": "x", "amount": "b"},
+                {"time": "1.5 - a + u", "state": "x", "amount": "-2*b"},
+            ],
+        },
+        lambda t, a, b: b * (np.clip(t - a, 0, 1) - 2 * np.clip(t - 1.5 + a, 0, 1)),
     ),
     "responders": (
         {"model.equations.x": "b*step(z - a)", "random.z": "normal(0, 1)"},
