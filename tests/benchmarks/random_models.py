@@ -128,9 +128,11 @@ def scipy_path(model, point, row):
         inflow = 1 / model.infusion if model.infusion and lag <= now < doses[1] else 0.0
         while now < stop:
             events = [crossing(i, sides[i]) for i in switched]
-            solved = solve_ivp(
-                field, (now, stop), state, "LSODA", events=events or None, args=(sides, inflow), rtol=1e-12, atol=1e-18
-            )
+            options = {"events": events or None, "args": (sides, inflow), "rtol": 1e-12, "atol": 1e-18}
+            solved = solve_ivp(field, (now, stop), state, "LSODA", **options)
+            # LSODA is far quicker, but can return NaN for a state that underflows.
+            if not (solved.success and np.isfinite(solved.y).all()):
+                solved = solve_ivp(field, (now, stop), state, "Radau", **options)
             assert solved.success, solved.message
             now, state = solved.t[-1], solved.y[:, -1].copy()
             sides = {i: sides[i] != bool(len(hits)) for i, hits in zip(switched, solved.t_events or [])}
