@@ -54,7 +54,7 @@ def check_tolerance(
     if not coarse.sound(targets):
         return compare(coarse, coarse, parameters, targets, precision)
     # Two solves that are both held to the largest step would agree, whatever their error.
-    size = targets.size_of(coarse.mean**2 + coarse.variance) + 1e-300
+    size = targets.level_of(coarse.mean**2 + coarse.variance) + 1e-300
     tolerance = min(resolution.tolerance / _TIGHTER, 0.3 * allowed_error(coarse, targets, precision) / size)
     fine = ensemble.moments(parameters, batch, replace(resolution, tolerance=tolerance), targets, derivatives)
     return compare(coarse, fine, parameters, targets, precision)
@@ -152,6 +152,5 @@ def on_own_scales(ensemble: Ensemble, parameters: Array, blank: Targets) -> Targ
     )
     sizes = np.nan_to_num(np.sqrt(found.mean**2 + found.variance), posinf=0.0)
     size = np.maximum(sizes[len(earlier) :].max(axis=0), 1e-6 * sizes.max(axis=0))
-    return replace(
-        blank, whitening=diagonal_blocks(np.broadcast_to(1 / np.where(size > 1e-140, size, 1.0), (snapshots, count)))
-    )
+    whitening = diagonal_blocks(np.broadcast_to(1 / np.where(size > 1e-140, size, 1.0), (snapshots, count)))
+    return replace(blank, whitening=whitening, least_size=1.0)

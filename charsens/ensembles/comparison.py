@@ -32,7 +32,7 @@ def allowed_error(moments: Moments, targets: Targets, precision: float) -> float
     return max(
         0.25 * targets.size_of(moments.variance) / precision,
         3e-3 * targets.own_error,
-        1e-9 * targets.size_of(moments.mean**2),
+        1e-9 * targets.level_of(moments.mean**2),
         1e-150,
     )
 
@@ -52,7 +52,7 @@ def compare(coarse: Moments, fine: Moments, parameters: Array, targets: Targets,
     changes = np.linalg.norm(targets.whiten(coarse.jacobian - fine.jacobian), axis=0)
     # A parameter whose effect has died out has a column of next to nothing, which no tolerance would settle.
     values = np.where(parameters == 0, 1.0, np.abs(parameters))[: len(sizes)]
-    sizes += 1e-3 * targets.size_of(fine.mean**2 + fine.variance) / values
+    sizes += 1e-3 * targets.level_of(fine.mean**2 + fine.variance) / values
     excess = max([error / allowed, *changes / (max(1e-3, 2 / precision) * sizes + 1e-150)])
     return Check(error, allowed, excess if math.isfinite(excess) else math.inf, fine)
 

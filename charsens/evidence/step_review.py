@@ -40,7 +40,9 @@ def review_step(
     solver = SolverReport(method, resolution.dt, resolution.tolerance or None, check.error, sampling_error)
     if given and (failed := given.failed(resolution)):
         fault = f"puts {failed:,} of {batch.particles:,} particles more than 1% off their paths"
-    elif not check.error <= max(sampling_error, 0.1 * targets.own_error, 1e-6 * targets.size_of(check.moments.mean**2)):
+    elif not check.error <= max(
+        sampling_error, 0.1 * targets.own_error, 1e-6 * targets.level_of(check.moments.mean**2)
+    ):
         fault = f"moves the moments by {check.error:.2g}, more than their sampling error"
     elif check.excess > max(30, check.error / (check.allowed or np.inf)):
         fault = "distorts the sensitivities"

@@ -17,6 +17,7 @@ class Targets:
     errors: Array  # their own standard errors
     frame: Array  # snapshots × the features' centres and scales
     whitening: Array  # snapshots × features × features
+    least_size: float = 0.0  # weighted moments below this have died out, and need no relative accuracy
 
     @cached_property
     def present(self) -> Array:
@@ -47,6 +48,10 @@ class Targets:
     def size_of(self, variances: Array) -> float:
         """The typical length of the weighted residual that independent errors of these variances cause."""
         return float(np.sqrt((self.weights * np.where(self.present, variances, 0.0)).sum()))
+
+    def level_of(self, squares: Array) -> float:
+        """The size against which the solver's error in moments with these squares is relative."""
+        return max(self.size_of(squares), self.least_size)
 
 
 def diagonal_blocks(diagonal: Array) -> Array:

@@ -114,6 +114,12 @@ def test_a_fitted_exponent_of_a_state_that_rises_from_zero_and_washes_out():
     assert_matches(washing, lambda t, a, b: -np.expm1(-5 * (b + 0.4) * (t - a)) / (5 * (b + 0.4)))
 
 
+def test_a_state_that_has_died_out_at_every_snapshot_is_not_refused():
+    found = charsens.identify(model({"x": "3e4*a*(100*exp(-((t - b)/0.002)^2) - x)"}, {"x": 1}, times=[1.4, 2.5]))
+    assert np.abs(found["moments"]).max() < 1e-13
+    assert "step-too-coarse" not in codes(found)
+
+
 def test_a_pole_at_the_start_is_not_left_out():
     with pytest.raises(ComputationError, match="diverged"):
         charsens.identify(model({"x": "a/t"}, {"x": 1}))
