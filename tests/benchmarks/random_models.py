@@ -20,12 +20,13 @@ from charsens.spec.loading import from_tables
 INDIVIDUALS = 3
 # Models share their equations, but no numbers, with one in so many. That saves most of the compiling.
 SHAPES = 125
+LOGISTIC = "{x}*(2 - {x})/(1 + {u})"
 # Each term of an equation, as text and as a function. `u` is the state that drives it and `x` its own.
 SMOOTH = {
     "{u}": lambda u, x, t, c: u,
     "{u}/({c} + {u})": lambda u, x, t, c: u / (c + u),
     "1/(1 + ({u}/{c})^2)": lambda u, x, t, c: 1 / (1 + (u / c) ** 2),
-    "{x}*(2 - {x})/(1 + {u})": lambda u, x, t, c: x * (2 - x) / (1 + u),
+    LOGISTIC: lambda u, x, t, c: x * (2 - x) / (1 + u),
     "1 + sin(9*{t}/{c})": lambda u, x, t, c: 1 + math.sin(9 * t / c),
     "100*exp(-(({t} - {c})/0.002)^2)": lambda u, x, t, c: 100 * math.exp(-(((t - c) / 0.002) ** 2)),
 }
@@ -100,18 +101,30 @@ def scipy_path(model, point, row):
     size, lag = len(model.terms), point[-1]
     rates, constants, state = point[:size] * [row[-1], *[1] * (size - 1)], point[size:-1], row[:-1].copy()
     switched = [i for i, term in enumerate(model.terms) if term in SWITCHED]
+    # A state that multiplies itself can fall below any absolute tolerance and grow back, so its logarithm is solved.
+    undosed = range(model.infusion is not None, size)
+    logged = [i for i in undosed if model.terms[i] == LOGISTIC and state[i] > 0]
+    state[logged] = np.log(state[logged])
+
+    def plain(y):
+        y = y.tolist()
+        for i in logged:
+            y[i] = math.exp(min(y[i], 50))
+        return y
 
     parts = list(enumerate(zip(model.terms, model.drivers, constants.tolist(), rates.tolist())))
 
     def argument(i, t, y):
-        return SWITCHED[model.terms[i]][0](y[model.drivers[i]], t, constants[i])
+        return SWITCHED[model.terms[i]][0](plain(y)[model.drivers[i]], t, constants[i])
 
     def field(t, y, sides, inflow):
-        y = y.tolist()
+        y = plain(y)
         slopes = [
             rate * ((SWITCHED[term][1](y[j], c, sides[i]) if i in sides else SMOOTH[term](y[j], y[i], t, c)) - y[i])
             for i, (term, j, c, rate) in parts
         ]
+        for i in logged:
+            slopes[i] = rates[i] * ((2 - y[i]) / (1 + y[model.drivers[i]]) - 1)
         return [slopes[0] + inflow, *slopes[1:]]
 
     def crossing(i, on):
@@ -128,18 +141,20 @@ def scipy_path(model, point, row):
         inflow = 1 / model.infusion if model.infusion and lag <= now < doses[1] else 0.0
         while now < stop:
             events = [crossing(i, sides[i]) for i in switched]
-            options = {"events": events or None, "args": (sides, inflow), "rtol": 1e-12, "atol": 1e-18}
+            floors = [1e-12 if i in logged else 1e-18 for i in range(size)]
+            options = {"events": events or None, "args": (sides, inflow), "rtol": 1e-12, "atol": floors}
             solved = solve_ivp(field, (now, stop), state, "LSODA", **options)
             # LSODA is far quicker, but can return NaN for a state that underflows.
             if not (solved.success and np.isfinite(solved.y).all()):
                 solved = solve_ivp(field, (now, stop), state, "Radau", **options)
-            assert solved.success, solved.message
+            if not solved.success:
+                raise FloatingPointError(solved.message)
             now, state = solved.t[-1], solved.y[:, -1].copy()
             sides = {i: sides[i] != bool(len(hits)) for i, hits in zip(switched, solved.t_events or [])}
         if model.infusion == 0 and stop == lag:
             state[0] += 1
             sides = {i: argument(i, now, state) >= 0 for i in switched}
-        found += [state.copy()] * (stop in model.times)
+        found += [plain(state)] * (stop in model.times)
     return np.array(found)
 
 
@@ -160,7 +175,7 @@ def scipy_moments(model):
 
 
 def outcome(seed, solver=None):
-    """ "right", "warned", "refused", or what is wrong.
+    """ "right", "warned", "refused", "unjudged" if SciPy fails, or what is wrong.
 
     The stated error is the run's own `sampling_error`, which bounds its step error, and 0.1% of each column of the
     Jacobian. Both are on the features' own scales. SciPy's own error is allowed for.
@@ -173,7 +188,10 @@ def outcome(seed, solver=None):
             return "refused"
     if any(warning["code"] == "step-too-coarse" for warning in found["warnings"]):
         return "warned"
-    return judged(model, found)
+    try:
+        return judged(model, found)
+    except FloatingPointError:
+        return "unjudged"
 
 
 def judged(model, found):
@@ -207,7 +225,9 @@ def main():
             counts[result if " " not in result else "silently wrong"] += 1
             if result != "right":
                 print(f"{seed}: {result}", flush=True)
-    print(", ".join(f"{counts[name]:,} {name}" for name in ("right", "warned", "refused", "silently wrong")))
+    print(
+        ", ".join(f"{counts[name]:,} {name}" for name in ("right", "warned", "refused", "unjudged", "silently wrong"))
+    )
     raise SystemExit(bool(counts["silently wrong"]))
 
 
