@@ -126,13 +126,20 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
     before, after = ({TIME: t}, {TIME: t + h, **step.new})
     gross = magnitudes(rates)
     gross = [*substitute(gross[: area.states], before), *substitute(gross[area.states :], after)]
-    for index, (y, size) in enumerate(zip(system.rates, area.slots(area.sizes))):
+    sizes = dict(zip(system.rates, area.slots(area.sizes)))
+    # At a steady state a tangent is only the rounding of its state, and passes that noise on to those it drives.
+    noise = {
+        tangent: sizes[y] * select(equal(parameter, 0.0), 0.0, 1e-13 / abs(parameter))
+        for parameter, block in zip(system.parameters, system.blocks[1:])
+        for y, tangent in zip(system.blocks[0], block)
+    }
+    for index, (y, size) in enumerate(sizes.items()):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
             scale = larger(abs(y), abs(step.new[y])) + segment(Segment.FLOOR) * size
             # At a singular point the bound on the rounding is itself undefined.
             rounding = select(less(gross[index], math.inf), gross[index], 0.0)
-            allowed[y] = tolerance * scale + ((1e-15 * h) * rounding + 1e-300)
+            allowed[y] = tolerance * scale + ((1e-15 * h) * rounding + 1e-300) + noise.get(y, ZERO)
     return allowed
 
 

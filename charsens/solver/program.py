@@ -193,7 +193,8 @@ class Assembly:
 
         blocks, due = list(map(placed, [jumps.states, *self.tangents])), jumps.due and placed([jumps.due])[0]
         window = segment(Segment.START), segment(Segment.END)
-        system = System(dict(zip(placed(rates), placed(rates.values()))), blocks, *window, placed(jumps.margins), due)
+        guards, parameters = placed(jumps.margins), placed(map(symbol, self.population.fitted))
+        system = System(dict(zip(placed(rates), placed(rates.values()))), blocks, *window, guards, due, parameters)
         return system.reversed() if track else system
 
     def _rung(self, track: int, stage: Stage) -> dict[Stage, Routine]:

@@ -34,6 +34,7 @@ class System:
     end: Value
     guards: Sequence[Value] = ()  # no step may take one of these below zero
     due: Value | None = None  # nor go past this time
+    parameters: Sequence[Value] = ()  # one for each tangent
 
     def rates_of(self, values: Sequence[Value]) -> list[Value]:
         """How fast functions of the state and the time change."""

@@ -101,7 +101,8 @@ def test_the_rungs_change_no_bit_with_the_threads_or_a_resume():
         assert len(one) > 3 and np.array_equal(one, two) and np.array_equal(one, resumed)
 
 
-@pytest.mark.parametrize("seed", range(4))
+# In the last, a fast state at rest drives another, whose sensitivity is then nothing but rounding.
+@pytest.mark.parametrize("seed", [0, 1, 2, 83])
 def test_random_models_match_scipy(seed):
     assert random_models.outcome(seed) == "right"
 
