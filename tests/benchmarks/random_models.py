@@ -5,6 +5,7 @@ Each model is written twice from one draw: as a spec in odd units, and as a Pyth
 
 import argparse
 import math
+import sys
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -165,13 +166,15 @@ def scipy_moments(model):
         return np.mean([scipy_path(model, point, row) for row in model.sample], axis=0)
 
     def slopes(h):
-        return np.stack(
-            [(mean(model.point + step) - mean(model.point - step)) / (2 * h) for step in np.diag(h * model.point)],
-            axis=-1,
-        )
+        steps, table = np.diag(h * model.point), np.zeros((*centre.shape, len(used)))
+        for index in np.flatnonzero(used):
+            table[..., index] = (mean(model.point + steps[index]) - mean(model.point - steps[index])) / (2 * h)
+        return table
 
+    used = [*(True for _ in model.terms), *("{c}" in term for term in model.terms), model.infusion is not None]
+    centre = mean(model.point)
     fine = slopes(2e-6)
-    return mean(model.point), fine, lambda: np.abs(fine - slopes(6e-6))
+    return centre, fine, lambda: np.abs(fine - slopes(6e-6))
 
 
 def outcome(seed, solver=None):
@@ -223,6 +226,8 @@ def main():
     with ProcessPoolExecutor(options.processes) as pool:
         for seed, result in zip(seeds, pool.map(outcome, seeds)):
             counts[result if " " not in result else "silently wrong"] += 1
+            if (seed + 1) % 100 == 0:
+                print(f"{counts.total()} done", file=sys.stderr)
             if result != "right":
                 print(f"{seed}: {result}", flush=True)
     print(
