@@ -153,6 +153,11 @@ class Ensemble(ABC):
                 "For some particles a dose comes before model.start_time, or an infusion has no positive duration. "
                 "Keep lags and durations positive, with min or a lognormal law."
             )
+        if fault is Flag.UNDERFLOWED:
+            return (
+                f"In some particles a state falls below 1e-265 and grows again before {time}, and no float can follow "
+                "that. Write the equation for its logarithm, or give it a small inflow."
+            )
         smooth = "Write the switch as a steep smooth one, such as sigmoid(x/width), or give it two thresholds."
         if fault is Flag.CHATTERING:
             return (

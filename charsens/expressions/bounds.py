@@ -1,4 +1,4 @@
-"""What an expression can do between two points, and how much of its value is rounding."""
+"""What an expression can do between two points, its sign, and how much of its value is rounding."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -17,12 +17,15 @@ from charsens.kernels.graph import (
     ordered,
     select,
     smaller,
+    substitute,
     total,
 )
 
 # Each is flat far from zero, so a step that passes over zero can miss all that it does.
 _LOCAL = ("exp", "tanh", "sigmoid", "erf", "atan")
 _PERIODIC = ("sin", "cos", "tan")
+_NEVER_NEGATIVE = (*CONDITIONS, "exp", "sqrt", "abs", "step", "sigmoid", "cosh")
+_KEEP_POSITIVE = ("pow", "tanh", "erf", "atan")
 _Range: TypeAlias = tuple[Value, Value]
 
 
@@ -99,6 +102,30 @@ class _Ranges:
         elif op not in CONDITIONS:
             # The rest are monotone in each argument, as long as no pole lies between.
             self.ranges[value] = _hull(*(apply(op, *corner) for corner in product(*parts)))
+
+
+def multiplies_itself(state: Value, rate: Value) -> bool:
+    """Whether a state feeds only on itself and may grow, as an infection does. It can then return from any depth."""
+    return substitute([rate], {state: ZERO})[0] is ZERO and 1 in _signs(rate)
+
+
+def _signs(output: Value) -> set[int]:
+    """The signs that it may have while its inputs are positive."""
+    signs: dict[Value, set[int]] = {}
+    for value in ordered([output]):
+        op, parts = value.op, [signs[arg] for arg in value.args]
+        if op == "constant":
+            signs[value] = set() if value is ZERO else {1 if value.payload > 0 else -1}
+        elif op in ("mul", "div"):
+            signs[value] = {a * b for a, b in product(*parts)}
+        elif op in ("sub", "neg"):
+            signs[value] = {-sign for sign in parts[-1]}.union(*parts[:-1])
+        elif op in ("add", "if", "select", "min", "max"):
+            signs[value] = parts[-2] | parts[-1]
+        else:
+            positive = not parts or op in _NEVER_NEGATIVE or (op in _KEEP_POSITIVE and parts[0] == {1})
+            signs[value] = {1} if positive else {1, -1}
+    return signs[output]
 
 
 def magnitudes(outputs: Sequence[Value]) -> list[Value]:

@@ -32,6 +32,8 @@ _SENSITIVITY_SLACK = 10.0
 # Accuracy holds an explicit step below hλ = 1, and stability below 3.3. So many steps between the two, with
 # so many more to go, make a lane stiff.
 _STIFF_STEP, _STIFF_VOTES, _WORTH_SWITCHING = 1.5, 12, 30
+# A state that can rebound is held at the first of these, rather than underflow. Its square is lost below the second.
+_HELD, _UNSQUARABLE = 1e-280, 1e-140
 
 
 def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> dict[Stage, Routine]:
@@ -51,7 +53,8 @@ def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> d
                 # In some lane a sensitivity is near zero by chance, and then only its share in the sum matters.
                 scale = square if index < area.states else _SENSITIVITY_SLACK**2 * (square + 0.01 * lane_mean(square))
                 excess = excess + error / (scale + 1e-300)
-        assignments |= sums | {worst: larger(_leap(system, step.new | new, t, h), worst)}
+        faint = total(select(_below(new[y], _UNSQUARABLE), 3.0, 0.0) for y in system.rebounding if y in new)
+        assignments |= sums | {worst: larger(_leap(system, step.new | new, t, h) + faint, worst)}
         routines[Stage.SAVE] = Routine(
             dict(zip(area.slots(area.saved), unknowns)) | dict.fromkeys([*sums, worst], ZERO)
         )
@@ -89,6 +92,11 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     next_proposal = select(accurate & less(h, 0.99 * wanted), wanted, h * growth)
     next_t, next_flag = select(accepted, later, t), lift(Flag.MOVING)
     assignments = {y: select(accepted, new, y) for y, new in step.new.items()}
+    regrows = ZERO
+    for y in system.rebounding:
+        assignments[y] = select(less(abs(assignments[y]), _HELD) & ~equal(y, 0.0), _held(y), assignments[y])
+        folds = substitute([system.rates[y]], {TIME: t})[0] / y * (system.end - system.start)
+        regrows = regrows | (_below(y, 1e15 * _HELD) & less(10.0, folds))
     if hands_over and step.probe:
         moved, turned = (
             total((changes[y] / allowed[y]) ** 2 for y in changes if y in allowed) for changes in step.probe
@@ -103,6 +111,7 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     next_t, stuck = select(hops, smaller(t + hop, stop), next_t), stuck & ~hops
     next_proposal, assignments[resumed] = select(hops, hop, next_proposal), select(hops, next_t, resumed)
     next_flag = select(less(limits.OWN_STEPS + segment(Segment.STEPS), spent), Flag.EXHAUSTED, next_flag)
+    next_flag = select(regrows, Flag.UNDERFLOWED, next_flag)
     next_flag = select(moving, select(found.pauses, Flag.PAUSED, select(stuck, Flag.STUCK, next_flag)), flag)
     if system.due is not None:
         next_flag = select(
@@ -136,11 +145,20 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
     for index, (y, size) in enumerate(sizes.items()):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
-            scale = larger(abs(y), abs(step.new[y])) + segment(Segment.FLOOR) * size
+            floor = 1e3 * _HELD / tolerance if y in system.rebounding else segment(Segment.FLOOR) * size
+            scale = larger(abs(y), abs(step.new[y])) + floor
             # At a singular point the bound on the rounding is itself undefined.
             rounding = select(less(gross[index], math.inf), gross[index], 0.0)
             allowed[y] = tolerance * scale + ((1e-15 * h) * rounding + 1e-300) + noise.get(y, ZERO)
     return allowed
+
+
+def _below(y: Value, level: float) -> Value:
+    return less(abs(y), level) & ~equal(y, 0.0)
+
+
+def _held(y: Value) -> Value:
+    return select(less(y, 0.0), -_HELD, _HELD)
 
 
 def _lost(system: System, step: Step, area: Area, share: Value) -> Value:

@@ -55,6 +55,7 @@ class Flag(IntEnum):
     EXHAUSTED = 4
     CHATTERING = 5
     UNTIMELY = 6  # a dose comes before the start, or an infusion ends before it begins
+    UNDERFLOWED = 7  # a state grows back from below what a float can hold
 
 
 class Area(NamedTuple):

@@ -24,7 +24,7 @@ from charsens.solver.tracks import check_smooth, drop_idle, tracks_for
 # A state this large has blown up, even if it has not yet overflowed.
 DIVERGED = 1e150
 # The ends of a path that are counted apart, since a smaller step would not help.
-FAULTS = (Flag.EXHAUSTED, Flag.CHATTERING, Flag.UNTIMELY)
+FAULTS = (Flag.EXHAUSTED, Flag.CHATTERING, Flag.UNTIMELY, Flag.UNDERFLOWED)
 # What a lane tries, in order, on each segment. "fixed" is RK4 at a given step, with no control.
 LADDERS: dict[str, dict[Stage, steppers.Stepper]] = {
     "auto": {Stage.EVEN: steppers.rk4, Stage.OWN: steppers.dormand_prince, Stage.STIFF: steppers.rodas},

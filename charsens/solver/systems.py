@@ -6,8 +6,10 @@ gives the rate of change of each of its unknowns.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
+from charsens.expressions.bounds import multiplies_itself
 from charsens.expressions.derive import differentiate
 from charsens.kernels.graph import (
     ONE,
@@ -39,6 +41,11 @@ class System:
     def rates_of(self, values: Sequence[Value]) -> list[Value]:
         """How fast functions of the state and the time change."""
         return differentiate(values, {TIME: ONE, **{y: self.rates[y] for y in self.blocks[0]}}, jump=ZERO)
+
+    @cached_property
+    def rebounding(self) -> list[Value]:
+        """The states whose error must stay relative however small they become."""
+        return [y for y in self.blocks[0] if multiplies_itself(y, self.rates[y])]
 
     def reversed(self) -> "System":
         """The same paths from the end to the start, in a time of the opposite sign."""

@@ -101,6 +101,27 @@ def test_the_rungs_change_no_bit_with_the_threads_or_a_resume():
         assert len(one) > 3 and np.array_equal(one, two) and np.array_equal(one, resumed)
 
 
+def rebound(depth):
+    """log x falls by `depth` until t = a, and is back at 0 by t = 2a."""
+    equations = {"x": f"{2 * depth}*b*(t - a)*x", "fast": "1e5*(1 + x - fast)"}
+    return model(equations, {"x": 1, "fast": 0}, point=(1, 1), times=[0.5, 2])
+
+
+@pytest.mark.parametrize("depth", [75, 500])
+def test_a_state_that_feeds_on_itself_comes_back_from_any_depth(depth):
+    assert_matches(rebound(depth), lambda t, a, b: np.exp(depth * b * t * (t - 2 * a)), 1e-5, 1e-3)
+
+
+def test_one_that_comes_back_from_below_all_floats_is_refused():
+    with pytest.raises(charsens.ComputationError, match="logarithm"):
+        charsens.identify(rebound(2000))
+
+
+def test_one_that_stays_down_there_is_not():
+    found = charsens.identify(model({"x": "1e4*(a - b)*x"}, {"x": 1}))
+    assert np.abs(found["moments"]).max() < 1e-100
+
+
 # In the last, a fast state at rest drives another, whose sensitivity is then nothing but rounding.
 @pytest.mark.parametrize("seed", [0, 1, 2, 83])
 def test_random_models_match_scipy(seed):
