@@ -1,12 +1,15 @@
 """How many threads the kernels may use, and how a long computation is asked to stop."""
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
+
+from charsens.kernels.quota import allowed_cores
 
 # OpenMP's idle threads spin for milliseconds by default, which starves other fits on the same cores.
 os.environ.setdefault("GOMP_SPINCOUNT", "20000")
@@ -17,6 +20,19 @@ stop_requested = threading.Event()
 _local = threading.local()
 # Numba's fallback threading layer aborts if two threads launch parallel work at once.
 _parallel_launch = threading.Lock()
+
+
+def _after_fork() -> None:
+    """GNU OpenMP's threads do not survive a fork, and Numba kills a child that asks for them."""
+    global _parallel_launch
+    _parallel_launch, _blas_limit.lock = threading.Lock(), threading.Lock()
+    with suppress(KeyError, AttributeError, ValueError):  # Numba has started no threads
+        if sys.modules["numba"].threading_layer() == "omp":
+            _parallel_launch.acquire()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def check_stop() -> None:
@@ -30,11 +46,11 @@ def stop_also_on(event: threading.Event) -> None:
 
 
 def available() -> int:
-    """The calling thread's allowance: all of the process's cores unless `limited` says fewer."""
+    """The calling thread's allowance: what `limited` says, or else all the cores that the process may use."""
     import numba
 
     cores: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return min(getattr(_local, "limit", None) or cores, cores)
+    return min(getattr(_local, "limit", None) or allowed_cores() or cores, cores)
 
 
 @contextmanager
@@ -54,10 +70,12 @@ def team(pieces: int) -> Iterator[int]:
 
     size = min(available(), pieces)
     if size > 1 and _parallel_launch.acquire(blocking=False):
+        callers = numba.get_num_threads()
         try:
             numba.set_num_threads(size)
             yield size
         finally:
+            numba.set_num_threads(callers)
             _parallel_launch.release()
     else:
         yield 1
@@ -86,12 +104,31 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def single_threaded_blas() -> Any:
-    """Takes effect at once; as a context manager it also undoes itself.
+class _BlasLimit:
+    """The limit is the whole process's, so the last of several overlapping studies is the one to lift it."""
 
-    BLAS threads would compete with the kernels', and make sums depend on the number of cores.
-    """
-    return _blas().limit(limits=1, user_api="blas")
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                self.limiter = _blas().limit(limits=1)
+            self.holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if not self.holders:
+                self.limiter.restore_original_limits()
+
+
+_blas_limit = _BlasLimit()
+
+
+def single_threaded_blas() -> _BlasLimit:
+    """BLAS threads would compete with the kernels', and make sums depend on the number of cores."""
+    return _blas_limit

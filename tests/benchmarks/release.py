@@ -36,7 +36,7 @@ makers = dict(
     descent=partial(fit, {"fit.iterations": 1000}),
 )
 job = cache(lambda kind, name: makers[kind](name))
-single_threaded_blas()
+single_threaded_blas().__enter__()
 for line in sys.stdin:
     run, began = job(*line.split()), time.perf_counter()
     run()
