@@ -1,10 +1,12 @@
 """Compiled code on disk. An entry that is missing, damaged or unwritable only costs a compilation."""
 
+import errno
 import hashlib
 import logging
 import os
 import sys
 import uuid
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,12 +16,19 @@ _CHECKSUM_BYTES = 32
 
 
 def folder() -> Path:
-    return Path(os.environ.get("CHARSENS_CACHE") or platformdirs.user_cache_dir("charsens"))
+    """Raises OSError for a user with no home folder. A shared one would not do, as the cache holds machine code."""
+    if chosen := os.environ.get("CHARSENS_CACHE"):
+        return Path(chosen)
+    # Depending on its version, platformdirs raises or leaves the ~ in.
+    with suppress(RuntimeError, KeyError):
+        if (usual := Path(platformdirs.user_cache_dir("charsens"))).is_absolute():
+            return usual
+    raise OSError(errno.ENOENT, "there is no home folder")
 
 
 @cache
-def _source_hash() -> str:
-    checksum = hashlib.sha256(sys.version.encode())
+def source_hash() -> str:
+    checksum = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         checksum.update(source.read_bytes())
     return checksum.hexdigest()
@@ -27,7 +36,7 @@ def _source_hash() -> str:
 
 def key_for(*parts: object) -> str:
     """A name that changes with the parts and with any of the package's source files."""
-    return hashlib.sha256(repr((_source_hash(), parts)).encode()).hexdigest()[:32]
+    return hashlib.sha256(repr((source_hash(), sys.version, parts)).encode()).hexdigest()[:32]
 
 
 def read(key: str) -> bytes | None:
@@ -40,8 +49,9 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    temporary = folder() / f"{key}.{uuid.uuid4().hex}.part"
+    place = ""
     try:
+        place, temporary = f" in {folder()}", folder() / f"{key}.{uuid.uuid4().hex}.part"
         folder().mkdir(parents=True, exist_ok=True, mode=0o700)
         try:
             temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
@@ -50,7 +60,7 @@ def write(key: str, payload: bytes) -> None:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         _say_once(
-            f"Cannot keep compiled code in {folder()} ({error.strerror}), so every run compiles again. "
+            f"Cannot keep compiled code{place} ({error.strerror}), so every run compiles again. "
             "Set CHARSENS_CACHE to a folder that can be written."
         )
 

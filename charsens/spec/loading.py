@@ -84,7 +84,7 @@ def from_tables(
             overrides.use_data_file(tables, os.path.abspath(data))
         validate(tables)
         for table, key in overrides.file_keys(tables):
-            path = Path(table[key]).expanduser()
+            path = Path(os.path.expanduser(table[key]))  # Path.expanduser raises if there is no such home
             moved = data is not None and data_folder and key != "source"
             table[key] = os.path.abspath(Path(str(data), path.name) if moved else folder / path)
         return Spec(name, tables, validate(tables))
