@@ -1,32 +1,85 @@
-"""Jobs on a Dask cluster."""
+"""Jobs on a Dask cluster, whose workers may come and go."""
 
-import os
 import pickle
+import platform
 import threading
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
-from charsens.errors import InputError, import_extra
-from charsens.kernels import cache, threads
+from charsens.errors import InputError, import_extra, listed
+from charsens.kernels import threads
+from charsens.kernels.cache import source_hash
 from charsens.workers.pools import ClusterError, Pool, Workers, on_one_core
 
 _CONNECT_SECONDS = 15
-
-
 _WORKER_SECONDS = 600
+# Whatever a job's numbers, or the unpacking of its arguments, depend on.
+_LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "sympy", "pydantic")
+# An adaptive cluster grows with the jobs that wait, so some must wait even while it has no workers.
+_LEAST_SLOTS = 16
+_SAME = "Install the same Python, charsens and libraries on every machine, then resume."
 
 
-# A Dask worker may be given more task slots than it has cores.
-_cores = threading.BoundedSemaphore(
-    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-)
+class WrongWorker(ClusterError):
+    exit_status = InputError.exit_status
 
 
-def _on_worker(parcel: bytes) -> Any:
-    threads.single_threaded_blas()
-    with _cores:
+@cache
+def _software() -> dict[str, str]:
+    own = {"Python": platform.python_version(), "charsens": f"source {source_hash()[:8]}"}
+    return own | {name: version(name) for name in _LIBRARIES}
+
+
+@cache
+def _cores() -> threading.Semaphore:
+    """A Dask worker may be given more task slots than it has cores."""
+    return threading.BoundedSemaphore(threads.available())
+
+
+def _on_worker(software: dict[str, str], parcel: bytes) -> Any:
+    """Each job checks its own worker, so one that joins late is checked too."""
+    own = _software()
+    if other := [
+        f"{name} {own.get(name)} for {wanted}" for name, wanted in software.items() if own.get(name) != wanted
+    ]:
+        raise WrongWorker(f"A worker on {platform.node()} has {listed(other)}. {_SAME}")
+    with _cores(), threads.single_threaded_blas():
         return on_one_core(*pickle.loads(parcel))
+
+
+class _Cluster(Pool):
+    def __init__(self, client: Any, address: str) -> None:
+        super().__init__(self._submit, _LEAST_SLOTS, remote=True)
+        self.client, self.address = client, address
+        self._counted, self._staffed = -float("inf"), time.monotonic()
+        self.while_waiting()
+
+    def _submit(self, function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
+        # One opaque parcel, so that Dask does not look inside the arguments for tasks of its own.
+        return self.client.submit(_on_worker, _software(), pickle.dumps((function, job)), pure=False)
+
+    def while_waiting(self) -> None:
+        if (now := time.monotonic()) < self._counted + 2:
+            return
+        present, self._counted = sum(self.client.nthreads().values()), now
+        self.slots = max(present, _LEAST_SLOTS)
+        if present:
+            self._staffed = now
+        elif now > self._staffed + _WORKER_SECONDS:
+            raise ClusterError(f"No worker joined {self.address}. Start some with `dask worker {self.address}`.")
+
+    def _result(self, future: "Future[Any]") -> Any:
+        try:
+            return super()._result(future)
+        except ImportError as error:
+            raise WrongWorker(f"A worker cannot load charsens ({error}). {_SAME}") from None
+        except OSError as error:
+            raise ClusterError(f"The scheduler {self.address} is lost ({error}). Start it, then resume.") from None
 
 
 @contextmanager
@@ -40,18 +93,4 @@ def cluster(address: str) -> Iterator[Workers]:
             "address that it prints."
         ) from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-            versions = set(client.run(cache.key_for).values())
-        except TimeoutError:
-            raise ClusterError(f"No worker joined {address}. Start some with `dask worker {address}`.") from None
-        except ImportError:
-            versions = set()
-        if versions != {cache.key_for()}:
-            raise InputError(f"--scheduler {address}: every worker needs the same Python and charsens as this machine.")
-
-        # One opaque parcel, so that Dask does not look inside the arguments for tasks of its own.
-        def submit(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
-            return client.submit(_on_worker, pickle.dumps((function, job)), pure=False)
-
-        yield Pool(submit, max(2, sum(client.nthreads().values())), remote=True)
+        yield _Cluster(client, address)

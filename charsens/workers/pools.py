@@ -44,6 +44,9 @@ class Pool(Workers):
             for future in waiting:
                 future.cancel()
 
+    def while_waiting(self) -> None:
+        """Called several times a second until a result is ready."""
+
     def _result(self, future: "Future[Any]") -> Any:
         while True:
             threads.check_stop()
@@ -52,6 +55,7 @@ class Pool(Workers):
             except TimeoutError:
                 if future.done():
                     return future.result()
+                self.while_waiting()
             except BaseException as error:
                 if not type(error).__module__.startswith(("distributed", "concurrent")):
                     raise

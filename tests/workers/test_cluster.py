@@ -4,25 +4,31 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import charsens
+from charsens.workers.session import session
 from tests.benchmarks.coverage import DECAY, decay_rows
 from tests.helpers import example, spec_from
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    folder, processes = tmp_path_factory.mktemp("cluster"), []
+@contextmanager
+def scheduler(folder):
+    """Its address, and a function that adds a worker."""
+    processes = []
 
-    def launch(*arguments):
+    def launch(*arguments, **environment):
         options = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
         line = [Path(sys.executable).with_name("dask"), *arguments, *options]
-        processes.append(subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        processes.append(subprocess.Popen(line, cwd=folder, env=os.environ | environment, **quiet))
+        return processes[-1]
 
     try:
         launch("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
@@ -31,17 +37,46 @@ def cluster(tmp_path_factory):
                 break
             time.sleep(0.1)
         address = json.loads(file.read_text())["address"]
-        for _ in range(2):
-            launch("worker", address, "--nthreads", "1", "--no-nanny")
-        from distributed import Client
-
-        with Client(address) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield address, processes[1:], folder
+        yield address, lambda **more: launch("worker", address, "--nthreads", "1", "--no-nanny", **more)
     finally:
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    from distributed import Client
+
+    folder = tmp_path_factory.mktemp("cluster")
+    with scheduler(folder) as (address, add_worker):
+        workers = [add_worker() for _ in range(2)]
+        with Client(address) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, workers, folder
+
+
+def test_jobs_wait_on_an_empty_cluster_and_a_late_worker_is_checked(tmp_path):
+    from distributed import Client
+
+    def scale_up_on_demand(**environment):
+        with Client(address, set_as_default=False) as client:
+            for _ in range(300):
+                if client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+                    return workers.append(add_worker(**environment))
+                time.sleep(0.1)
+        return None
+
+    Path("other/sympy-0.1.dist-info").mkdir(parents=True)
+    Path("other/sympy-0.1.dist-info/METADATA").write_text("Name: sympy\nVersion: 0.1\n")
+    with scheduler(tmp_path) as (address, add_worker), session(scheduler=address) as pool:
+        workers = []
+        threading.Thread(target=scale_up_on_demand).start()
+        assert pool.call(abs, -1) == 1
+        workers[0].kill()
+        add_worker(PYTHONPATH=str(tmp_path / "other"))
+        with pytest.raises(charsens.ComputationError, match=r"has sympy 0\.1 for"):
+            pool.call(abs, -1)
 
 
 def test_a_sweep_survives_a_killed_worker_and_matches_the_local_one(cluster):
