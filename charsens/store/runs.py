@@ -6,13 +6,11 @@ import re
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from charsens.arrays import Record
 from charsens.errors import ComputationError, InputError
@@ -25,6 +23,7 @@ from charsens.results.validation import (
 from charsens.results.views import as_record, from_view
 from charsens.store import hdf5
 from charsens.store.atomic import remove_leftovers, replacing
+from charsens.store.locks import Lock, locking
 from charsens.store.migrations import FORMAT_VERSION, upgraded
 
 RUN_FILE = "run.h5"
@@ -96,11 +95,11 @@ def open_run(name: str | Path, only: tuple[str, ...] | None = None) -> Run:
 def _has_writer(folder: Path) -> bool:
     if not (folder / _LOCK_FILE).exists():
         return False
+    # Where it is impossible to tell, the stored status stands.
     try:
-        with FileLock(folder / _LOCK_FILE, timeout=0):
-            return False
-    except (OSError, NotImplementedError):
-        # Held, or impossible to tell: the stored status stands.
+        with locking(folder / _LOCK_FILE) as lock:
+            return lock is not Lock.OURS
+    except OSError:
         return True
 
 
@@ -167,23 +166,20 @@ def new_run(name: str, out: str | Path | None, store: bool = True) -> Iterator[W
 
 @contextmanager
 def writing(folder: Path) -> Iterator[Writer]:
-    """The operating system drops the lock when its process dies, so a killed run can always be resumed."""
-    # The short wait outlasts a reader's glance at the lock.
-    lock = FileLock(folder / _LOCK_FILE, timeout=0.3)
-    try:
-        # Some cluster file systems have no locks. Saves are still atomic there.
-        with suppress(NotImplementedError):
-            lock.acquire()
-    except Timeout:
-        raise InputError(f"{folder} is being written by another process. Wait for it, or stop it first.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write in {folder} ({error.strerror}). Use a folder that can be written.") from None
-    try:
+    """Where the file system has no locks a second writer goes unnoticed, but saves are still atomic."""
+    with ExitStack() as stack:
+        try:
+            # The short wait outlasts a reader's glance at the lock.
+            lock = stack.enter_context(locking(folder / _LOCK_FILE, patience=0.3))
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {folder} ({error.strerror}). Use a folder that can be written."
+            ) from None
+        if lock is Lock.TAKEN:
+            raise InputError(f"{folder} is being written by another process. Wait for it, or stop it first.")
         for name in _OWN_FILES:
             remove_leftovers(folder / name)
         yield Writer(folder)
-    finally:
-        lock.release()
 
 
 def _fresh_id(name: str) -> str:
