@@ -54,7 +54,10 @@ def stream_key(seed: int, stream: int) -> np.uint64:
 
 @helper
 def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
-    """Owen's nested scrambling by a hash in which each bit depends only on lower ones (Burley 2020)."""
+    """Owen's nested scrambling by a hash in which each bit depends only on lower ones.
+
+    The scheme is Burley's (2020), and the hash is Vegdahl's ("Building a better LK hash", 2021).
+    """
     x = np.uint32(mirrored ^ np.uint32(mirrored * np.uint32(0x3D20ADEA)))
     x = np.uint32(x + np.uint32(key))
     x = np.uint32(x * (np.uint32(key >> np.uint64(32)) | np.uint32(1)))
