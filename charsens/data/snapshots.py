@@ -1,7 +1,7 @@
 """From a spec's [data] and [initial_sample] to arrays."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,93 +10,191 @@ import pandas as pd
 
 from charsens import limits
 from charsens.arrays import Array
+from charsens.data.cytometry import describe_channels
 from charsens.data.dataset import Dataset, Snapshot, merged_levels
-from charsens.data.files import Rows
-from charsens.errors import InputError, listed
+from charsens.data.durations import unit_seconds
+from charsens.data.origins import Origin, find_origins
+from charsens.data.rows import Reading, Rows, read_rows
+from charsens.data.wide import WELL
+from charsens.errors import InputError, listed, suggest
 from charsens.results.data import DataReport, FileReport
 from charsens.spec.schema import Data, Source
+
+_UNLIMITED = (-np.inf, np.inf)
+
+
+@dataclass
+class _Part:
+    """The usable rows of one table."""
+
+    measured: dict[str, Array]
+    keys: list[Array]  # the time, then the conditions
+    groups: Array | None
+    report: FileReport
+    time_unit: str = ""  # as the table states it
+    columns: dict[str, str] = field(default_factory=dict)
 
 
 def read_snapshots(
     data: Data, conditions: Sequence[str], observables: Sequence[str], needed: Sequence[str], content: Any = None
 ) -> Dataset:
     """Reads the `needed` observables, or all that the files have if none is named."""
-    keys = ["time", *conditions]
-    special = [data.time, *conditions, *([data.group] if data.group else [])]
-    sources: list[tuple[Source, Any, dict[str, float]]] = [
-        (data.model_copy(update={"sheet": s.sheet or data.sheet}), Path(str(s.file)), {"time": s.time, **s.conditions})
-        for s in data.snapshots
-    ] or [(data, Path(str(data.file)) if content is None else content, {})]
-    parts, reports = [], []
-    labels: dict[str, str] = {}
-    groups: dict[str, int] = {}
-    for source, origin, fixed in sources:
-        rows = Rows.read(source, "data", [*special, *observables], origin)
-        places = {key: _key_column(rows, data, key) for key in keys if key not in fixed}
-        group = rows.column(data.group, "Correct data.group.") if data.group else None
-        # A column that plays another part is not matched to an observable by a mere likeness of names.
-        taken = [*observables, *(rows.table.header[i].strip() for i in (*places.values(), group) if i is not None)]
-        found = {name: rows.find(name, taken) for name in needed or observables}
-        columns = {name: index for name, index in found.items() if index is not None}
-        if not columns or (needed and not data.snapshots and len(columns) < len(needed)):
-            absent = [name for name in found if name not in columns]
-            rows.table.lacks(
-                f"there is no column for {listed(absent)}",
-                f'Say which holds it, with data.columns = {{ {absent[0]} = "..." }}.',
-            )
-        labels |= {name: rows.table.header[index].strip() for name, index in columns.items()}
-        part = {name: rows.table.numbers(index) for name, index in columns.items()}
-        part |= {f"key {key}": rows.table.numbers(index) for key, index in places.items()}
-        part |= {f"key {key}": np.full(len(rows.table), float(value)) for key, value in fixed.items()}
-        usable = np.any([~np.isnan(part[name]) for name in columns], axis=0)
-        usable &= np.all([~np.isnan(part[f"key {key}"]) for key in keys], axis=0)
-        if group is not None:
-            codes, names = rows.table.labels(group)
-            part["row group"] = np.array([*(groups.setdefault(name, len(groups)) for name in names), -1])[codes]
-            usable &= codes >= 0
-        if not usable.any():
-            raise InputError(f"{rows.table.source}: no row has a time and a measurement. Check its columns.")
-        rows.skip_all_but(usable)
-        parts.append(part if usable.all() else {name: column[usable] for name, column in part.items()})
-        reports.append(replace(rows.report, missing=sum(int(np.isnan(parts[-1][name]).sum()) for name in columns)))
-    for name in (name for name in needed if name not in labels):
-        rows.table.lacks(f"neither this file nor another has a column for {name}", "Name it in data.columns.")
-    return _sorted(parts, keys, [name for name in observables if name in labels], DataReport(reports, labels))
+    if data.wide and data.wide not in observables:
+        raise InputError(
+            f"data.wide = {data.wide!r} is not a state or an observable. {suggest(data.wide, observables)}"
+        )
+    labels = [data.group] if data.group else []
+    reading = Reading(data, "data", [data.time, *conditions, *labels, *observables], labels)
+    origins, parts, reports = find_origins(data, conditions, reading, content), [], []
+    groups: dict[object, int] = {}
+    for origin in origins:
+        rows = reading.rows(origin.content, origin.sheet, origin.cells)
+        # A filter on the sample sheet's own columns is meant to drop whole files.
+        if len(rows.table) or not origin.cells:
+            rows.refuse_if_empty()
+            parts.append(_part(rows, origin, conditions, observables, needed, groups))
+        reports.append(parts[-1].report if len(rows.table) else rows.final_report())
+    reading.finish()
+    if not parts:
+        raise InputError(f"data.where = {data.where!r} keeps no file of {data.samples}. Loosen it.")
+    columns = {name: label for part in parts for name, label in part.columns.items()}
+    for name in (
+        name for name in (*needed, *reading.renamed) if name not in columns and name in (needed or observables)
+    ):
+        cause = f"neither this file nor another has a column {reading.renamed.get(name, name)!r} for {name}"
+        rows.table.lacks(cause, "Name it in data.columns.")
+    if len({unit_seconds(part.time_unit) for part in parts} - {None}) > 1 and not data.time_unit:
+        units = listed(dict.fromkeys(part.time_unit for part in parts if part.time_unit))
+        raise InputError(f"data: the files give their times in {units}. Set data.time_unit to the model's unit.")
+    return _sorted(data, parts, [name for name in observables if name in columns], DataReport(reports, columns))
 
 
-def _key_column(rows: Rows, data: Data, key: str) -> int:
-    if key == "time":
-        return rows.column(data.time, 'Name the column of times with data.time = "...".')
-    return rows.column(key)
+def _part(
+    rows: Rows,
+    origin: Origin,
+    conditions: Sequence[str],
+    observables: Sequence[str],
+    needed: Sequence[str],
+    groups: dict[object, int],
+) -> _Part:
+    data, table = rows.reading.source, rows.table
+    assert isinstance(data, Data)
+    places = {key: _key_column(rows, data, origin, key) for key in ("time", *conditions) if key not in origin.keys}
+    group = rows.column(data.group, "Correct data.group.") if data.group and origin.group is None else None
+    roles = {index: f"the {key}" for key, index in (*places.items(), ("group", group)) if index is not None}
+    columns = {n: i for n, i in rows.share_out(observables, roles).items() if n in (needed or observables)}
+    absent = [name for name in needed or observables if name not in columns]
+    alone = not (data.snapshots or data.samples)
+    if not columns or (alone and (lost := [name for name in absent if needed or name in rows.renamed])):
+        absent = lost if columns else absent
+        for name in (name for name in absent if name in rows.renamed):
+            rows.column(name)
+        table.lacks(
+            f"there is no column for {listed(absent)}",
+            f'Say which holds it, with data.columns = {{ {absent[0]} = "..." }}.',
+        )
+    measured = {name: rows.measured(index, name, data.censor.get(name)) for name, index in columns.items()}
+    keys = [
+        np.full(len(table), float(origin.keys[key]))
+        if key in origin.keys
+        else (rows.times if key == "time" else table.numbers)(places[key])
+        for key in ("time", *conditions)
+    ]
+    usable = np.any([~np.isnan(values) for values in measured.values()], axis=0)
+    usable &= np.all([~np.isnan(values) for values in keys], axis=0)
+    members = _groups(rows, origin, group, groups)
+    if members is not None:
+        usable &= members >= 0
+    if not usable.any():
+        raise InputError(f"{table.source}: no row has a time and a measurement. Check its columns.")
+    rows.skip_all_but(usable)
+    if not usable.all():
+        measured, keys = {name: values[usable] for name, values in measured.items()}, [key[usable] for key in keys]
+        members = None if members is None else members[usable]
+    ends = {index: data.censor.get(name, _UNLIMITED) for name, index in columns.items()}
+    report = replace(
+        rows.final_report(),
+        missing=sum(int(np.isnan(values).sum()) for values in measured.values()),
+        channels=describe_channels(rows.table, ends, data.compensate),
+    )
+    unit = table.columns[places["time"]].unit if "time" in places else ""
+    return _Part(measured, keys, members, report, unit, {name: table.columns[i].name for name, i in columns.items()})
 
 
-def _joined(parts: Sequence[dict[str, Array]], name: str) -> Array:
-    columns = [part.pop(name) if name in part else np.full(len(part["key time"]), np.nan) for part in parts]
+def _key_column(rows: Rows, data: Data, origin: Origin, key: str) -> int:
+    if key != "time":
+        return rows.column(key)
+    # A cytometer's own Time channel is the order of its events, and seldom the time of the experiment.
+    if origin.place and rows.table.unit == "event" and "time" not in data.model_fields_set:
+        raise InputError(f"{data.samples}: there is no column 'time'. Add one, or name it with data.time = \"...\".")
+    advice = 'Name the column of times with data.time = "...".'
+    return rows.column(data.time, advice + " If the columns are the times, set data.wide." * (not data.wide))
+
+
+def _groups(rows: Rows, origin: Origin, column: int | None, known: dict[object, int]) -> Array | None:
+    """Each row's group, or -1. Unless the spec says otherwise, the wells of a wide table are groups."""
+    data, plate = rows.reading.source, None
+    assert isinstance(data, Data)
+    if origin.group is not None:
+        return np.full(len(rows.table), known.setdefault((None, origin.group), len(known)))
+    if column is None and data.wide and data.group is None:
+        column, plate = rows.table.find(WELL), rows.table.source
+    if column is None:
+        return None
+    codes, names = rows.table.labels(column, rows.reading.named)
+    return np.array([*(known.setdefault((plate, name), len(known)) for name in names), -1])[codes]
+
+
+def _joined(columns: Sequence[Array]) -> Array:
     return columns[0] if len(columns) == 1 else np.concatenate(columns)
 
 
 def sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     """Each row's snapshot, and snapshots × keys in order. Takes time linear in the rows."""
-    codes, table = np.zeros(len(keys[0]), np.int64), np.zeros((1, 0))
+    codes, table = None, np.zeros((1, 0))
     for column in keys:
         own, distinct = pd.factorize(column)
-        codes, pairs = pd.factorize(codes * len(distinct) + own)
-        if len(pairs) > 4 * limits.MOMENTS:
+        codes, pairs = (own, np.arange(len(distinct))) if codes is None else pd.factorize(codes * len(distinct) + own)
+        if len(pairs) > limits.INSTANTS:
             raise InputError(
-                f"data: the times and conditions make over {limits.MOMENTS:,} snapshots, which is the limit. "
-                "Check data.time and data.conditions, or round those columns into bins."
+                f"data: the times and conditions take over {limits.INSTANTS:,} distinct values, which is the limit. "
+                "Check data.time and data.conditions, or round those columns."
             )
         table = np.column_stack([table[pairs // len(distinct)], merged_levels(distinct)[pairs % len(distinct)]])
     table, position = np.unique(table, axis=0, return_inverse=True)
-    return position.ravel().astype(np.int16)[codes], table
+    # NumPy sorts 16-bit numbers by radix.
+    return position.ravel().astype(np.int16 if len(table) < 2**15 else np.int32)[codes], table
 
 
-def _sorted(parts: Sequence[dict[str, Array]], keys: Sequence[str], observed: list[str], report: DataReport) -> Dataset:
-    columns = [_joined(parts, name) for name in observed]
-    groups = pd.factorize(_joined(parts, "row group"))[0] if "row group" in parts[0] else None
-    if groups is not None and groups.max() < 1:
-        raise InputError("data.group has a single value, so it cannot show how groups differ. Remove it.")
-    snapshot, table = sort_rows([_joined(parts, f"key {key}") for key in keys])
+def _replicates(data: Data, parts: Sequence[_Part], snapshot: Array) -> Array | None:
+    """Each row's group, from 0. A sample sheet that has several files for every snapshot makes each file one."""
+    sizes = [len(part.keys[0]) for part in parts]
+    if all(part.groups is not None for part in parts):
+        groups = pd.factorize(_joined([part.groups for part in parts if part.groups is not None]))[0]
+        if groups.max() < 1 and (data.group or not data.wide):
+            raise InputError("data.group has a single value, so it cannot show how groups differ. Remove it.")
+        return groups if groups.max() else None
+    if not data.samples or data.group is not None:
+        return None
+    holders = [np.unique(own) for own in np.split(snapshot, np.cumsum(sizes)[:-1])]
+    for name in {name for part in parts for name in part.measured}:
+        files = np.bincount(np.concatenate([own for own, part in zip(holders, parts) if name in part.measured]))
+        if (files == 1).any():
+            return None
+    return np.repeat(np.arange(len(parts)), sizes)
+
+
+def _sorted(data: Data, parts: Sequence[_Part], observed: list[str], report: DataReport) -> Dataset:
+    snapshot, table = sort_rows([_joined(columns) for columns in zip(*(part.keys for part in parts))])
+    groups = _replicates(data, parts, snapshot)
+    columns = [
+        _joined(
+            [part.measured.pop(name) if name in part.measured else np.full(len(part.keys[0]), np.nan) for part in parts]
+        )
+        for name in observed
+    ]
+    for part in parts:
+        part.keys = []  # frees them before the rows are copied
     counts = np.bincount(snapshot)
     snapshots = [
         Snapshot(np.array([column[rows] for column in columns]), None if groups is None else groups[rows])
@@ -113,14 +211,23 @@ def read_initial_sample(
     """The sampled states, their rows in a fixed shuffled order, and a report. `given` states have a law."""
     if source.file is None:
         raise InputError("initial_sample.file is missing. Name the file of measured individuals.")
-    rows = Rows.read(source, "initial_sample", states, Path(source.file))
-    names = [name for name in states if name not in given or name in rows.renamed]
+    rows = read_rows(source, "initial_sample", states, Path(source.file))
+    names = [name for name in states if name not in given or name in rows.reading.renamed or name in source.derive]
     if not names:
         raise InputError("[initial] gives every state a law, so [initial_sample] would be ignored. Keep one.")
-    values = np.column_stack([rows.table.numbers(rows.column(name, taken=states)) for name in names])
+    columns = rows.share_out(states, {})
+    for name in (name for name in names if name not in columns):
+        advice = f'Say which holds it, with initial_sample.columns = {{ {name} = "..." }}.'
+        rows.table.lacks(f"there is no column {rows.renamed.get(name, name)!r}", advice)
+    values = np.column_stack([rows.measured(columns[name], name, None) for name in names])
     complete = ~np.isnan(values).any(axis=1)
     if complete.sum() < 2:
         raise InputError(f"{source.file}: fewer than two complete rows. For a fixed start, use [initial].")
     rows.skip_all_but(complete)
+    channels = describe_channels(rows.table, {columns[name]: _UNLIMITED for name in names}, source.compensate)
     # Coarse levels and previews use the first rows, which must not be special.
-    return names, np.random.default_rng(0).permutation(values[complete]), rows.report
+    return (
+        names,
+        np.random.default_rng(0).permutation(values[complete]),
+        replace(rows.final_report(), channels=channels),
+    )

@@ -7,7 +7,7 @@ from typing import NoReturn, TypeAlias
 
 from charsens import limits
 from charsens.errors import InputError, suggest
-from charsens.kernels.graph import Value, apply, equal, lift, ordered, select, symbol
+from charsens.kernels.graph import Value, apply, equal, lift, ordered, select, symbol, symbols_in
 
 _FIRST_FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "asinh", "abs", "min", "max", "step")
 FUNCTIONS = (
@@ -55,6 +55,14 @@ def parse_filter(text: str, place: str) -> Value:
     Any name is a column. A column compared with a text becomes the symbol `column\\0text`.
     """
     return _FilterParser(text, place, None, None).whole(logical=True)
+
+
+def parse_formula(text: str, place: str) -> Value:
+    """A value worked out from columns, which are named as in a filter."""
+    value = _FilterParser(text, place, None, None).whole()
+    if not symbols_in([value]):
+        raise InputError(f"{place} = {text!r} reads no column. Give a constant in [parameters].")
+    return value
 
 
 class _Parser:

@@ -177,10 +177,10 @@ def _read_data(spec: Spec, population: Population, content: Any) -> Dataset | No
     if not _is_measured(document):
         return None
     if data.moments:
-        from charsens.data.summaries import read_moments
+        from charsens.data.moments import read_moments
 
         return read_moments(data, conditions)
-    if content is None and not (data.file or data.snapshots):
+    if content is None and not (data.file or data.snapshots or data.samples):
         raise InputError(
             "data: there is nothing to fit. Give data.file (or --data), or data.times for synthetic targets."
         )

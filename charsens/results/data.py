@@ -1,10 +1,26 @@
 """What was read, and what was left out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Annotated
 
+from charsens.errors import listed
 from charsens.results.views import Shown
 from charsens.results.warnings import Code, Notice, notice
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A cytometer's channel that is fitted."""
+
+    name: str
+    setting: str | None  # its voltage, and anything else that reading it cannot undo
+    spill: float | None  # the largest share of another dye in it, if the spec says nothing of compensation
+    # The share of the events that lie at each end of its range uncensored, and the value that they give.
+    at_top: float | None = None
+    top: float | None = None
+    at_bottom: float | None = None
+    bottom: float | None = None
 
 
 @dataclass(frozen=True)
@@ -14,6 +30,9 @@ class FileReport:
     filtered: int | None  # by `where`; None if there is none
     skipped: int = 0
     missing: int = 0  # cells
+    censored: Annotated[int | None, Shown.IF_SET] = None  # cells at or beyond a limit
+    notes: Annotated[list[str] | None, Shown.IF_SET] = None  # on how it was read
+    channels: Annotated[list[Channel] | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)
@@ -28,11 +47,46 @@ class DataReport:
 
     @property
     def warnings(self) -> list[Notice]:
-        found = []
-        for file in filter(None, [*self.files, self.initial_sample]):
+        found, files = [], [*self.files, *filter(None, [self.initial_sample])]
+        for file in files:
             parts = [f"{file.skipped:,} of {file.rows:,} rows were skipped for empty cells"] * bool(file.skipped)
             parts += [f"{file.missing:,} empty cells were left out of the features that need them"] * bool(file.missing)
             if parts:
                 remedy = "Check that those cells are meant to be empty."
                 found.append(notice(Code.ROWS_SKIPPED, f"{file.file}: {', and '.join(parts)}.", remedy))
-        return found
+        channels = [(file.file, channel) for file in files for channel in file.channels or []]
+        return [*found, *_uncompensated(channels), *_unequal_settings(channels), *_saturated(channels)]
+
+
+def _uncompensated(channels: list[tuple[str, Channel]]) -> Iterator[Notice]:
+    if spilled := [(channel.spill, file, channel.name) for file, channel in channels if channel.spill]:
+        share, file, name = max(spilled)
+        cause = f"{file} has a spillover matrix that was not applied: {name} sees {share:.1%} of another dye."
+        yield notice(Code.UNCOMPENSATED, cause, "Set compensate = true, or false if the values are as you want them.")
+
+
+def _unequal_settings(channels: list[tuple[str, Channel]]) -> Iterator[Notice]:
+    settings: dict[str, dict[str, str]] = {}
+    for file, channel in channels:
+        if channel.setting:
+            settings.setdefault(channel.name, {}).setdefault(channel.setting, file)
+    for name, files in settings.items():
+        if len(files) > 1:
+            shown = listed((f"{setting} in {file}" for setting, file in files.items()), 3)
+            cause = f"{name} was measured at different settings, so its values are not on one scale: {shown}."
+            remedy = "Fit tubes of one setting, or rescale them with a column of the sample sheet and [data.derive]."
+            yield notice(Code.INSTRUMENT_SETTINGS, cause, remedy)
+
+
+def _saturated(channels: list[tuple[str, Channel]]) -> Iterator[Notice]:
+    piles: dict[tuple[str, str], list[tuple[float, float, str]]] = {}
+    for file, c in channels:
+        for end, share, value in (("top", c.at_top, c.top), ("bottom", c.at_bottom, c.bottom)):
+            if share and value is not None:
+                piles.setdefault((c.name, end), []).append((share, value, file))
+    for (name, end), found in piles.items():
+        share, value, file = max(found)
+        others = f", as do some in {len(found) - 1} more" * (len(found) > 1)
+        cause = f"{share:.1%} of the events in {file} lie at the {end} of the range of {name}{others}."
+        limits = f"[-inf, {value:.6g}]" if end == "top" else f"[{value:.6g}, inf]"
+        yield notice(Code.SATURATED, cause, f"Give its observable the limits {limits} in data.censor.")

@@ -50,7 +50,11 @@ def parse_grid(texts: list[str]) -> dict[str, list[Any]]:
 def assign(tables: Record, key: str, value: Any) -> None:
     """Sets a dotted key, or removes it if the value is None. Lists count from 1, as in doses[1].amount."""
     value, parts = as_toml(value), re.findall(r"[^.\[\]]+", key) or [key]
-    if parts[-1] in ("file", "moments", "source") and isinstance(value, str) and Path(value).is_file():
+    if (
+        parts[-1] in ("file", "moments", "source", "samples", "compensate")
+        and isinstance(value, str)
+        and Path(value).is_file()
+    ):
         value = str(Path(value).resolve())
     if parts == ["data", "file"] and isinstance(value, str):
         use_data_file(tables, value)
@@ -93,7 +97,7 @@ def use_data_file(tables: Record, file: str | None) -> None:
     for snapshot in snapshots if isinstance(snapshots, list) else []:
         if isinstance(snapshot, dict) and isinstance(snapshot.get("conditions"), dict):
             data["conditions"] = list(dict.fromkeys([*data.get("conditions", []), *snapshot["conditions"]]))
-    for key in ("file", "times", "source", "snapshots", "moments"):
+    for key in ("file", "times", "source", "snapshots", "samples", "moments"):
         data.pop(key, None)
     if file:
         data["file"] = file
@@ -101,7 +105,8 @@ def use_data_file(tables: Record, file: str | None) -> None:
 
 def file_keys(tables: Record) -> list[tuple[Record, str]]:
     """Every place that holds a path, as a table and a key in it."""
-    data = tables.get("data", {})
-    places = [(data, "file"), (data, "moments"), (data, "source"), (tables.get("initial_sample", {}), "file")]
+    data, sample = tables.get("data", {}), tables.get("initial_sample", {})
+    places = [(data, key) for key in ("file", "samples", "moments", "source", "compensate")]
+    places += [(sample, "file"), (sample, "compensate")]
     places += [(snapshot, "file") for snapshot in data.get("snapshots", [])]
-    return [(table, key) for table, key in places if key in table]
+    return [(table, key) for table, key in places if isinstance(table.get(key), str)]

@@ -1,5 +1,6 @@
 """Resolves a spec's names and expressions into a population."""
 
+import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -76,7 +77,7 @@ class _Builder:
         dosing = Dosing([self._dose(number, random) for number in range(len(document.doses))], self.known)
         events = tuple(self._event(number, random) for number in range(len(document.events)))
         individual_draws = len(self.draws)
-        observables = {name: symbol(name) for name in self.states} | self._observables(random)
+        observables = self._censored({name: symbol(name) for name in self.states} | self._observables(random))
         spreads = substitute([spread.value for spread in self.spreads], random)
         self.spreads[:] = [Spread(s.place, s.description, value) for s, value in zip(self.spreads, spreads)]
         network = self._network()
@@ -212,6 +213,16 @@ class _Builder:
         values = {name: self._read(text, f"observables.{name}", True, texts) for name, text in texts.items()}
         others = _resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
         return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
+
+    def _censored(self, observables: dict[str, Value]) -> dict[str, Value]:
+        """The model reports a value beyond a limit as that limit, as the data are read to."""
+        for name, (low, high) in self.document.data.censor.items():
+            if name not in observables:
+                raise InputError(f"data.censor.{name} is not a state or an observable. {suggest(name, observables)}")
+            for op, limit in (("max", low), ("min", high)):
+                if math.isfinite(limit):
+                    observables[name] = apply(op, observables[name], limit)
+        return observables
 
     def _network(self) -> Network | None:
         model = self.document.model

@@ -65,12 +65,15 @@ class Source(Section):
     where: str | None = None
     sheet: str | int | None = None
     decimal: Literal[".", ","] | None = None
+    derive: dict[str, Expression] = {}
+    compensate: bool | str | None = None
 
 
 class Snapshot(Section):
     time: float
     file: str | None = None
     conditions: dict[str, float] = {}
+    group: str | int | None = None
     sheet: str | int | None = None
 
 
@@ -79,6 +82,10 @@ class Data(Source):
     conditions: Annotated[list[str], BeforeValidator(_as_list)] = []
     group: str | None = None
     snapshots: list[Snapshot] = []
+    samples: str | None = None
+    wide: str | None = None
+    time_unit: Literal["s", "min", "h", "d"] | None = None
+    censor: dict[str, Annotated[list[Bound], Field(min_length=2, max_length=2)]] = {}
     moments: str | None = None
     times: Annotated[list[float], BeforeValidator(_as_list), Field(min_length=1)] | None = None
     source: str | None = None

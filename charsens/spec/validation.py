@@ -49,8 +49,9 @@ def _wrong_branch(error: Any) -> bool:
 
 def _worded(error: Any) -> str:
     # In a union, Pydantic puts the name of the alternative third in the path.
-    in_union = error["loc"][0] == "parameters" or error["loc"][1:2] in (("columns",), ("sheet",))
-    path = [part for index, part in enumerate(error["loc"]) if not (in_union and index == 2)]
+    in_union = error["loc"][0] == "parameters" or error["loc"][1:2] in (("columns",), ("sheet",), ("compensate",))
+    alternative = 2 if in_union else 4 if error["loc"][3:4] in (("sheet",), ("group",)) else None
+    path = [part for index, part in enumerate(error["loc"]) if index != alternative]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     if error["type"] == "extra_forbidden":
         section = "parameters" if path[0] == "parameters" else ".".join(p for p in path[:-1] if isinstance(p, str))
@@ -94,14 +95,23 @@ def _check_features(features: schema.Features) -> None:
 
 
 def _check_data(data: schema.Data) -> None:
-    kinds = [key for key in ("file", "snapshots", "moments", "times") if getattr(data, key)]
+    kinds = [key for key in ("file", "snapshots", "samples", "moments", "times") if getattr(data, key)]
     if len(kinds) > 1:
         raise InputError(f"data: {kinds[0]} and {kinds[1]} each say where the snapshots come from. Keep one.")
     with_file = [snapshot.file is not None for snapshot in data.snapshots]
     if any(with_file) and not all(with_file):
         raise InputError(f"data.snapshots[{with_file.index(False) + 1}].file is missing. Give every snapshot a file.")
-    if data.source and (data.file or data.moments or any(with_file)):
+    if data.source and (data.file or data.samples or data.moments or any(with_file)):
         raise InputError("data.source makes synthetic data, so it cannot go with a file. Keep one.")
+    grouped = [snapshot.group is not None for snapshot in data.snapshots]
+    if any(grouped) and not all(grouped) and not data.group:
+        raise InputError(f"data.snapshots[{grouped.index(False) + 1}].group is missing. Give every snapshot one.")
+    if data.wide and (data.moments or any(with_file)):
+        raise InputError("data.wide is for a table that holds its own times. Use it with data.file or data.samples.")
+    for name in (name for name, (low, high) in data.censor.items() if not low < high):
+        raise InputError(
+            f"data.censor.{name} = {data.censor[name]} should be [low, high]; -inf or inf leaves one open."
+        )
     if data.times and data.conditions:
         raise InputError("data.times gives no values for data.conditions. Use [[data.snapshots]] without files.")
     names = {*data.conditions, *(name for snapshot in data.snapshots for name in snapshot.conditions)}

@@ -147,7 +147,7 @@ def test_a_damaged_label_does_not_become_a_new_group():
 
 def test_sizes_past_the_limits_are_refused(monkeypatch):
     with pytest.raises(InputError, match="round"):
-        build_problem(spec_from(DECAY), {"time": np.arange(30_000.0), "x": np.ones(30_000)})
+        build_problem(spec_from(DECAY), {"time": np.arange(200_000.0), "x": np.ones(200_000)})
     for limit in ("ROWS", "FILE_BYTES"):
         monkeypatch.setattr(limits, limit, 20)
         with pytest.raises(InputError, match=r"limit.*subsample"):

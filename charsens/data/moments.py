@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from charsens.data.dataset import Dataset
-from charsens.data.files import Rows
+from charsens.data.rows import read_rows
 from charsens.data.snapshots import sort_rows
 from charsens.errors import InputError
 from charsens.results.data import DataReport
@@ -16,15 +16,16 @@ _ADVICE = "A table of moments has the columns time, feature, value and, if known
 
 
 def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
-    rows = Rows.read(data, "data", [data.time, "feature", "value", "se", *conditions], Path(str(data.moments)))
-    numeric = [rows.column(name, _ADVICE) for name in ("value", data.time, *conditions)]
+    wanted = [data.time, "feature", "value", "se", *conditions]
+    rows = read_rows(data, "data", wanted, Path(str(data.moments)), ["feature"])
+    value, time, *known = (rows.column(name, _ADVICE) for name in ("value", data.time, *conditions))
     feature = rows.column("feature", _ADVICE)
-    complete = np.all([~np.isnan(rows.table.numbers(index)) for index in numeric], axis=0)
+    complete = ~np.isnan([rows.times(time), *map(rows.table.numbers, (value, *known))]).any(axis=0)
     rows.skip_all_but(complete & (rows.table.labels(feature)[0] >= 0))
     table = rows.table
     if not len(table):
         raise InputError(f"{table.source}: no row is complete. {_ADVICE}")
-    snapshot, keys = sort_rows([table.numbers(index) for index in numeric[1:]])
+    snapshot, keys = sort_rows([rows.times(time), *map(table.numbers, known)])
     codes, features = table.labels(feature)
     cells = snapshot.astype(np.int64) * len(features) + codes
     first = np.unique(cells, return_index=True)[1]
@@ -32,11 +33,11 @@ def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
         row = int(np.setdiff1d(np.arange(len(cells)), first)[0])
         raise InputError(f"{table.place(row)} repeats {features[codes[row]]} at one time. Keep one row for each.")
     values, errors = np.full((2, len(keys), len(features)), np.nan)
-    values.flat[cells] = table.numbers(numeric[0])
+    values.flat[cells] = table.numbers(value)
     column = rows.find("se")
     stated = np.full(len(table), np.nan) if column is None else table.numbers(column)
     if not np.isnan(stated).all() and (wrong := ~(stated > 0)).any():
         raise InputError(f"{table.place(int(wrong.argmax()))}: se must be above 0. Give it in every row or in none.")
     errors.flat[cells] = stated
-    report = DataReport([rows.report], rows=len(table), snapshots=len(keys))
+    report = DataReport([rows.final_report()], rows=len(table), snapshots=len(keys))
     return Dataset(keys[:, 0].copy(), keys[:, 1:], report, features=features, values=values, errors=errors)

@@ -1,0 +1,1 @@
+"""A reader for each kind of file. Each gives a `Table`, and knows nothing of the model."""

@@ -1,0 +1,145 @@
+"""Finds the table in a grid of text: its header, a row of units, and where its data begin."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from charsens.data.cells import MISSING, beyond_limit, is_number, name_and_unit, plain
+from charsens.data.durations import TIME_NAMES, is_time, time_in_header, unit_seconds
+from charsens.data.table import Column, Request, Table, columns_named
+from charsens.errors import InputError, listed
+
+Grid: TypeAlias = Sequence[Sequence[str]]
+HEADER_ROWS = 200
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|a\.? ?u\.?|arb.*|r[fl]u|mfi|mefl?|od\d*|counts?|cells|events|units?|%|°.*|h+:mm(:ss)?|mm:ss"
+    r"|[fpnμumck]?(m|mol|g|l|v|pa)|[nμumck]m\^?[23]|[^\W\d]+\d? ?/ ?\w.*|1/\w+"
+)
+
+
+class Heading(NamedTuple):
+    columns: list[Column]
+    first: int  # the first row of data, from 0
+    notes: tuple[str, ...] = ()
+
+
+def trimmed(row: Sequence[str]) -> list[str]:
+    return list(row[: max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)])
+
+
+def usual_width(rows: Grid) -> int:
+    """That of the rows which hold most of the cells."""
+    counts = Counter(map(len, rows))
+    return max(counts, key=lambda width: (counts[width] * min(width, 12), width), default=0)
+
+
+def header_row(rows: Grid, request: Request) -> tuple[int, int]:
+    """The row that names the most wanted columns, and how many it names. If none does, the one that looks the part."""
+    wanted, rows = {plain(name) for name in request.wanted}, [trimmed(row) for row in rows]
+    width = usual_width([row for row in rows if _has_value(row)] or rows)
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    full = [i for i, row in enumerate(rows) if len(row) >= width - 1 and filled[i] >= max(min(width, 2), width / 2)]
+
+    def merit(index: int) -> tuple[int, bool, bool, int]:
+        """Of two rows that name as many, a title has fewer cells than the header, and a comment may have more."""
+        names = {spelling for cell in rows[index] for spelling in (plain(cell), name_and_unit(cell)[0])}
+        comment = bool(rows[index]) and rows[index][0].lstrip().startswith("#")
+        return len(wanted & names), not comment, not comment or len(rows[index]) <= width, filled[index]
+
+    best = max(full if request.wide and full else range(len(rows)), key=merit)
+    if matches := merit(best)[0]:
+        return best, matches
+    data = next((index for index in full if _has_value(rows[index])), len(rows))
+    words = [i for i in full if i < data and len(rows[i]) <= width + 1 and not _holds_units(rows[i], [])]
+    if request.wide:
+        # Its header holds times, and so looks like data, unless a row of as many names stands above.
+        timed = (i for i in full if sum(bool(time_in_header(cell)) for cell in rows[i]) >= max(2, filled[i] / 2))
+        line = next(timed, best)
+        return line - (line - 1 in words and filled[line - 1] == filled[line] and not _has_value(rows[line - 1])), 0
+    return (words[-1] if data < len(rows) else words[0]) if words else data if data < len(rows) else best, 0
+
+
+def _has_value(row: Sequence[str]) -> bool:
+    return any(is_time(cell) or beyond_limit(cell) for cell in row)
+
+
+def _holds_units(row: Sequence[str], numeric: Sequence[int]) -> bool:
+    if any(index < len(row) and unit_seconds(row[index]) for index in numeric):
+        return not any(is_time(cell) and cell.strip() != "1" for cell in row)
+    units = [bool(unit_seconds(c) or _UNIT.fullmatch(plain(c)[:60])) for c in row if c.strip() not in (*MISSING, "-")]
+    return not _has_value(row) and any(units) and (bool(numeric) or sum(units) * 2 > len(units))
+
+
+def heading_at(rows: Grid, line: int, request: Request, unit: str = "line") -> Heading:
+    """The columns that this row names, with any units that the next one gives them."""
+    columns = columns_named(trimmed(rows[line]))
+    below = next((index for index in range(line + 1, len(rows)) if trimmed(rows[index])), None)
+    names = [name for name in request.wanted if name not in (request.labels or ())] or TIME_NAMES
+    numeric = [index for index, column in enumerate(columns) if any(map(column.likeness, names))]
+    if below is None or not _holds_units(rows[below], [] if request.labels is None else numeric):
+        return Heading(columns, line + 1)
+    units = [cell.strip() for cell in rows[below]] + [""] * len(columns)
+    columns = [replace(column, unit=plain(text).strip("()[]") or column.unit) for column, text in zip(columns, units)]
+    return Heading(columns, below + 1, (f"{unit} {below + 1} holds units ({listed(filter(None, units), 6)})",))
+
+
+def first_data_row(rows: Grid, count: int) -> int | None:
+    """In a file with no header: the first row that holds a value and is not too short to be data."""
+    return next((index for index, row in enumerate(rows) if len(row) >= count and _has_value(row)), None)
+
+
+def positional_heading(rows: Grid, first: int, request: Request) -> Heading:
+    """The given names, unless a row just above the data turns out to be a header that holds them all."""
+    names = request.names or ()
+    for line in range(first - 1, max(first - 3, -1), -1):
+        if set(map(plain, names)) <= set(map(plain, rows[line])):
+            return heading_at(rows, line, request)
+    return Heading(columns_named(names), first)
+
+
+def with_row_names(heading: Heading, rows: Grid, commas: bool) -> Heading:
+    """R leaves the column of row names out of the header. A row that was split wrongly must not pass for that.
+
+    With `commas` between cells, that could be the work of a decimal comma.
+    """
+    rows = [row for row in rows if trimmed(row)]
+    if (
+        len(rows) < 3
+        or any(len(row) != len(heading.columns) + 1 for row in rows)
+        or not any(r[-1].strip() for r in rows)
+    ):
+        return heading
+    names, *others = zip(*rows)
+    numbered = not commas and all(name.strip().isdecimal() and len(name) < 12 for name in names)
+    rising = numbered and bool((np.diff([int(name) for name in names]) > 0).all())
+    # Rising numbers could also be times, but not beside a column that repeats as times do.
+    repeats = any(len(set(column)) < len(column) and all(map(is_time, column)) for column in others)
+    if len(set(names)) < len(names) or not ((rising and repeats) or not any(map(is_time, names))):
+        return heading
+    return named_rows(heading)
+
+
+def named_rows(heading: Heading) -> Heading:
+    return Heading([Column(""), *heading.columns], heading.first, (*heading.notes, "the first column holds row names"))
+
+
+def without_blank_rows(table: Table) -> Table:
+    """Also refuses cells beyond the last named column, which mean that the row has been split wrongly."""
+    filled, named = np.zeros(len(table), bool), len(table.columns)
+    for index in table.cells.columns:
+        present = table.filled(index)
+        if index >= named and present.any():
+            raise InputError(
+                f"{table.place(int(present.argmax()))} has more cells than the {named} named columns. "
+                "Name every column, and quote any cell that holds the separator (such as a decimal comma)."
+            )
+        filled |= present
+    return replace(table, cells=table.cells.iloc[:, :named]).where(filled)
+
+
+def has_numbers(row: Sequence[str]) -> bool:
+    return any(map(is_number, row))
