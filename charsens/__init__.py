@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from charsens.store.runs import open_run
     from charsens.studies.fit import fit
     from charsens.studies.identify import identify
+    from charsens.studies.inspect import inspect
     from charsens.studies.resume import resume
     from charsens.studies.simulate import simulate
     from charsens.studies.sweep import sweep
@@ -23,6 +24,7 @@ __all__ = [
     "__version__",
     "fit",
     "identify",
+    "inspect",
     "load",
     "open_run",
     "plot",
@@ -37,7 +39,7 @@ _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
     "plot": "report.figures",
-    **{name: f"studies.{name}" for name in ("fit", "identify", "resume", "simulate", "sweep", "validate")},
+    **{name: f"studies.{name}" for name in ("fit", "identify", "inspect", "resume", "simulate", "sweep", "validate")},
 }
 
 

@@ -21,6 +21,8 @@ Data = Annotated[Path | None, typer.Option("--data", help="The data file, or the
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The run's folder, instead of runs/<id>.")]
 Threads = Annotated[int | None, typer.Option("--threads", metavar="N", help="Use at most N cores.")]
 Scheduler = Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")]
+Sheet = Annotated[str | None, typer.Option("--sheet", help="The sheet, data set, layer or member of the file.")]
+Decimal = Annotated[str | None, typer.Option("--decimal", metavar="MARK", help="The file's decimal mark, . or ,")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

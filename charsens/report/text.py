@@ -21,6 +21,7 @@ from charsens.results.fit import (
 )
 from charsens.results.identification import Identification
 from charsens.results.stored import Result
+from charsens.results.survey import ColumnSurvey, Survey, toml_lines
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (
     ValidationResult,
@@ -81,7 +82,9 @@ def _data(report: DataReport | None) -> Lines:
     for role, file in [*files, *((" as the initial sample", f) for f in filter(None, [report.initial_sample]))]:
         dropped = [] if file.filtered is None else [f"{file.filtered:,} left out by `where`"]
         dropped += [f"{file.skipped:,} skipped"] * bool(file.skipped)
-        yield f"Read {file.rows:,} rows from {file.file}{role}" + (f" ({', '.join(dropped)})." if dropped else ".")
+        dropped += [f"{file.censored:,} values at a limit"] if file.censored else []
+        remarks = "; ".join(filter(None, [*(file.notes or []), ", ".join(dropped)]))
+        yield f"Read {file.rows:,} rows from {file.file}{role}" + (f" ({remarks})." if remarks else ".")
     if files:
         groups = f" and {report.groups:,} groups" if report.groups else ""
         columns = "".join(f"; {name} is column '{label}'" for name, label in report.columns.items() if name != label)
@@ -89,6 +92,45 @@ def _data(report: DataReport | None) -> Lines:
             f"Using {report.rows:,} rows in {report.snapshots:,} "
             f"snapshot{'s' * (report.snapshots > 1)}{groups}{columns}."
         )
+
+
+def describe_survey(found: Survey) -> Lines:
+    yield f"{found.file}: {found.format}. {found.rows:,} rows of {len(found.columns):,} columns."
+    yield from (f"Note: {note}." for note in found.notes)
+    yield table(
+        ["column", "label", "unit", "holds", "missing", "distinct", "values", "setting", "saturated"],
+        (
+            [
+                *(_visible(text) for text in (c.name or "(no name)", c.label, c.unit)),
+                *(c.kind, c.missing or None, c.distinct, _values(c), c.setting),
+                f"{c.saturated:.2%}" if c.saturated else None,
+            ]
+            for c in found.columns
+        ),
+    )
+    if found.spillover:
+        channels, matrix = found.spillover.channels, found.spillover.matrix
+        shares = np.abs(matrix - np.diag(np.diag(matrix)))
+        dye, detector = np.unravel_index(shares.argmax(), shares.shape)
+        largest = (
+            f"at most {shares.max():.1%}, of {channels[dye]} into {channels[detector]}" if shares.any() else "none"
+        )
+        yield f"Spillover among {len(channels)} channels: {largest}."
+    yield "`charsens new NAME --data FILE` would read it so:"
+    yield from ("[data]", *toml_lines(found.data))
+
+
+def _visible(text: str | None) -> str | None:
+    """A file's control characters must not steer the terminal."""
+    return text and "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:60])
+
+
+def _values(column: ColumnSurvey) -> str:
+    span = (
+        [] if column.low is None else [f"{column.low:.6g} to {column.high:.6g}" + " s" * (column.kind == "durations")]
+    )
+    more = ["..."] * (column.kind == "labels" and column.distinct > len(column.examples))
+    return ", ".join([*span, *(str(_visible(text)) for text in column.examples), *more])
 
 
 def _spectrum(summary: FitSummary | Identification, kind: str = "") -> Lines:

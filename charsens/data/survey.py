@@ -1,0 +1,173 @@
+"""Describes a file with no spec to go by, and guesses the [data] table that would read it."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from charsens.arrays import Record
+from charsens.data import summary_rows
+from charsens.data.cells import as_label, beyond_limit, is_number, name_and_unit
+from charsens.data.durations import TIME_NAMES, duration, time_in_header
+from charsens.data.files import read_table
+from charsens.data.formats.arrays import NO_HEADER
+from charsens.data.table import Request, Table
+from charsens.errors import InputError
+from charsens.expressions.parse import RESERVED
+from charsens.results.survey import ColumnSurvey, Matrix, Survey
+
+_GROUP_NAMES = ("id", "subject", "patient", "animal", "mouse", "rat", "donor", "well", "replicate", "rep", "batch")
+# Columns of numbers that are seldom what a model predicts.
+_NOT_MEASURED = re.compile(
+    r"(fsc|ssc|fs|ss)\b.*|(time|event|index|row|amt|evid|mdv|cmt|dose|conc|width|unnamed)\b.*|#?"
+)
+_MOST_OBSERVED = 3
+_EXAMPLES = 4
+
+
+def survey(path: Path, sheet: str | int | None = None, decimal: str | None = None) -> Survey:
+    request = Request(sheet=sheet, decimal=decimal, labels=(*_GROUP_NAMES, "file"))
+    table = read_table(path, request)
+    data: Record = {"file": str(path)} | {k: v for k, v in {"sheet": sheet, "decimal": decimal}.items() if v}
+    if _lacks_header(table):
+        names = [f"x{number}" for number in range(1, len(table.columns) + 1)]
+        table = read_table(path, replace(request, names=names)).noting(NO_HEADER)
+    if NO_HEADER in table.notes:
+        data["columns"] = [column.name for column in table.columns]
+    if not len(table):
+        raise InputError(f"{table.source}: there are no rows of data. Check that the file was saved whole.")
+    table, spillover = summary_rows.without_footer(table), None
+    for index, rows in summary_rows.suspects(table, (), ()):
+        row = int(rows.argmax())
+        table = table.noting(f"{table.place(row).rpartition(', ')[2]} looks like a summary ({table.cell(index, row)})")
+    with suppress(InputError):
+        spillover = Matrix(*table.spillover()) if table.spillover else None
+    columns = [_column(table, index) for index in range(len(table.columns))]
+    if spillover and not np.allclose(spillover.matrix, np.diag(np.diag(spillover.matrix))):
+        data["compensate"] = True
+    return Survey(
+        table.source, table.form, len(table), list(table.notes), columns, spillover, _guess(data, table, columns)
+    )
+
+
+def _lacks_header(table: Table) -> bool:
+    """Round numbers that rise are times. Any others are a first row of data."""
+    names = [column.name for column in table.columns]
+    if not all(map(is_number, names)) or table.unit not in ("line", "row"):
+        return False
+    values = [float(name.replace(",", ".")) for name in names if name.isascii()]
+    rounded = all(float(f"{value:.4g}") == value for value in values)
+    return not (len(set(values)) > 1 and values == sorted(values) and rounded)
+
+
+def _column(table: Table, index: int) -> ColumnSurvey:
+    column, values = table.columns[index], table.numbers(index, strict=False)
+    unread = np.isinf(values)
+    texts = table.where(unread).distinct(index)[1]
+    seconds = [duration(cell, table.decimal, column.unit or "h:mm") for cell in texts[:10_000]]
+    marks = [beyond_limit(str(cell), table.decimal) for cell in texts[:10_000]]
+    numbers = values[np.isfinite(values)]
+    found = ColumnSurvey(
+        column.name, column.alias or None, column.unit or None, "numbers", int(np.isnan(values).sum()), 0
+    )
+    if any(map(column.likeness, _GROUP_NAMES)) or (unread.sum() > len(numbers) and not (any(marks) or all(seconds))):
+        labels = [as_label(cell) for cell in table.where(table.filled(index)).distinct(index)[1]]
+        missing = int((~table.filled(index)).sum())
+        return replace(
+            found,
+            kind="labels" if labels else "empty",
+            missing=missing,
+            distinct=len(labels),
+            examples=labels[:_EXAMPLES],
+        )
+    if texts and all(seconds):
+        found, numbers = replace(found, kind="durations"), np.array([value[0] for value in seconds if value])
+    found = replace(found, examples=list(map(as_label, texts[:_EXAMPLES])))
+    if not len(numbers):
+        return replace(found, kind="labels" if texts else "empty", distinct=len(texts))
+    low, high = float(numbers.min()), float(numbers.max())
+    below, above = ([mark[1] for mark in marks if mark and mark[0] == side] for side in (-1, 1))
+    top = column.detector.off_scale.get(1) if column.detector else None
+    return replace(
+        found,
+        distinct=len(np.unique(numbers)),
+        low=low,
+        high=high,
+        below=float(np.nan_to_num(below, nan=low).max()) if below else None,
+        above=float(np.nan_to_num(above, nan=high).min()) if above else None,
+        setting=(column.detector and column.detector.setting) or None,
+        saturated=float(top.mean()) if top is not None and top.sum() > 1 else None,
+    )
+
+
+def _named(columns: Sequence[ColumnSurvey], names: Sequence[str]) -> ColumnSurvey | None:
+    return next((c for name in names for c in columns if name_and_unit(c.name)[0] == name and c.kind != "empty"), None)
+
+
+def _guess(data: Record, table: Table, columns: list[ColumnSurvey]) -> Record:
+    timed = [column for column in columns if column.kind in ("numbers", "durations")]
+    time = _named(timed, TIME_NAMES) or next(
+        (c for c in timed if c.kind == "durations" or "time" in c.name.lower()), None
+    )
+    time = None if table.unit == "event" else time
+    group = _named([column for column in columns if column.distinct > 1], _GROUP_NAMES)
+    headed = [text for column in columns if (text := time_in_header(column.name))]
+    if headed == [str(number + 1) for number in range(len(headed))] and not is_number(columns[-1].name):
+        headed = []  # x1, x2, x3 are variables
+    wells = [column for column in timed if re.fullmatch(r"([A-P]|W|[Ww]ell ?|[Mm]ouse ?|[Mm])\d+", column.name)]
+    if (file := _named(columns, ["file"])) and file.distinct == len(table) and len(timed) < 6:
+        data = {"samples": data.pop("file"), **data}
+    elif len(headed) > 1 and not time:
+        data["wide"] = "x"
+        if longest := max((value[0] for text in headed if (value := duration(text))), default=0):
+            data["time_unit"] = unit_for(longest)
+    elif time and len(wells) > 2 and time.distinct == len(table):
+        data["wide"] = "x"
+    elif not time:
+        data["snapshots"] = [{"time": 1, "file": data.pop("file")}]
+    if time and time.name != "time":
+        data["time"] = time.name
+    if time and time.kind == "durations":
+        data["time_unit"] = unit_for(time.high or 0)
+    if group and (group.distinct < len(table) or "wide" in data):
+        data["group"] = group.name
+    if "wide" in data or "samples" in data:
+        return data | _limits({"x": [c for c in timed if c is not time]} if "wide" in data else {})
+    measured = [c for c in timed if c is not time and c.kind == "numbers" and c.distinct > 1]
+    measured = [c for c in measured if not _NOT_MEASURED.fullmatch(name_and_unit(c.name)[0])] or measured
+    # A cytometer has many channels, and those with a label were stained.
+    measured = sorted(measured, key=lambda c: not c.label)[:1] if table.unit == "event" else measured[:_MOST_OBSERVED]
+    names = _identifiers(
+        [c.label or name_and_unit(c.name)[0] if not c.name.isidentifier() or c.label else c.name for c in measured]
+    )
+    if "columns" not in data:
+        data["columns"] = {name: column.name for name, column in zip(names, measured)}
+    return data | _limits({name: [column] for name, column in zip(names, measured)})
+
+
+def _limits(observed: dict[str, list[ColumnSurvey]]) -> Record:
+    censor = {}
+    for name, columns in observed.items():
+        lows = [c.below for c in columns if c.below is not None]
+        highs = [high for c in columns if (high := c.high if c.saturated else c.above) is not None]
+        if lows or highs:
+            censor[name] = [max(lows, default=-np.inf), min(highs, default=np.inf)]
+    return {"censor": censor} if censor else {}
+
+
+def unit_for(seconds: float) -> str:
+    return next((unit for unit, least in (("d", 4 * 86_400), ("h", 7200), ("min", 120)) if seconds >= least), "s")
+
+
+def _identifiers(texts: Sequence[str]) -> list[str]:
+    names: list[str] = []
+    for text in texts:
+        name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:24] or "x"
+        name = f"x_{name}" if name[0].isdigit() or name in (*RESERVED, "time") else name
+        while name.lower() in map(str.lower, names):
+            name += "2"
+        names.append(name)
+    return names

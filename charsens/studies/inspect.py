@@ -1,0 +1,22 @@
+"""What a data file holds, and how it would be read."""
+
+from pathlib import Path
+
+from charsens.arrays import Record
+from charsens.data.survey import survey
+from charsens.errors import InputError
+from charsens.results.survey import Survey
+from charsens.results.views import as_plain
+
+
+def inspect(path: str | Path, *, sheet: str | int | None = None, decimal: str | None = None) -> Record:
+    """`sheet` and `decimal` settle a doubt, as they do in a spec."""
+    return as_plain(inspection(Path(path), sheet, decimal))
+
+
+def inspection(path: Path, sheet: str | int | None, decimal: str | None) -> Survey:
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal {decimal}: give . or ,")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it; `charsens new NAME --data {path}` takes them all.")
+    return survey(path, sheet, decimal)
