@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test lint wheel-check fit-all paper paper-quick coverage solver-study bench bench-scaling bench-release
+.PHONY: demo setup test lint wheel-check floors-check fuzz fit-all paper paper-quick coverage solver-study bench bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -31,6 +31,12 @@ lint: setup
 
 wheel-check: setup
 	PYTHON=$(BIN)/python bash .ci/wheel
+
+floors-check: setup
+	PYTHON=$(BIN)/python bash .ci/floors
+
+fuzz: setup
+	$(BIN)/python -m tests.benchmarks.fuzz
 
 fit-all: $(FITS)
 
