@@ -28,7 +28,7 @@ def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     residual = targets.residual(moments) if settings.stochastic else search.region.residual
 
     tails = tail_warnings(problem, own, point, search.resolution, targets, view.replicates.jacobian)
-    found = assess_uncertainty(problem, sharp, search, view, residual)
+    found = assess_uncertainty(problem, sharp, search, view, residual, particles)
     spectrum, free = describe_spectrum(problem, view, view.jacobian, targets.loss(moments), found.flat)
     batches = max(search.iteration // 4, 1) if settings.stochastic else 1
     precision = precision_of(settings.particles, settings.sobol, batches)

@@ -106,8 +106,9 @@ def with_bootstrap(summary: FitSummary, resamples: list[Resample], freedom: Arra
     parameters = dict(summary.parameters)
     for (name, entry), values, degrees in zip(parameters.items(), good.T if usable else [], freedom):
         bar = entry.bar
-        # Refits never move along a free direction, and a few groups cannot be resampled.
-        if bar.se is not None and degrees >= FEW_GROUPS - 1.5:
+        # Refits never move along a free direction, nor a spread away from 0, and a few groups cannot be resampled.
+        stuck = bar.se and bar.interval and bar.interval[0] == 0 and entry.estimate < bar.se
+        if bar.se is not None and not stuck and degrees >= FEW_GROUPS - 1.5:
             bar = ErrorBar(values.std(ddof=1), _interval(values, entry.estimate, degrees).tolist())
         parameters[name] = replace(entry, bar=bar, sandwich=entry.bar)
     return replace(summary, parameters=parameters, warnings=warnings, bootstrap=Bootstrap(len(resamples), failed))

@@ -11,7 +11,7 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.groups import FEW_GROUPS
-from charsens.evidence.local_view import LocalView
+from charsens.evidence.local_view import LocalView, in_squares
 from charsens.evidence.misfit import judge_fit, residual_scale
 from charsens.evidence.scales import one_sided_limit
 from charsens.objective.problem import Problem
@@ -55,39 +55,61 @@ class Uncertainty:
 
 
 def assess_uncertainty(
-    problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array
+    problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array, particles: int
 ) -> Uncertainty:
     if not view.directions:
         return Uncertainty(search.targets.errors)
+    data_noise = _data_noise(problem, ensemble, search, view, residual)
+    found = _judged(problem, ensemble, search, view, residual, *data_noise)
+    withheld = np.array([precision.bar.interval is None for precision in found.parameters.values()])
+    candidates = withheld & (problem.parameters.lower[: len(withheld)] == 0) & (problem.data is not None)
+    if squares := in_squares(view, candidates, particles):
+        return _judged(problem, ensemble, search, squares, residual, *data_noise)
+    return found
+
+
+def _judged(
+    problem: Problem,
+    ensemble: Ensemble,
+    search: Search,
+    view: LocalView,
+    residual: Array,
+    total: noise.Noise,
+    earlier: list[Notice],
+) -> Uncertainty:
+    assert view.directions
     directions, targets, names, data = view.directions, search.targets, problem.parameters.named, problem.data
     named, influence = slice(len(names)), directions.influence[: len(names)]
     sampling = noise.ensemble_noise(targets, view.replicates)
-    total, warnings = _data_noise(problem, ensemble, search, view, residual)
-    total = total.plus(sampling)
+    total, warnings, squared = total.plus(sampling), list(earlier), view.squared[named]
     covariance, freedom = uncertainty.sandwich(directions, total, targets, view.replicates)
     errors, critical = np.sqrt(np.maximum(np.diag(covariance), 0)), uncertainty.critical_value(freedom)
     sampling_errors = np.sqrt(np.maximum(np.diag(influence @ sampling @ influence.T), 0))
     point, lower, upper = view.point[named], problem.parameters.lower[named], problem.parameters.upper[named]
     at_bound = np.minimum(point - lower, upper - point) <= 1e-6 * directions.sizes[named]
-    limits = _limits(view, total, ~at_bound & ((critical * errors > np.abs(point)) | directions.undetermined))
+    at_zero, at_bound = at_bound & squared & (point < upper / 2), at_bound & ~(squared & (point < upper / 2))
+    known = ~(at_bound | directions.undetermined) & (data is not None) & (errors > 0)
+    known &= freedom > uncertainty.LEAST_FREEDOM
+    stretches = _stretches(problem, ensemble, search, view, critical * errors * known)
+    curved = np.isnan(stretches.sum(axis=1))
+    # An interval that holds 0 is no fault if the moments are linear across it.
+    doubtful = (critical * errors > np.abs(point)) & (curved | ~known) | directions.undetermined
+    limits = _limits(view, total, doubtful & ~at_bound & ~squared)
     # One that can shrink unseen all the way to its bound is as good as on it.
     at_bound |= (np.where(point > 0, lower, upper) == 0) & (np.abs(limits) > 1e3 * np.abs(point))
     one_sided = ~np.isnan(limits) & ~at_bound
     warnings += [_one_sided(*entry) for entry in compress(zip(names, point, limits), one_sided)]
-    known = (
-        ~(at_bound | one_sided | directions.undetermined)
-        & (data is not None)
-        & (errors > 0)
-        & (freedom > uncertainty.LEAST_FREEDOM)
-    )
-    stretches = _stretches(problem, ensemble, search, view, critical * errors * known)
-    curved = np.isnan(stretches.sum(axis=1))
+    known, curved = known & ~(at_bound | one_sided), curved & ~(at_bound | one_sided)
     few = (freedom < FEW_GROUPS - 1.5) & (total.groups is not None)
     for code, flags in ((Code.AT_BOUND, at_bound), (Code.POORLY_DETERMINED, curved), (Code.FEW_GROUPS, few)):
         if flags.any():
             cause, remedy = _WITHHELD[code]
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
-    ends = np.clip(point + critical * errors * (stretches * [-1, 1]).T, lower, upper).T
+    ends = np.clip(view.moved(critical * errors * (stretches * [-1, 1]).T), lower, upper).T
+    # Such an interval is lopsided, and the standard error is that of its longer side.
+    errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors)
+    for index in np.flatnonzero(squared & (ends[:, 0] == 0) & known & ~curved | at_zero):
+        warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index]))
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~(directions.undetermined | one_sided) & (not problem.settings.stochastic)
     parameters = {
@@ -100,9 +122,11 @@ def assess_uncertainty(
     scale = residual_scale(search, total)
     test, poor = judge_fit(problem, search, view, residual, total, scale)
     correlation = np.where(np.outer(known, known), uncertainty.correlation(covariance), np.nan)
-    unsettled = [] if (at_bound | one_sided | curved).any() else _unsettled(problem, search, view, residual, errors)
+    unsettled = (
+        [] if (at_bound | one_sided | curved | squared).any() else _unsettled(problem, search, view, residual, errors)
+    )
     spread = Covariance(covariance, influence @ influence.T, freedom, directions.undetermined)
-    flat = list(compress(names, at_bound | one_sided))
+    flat = list(compress(names, at_bound | one_sided | squared))
     return Uncertainty(
         scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled, flat
     )
@@ -128,6 +152,12 @@ def _one_sided(name: str, value: float, limit: float) -> Notice:
     )
     remedy = f"Report the limit, which `charsens identify --profile` finds, or fix {name}."
     return notice(Code.POORLY_DETERMINED, cause, remedy)
+
+
+def _near_zero(name: str, most: float, on_it: bool) -> Notice:
+    cause = f"The data cannot tell {name} from 0" + (f": it is at most about {most:.2g}." if most > 0 else ".")
+    remedy = 'More rows would help, and so may features.family = "cdf".'
+    return notice(Code.AT_BOUND if on_it else Code.POORLY_DETERMINED, cause, remedy)
 
 
 def _data_noise(
@@ -168,14 +198,17 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
     inverse_curvature = view.directions.influence[: len(reach)] @ view.directions.influence.T
     for index, side in product(wide, (0, 1)):
         step = (2 * side - 1) * reach[index] * inverse_curvature[index] / inverse_curvature[index, index]
-        room = np.where(step > 0, bounds.upper - point, bounds.lower - point) / step
+        room = np.where(step > 0, view.step_to(bounds.upper), view.step_to(bounds.lower)) / step
         step = step * min(1.0, 0.95 * np.nanmin(np.abs(room)))
-        moved = ensemble.moments(point + step, batch, search.resolution, targets, derivatives=False)
-        linear = targets.whiten(centre.jacobian) @ step
+        # A spread at zero leaves no room on one side, and then there is nothing to check.
+        if view.squared.any() and abs(step[index]) < 0.2 * reach[index]:
+            continue
+        moved = ensemble.moments(view.moved(step), batch, search.resolution, targets, derivatives=False)
+        linear = np.where(view.squared, view.jacobian, targets.whiten(centre.jacobian)) @ step
         bend = targets.whiten(moved.mean - centre.mean) - linear
         # Along the valley the moments move as s + c s², which reaches the linear guess's 1 at this s.
         flattening = min(bend @ linear / (linear @ linear), 0.0)
-        usable = moved.sound(targets) and np.linalg.norm(bend) <= 0.5 * np.linalg.norm(linear)
+        usable = moved.sound(targets) and np.linalg.norm(bend) <= 0.5 * np.linalg.norm(linear) and flattening > -0.25
         stretches[index, side] = 2 / (1 + np.sqrt(1 + 4 * flattening)) if usable else np.nan
     return stretches
 

@@ -10,10 +10,10 @@ from charsens.ensembles.batch import LOOSEST, Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import Replicates, replicate
-from charsens.errors import InputError
+from charsens.errors import ComputationError, InputError
 from charsens.evidence import identifiability
 from charsens.evidence.identifiability import Directions
-from charsens.evidence.scales import Probe, own_sizes
+from charsens.evidence.scales import Probe, own_sizes, squared_size
 from charsens.objective.problem import Problem
 from charsens.objective.targets import sample_size
 from charsens.results.course import Resolution
@@ -47,10 +47,28 @@ class LocalView:
     replicates: Replicates
     jacobian: Array  # weighted
     directions: Directions | None  # None if no parameter is named
+    # For a parameter that is judged by its square, the value at which its column was taken. NaN for the others.
+    pivots: Array | None = None
 
     @property
     def point(self) -> Array:
         return self.probe.point
+
+    @property
+    def squared(self) -> Array:
+        return np.zeros(len(self.point), bool) if self.pivots is None else ~np.isnan(self.pivots)
+
+    def moved(self, steps: Array) -> Array:
+        """The leading parameters after these steps, each in the units of its column."""
+        point = self.point[: steps.shape[-1]]
+        if self.pivots is None:
+            return np.asarray(point + steps)
+        root = np.sqrt(np.maximum(point**2 + 2 * self.pivots[: len(point)] * steps, 0))
+        return np.where(self.squared[: len(point)], root, point + steps)
+
+    def step_to(self, values: Array) -> Array:
+        pivots = 1.0 if self.pivots is None else self.pivots
+        return np.where(self.squared, (values**2 - self.point**2) / (2 * pivots), values - self.point)
 
 
 def view_at(
@@ -62,6 +80,31 @@ def view_at(
     probe, named = Probe(problem, ensemble, point, resolution, targets), len(problem.parameters.named)
     directions = identifiability.analyse(replicates, targets, own_sizes(probe, replicates), named) if named else None
     return LocalView(probe, replicates, targets.whiten(replicates.jacobian), directions)
+
+
+def in_squares(view: LocalView, candidates: Array, particles: int) -> LocalView | None:
+    """A spread near zero has no slope, but its square has. None if no candidate acts through its square.
+
+    The moments are close to linear in that square, so its column is taken where it stands out from the noise.
+    """
+    probe, pivots = view.probe, np.full(len(view.point), np.nan)
+    for index in np.flatnonzero(candidates).tolist():
+        if size := squared_size(probe, view.replicates, index):
+            pivots[index] = max(size, view.point[index])
+    if not (squared := ~np.isnan(pivots)).any() or not view.directions:
+        return None
+    batch, point = (
+        Batch(particles, probe.problem.settings.seed, Stream.REPLICATES),
+        np.where(squared, pivots, view.point),
+    )
+    try:
+        moved = replicate(probe.ensemble, point, batch, probe.resolution, probe.targets)
+    except ComputationError:
+        return None
+    replicates = replace(view.replicates, jacobians=np.where(squared, moved.jacobians, view.replicates.jacobians))
+    sizes, named = np.where(squared, pivots, view.directions.sizes), len(probe.problem.parameters.named)
+    directions = identifiability.analyse(replicates, probe.targets, sizes, named)
+    return LocalView(probe, replicates, probe.targets.whiten(replicates.jacobian), directions, pivots)
 
 
 def describe_spectrum(

@@ -35,14 +35,14 @@ class Probe:
         """Of the moments; None outside the bounds, or where the model cannot be solved."""
         bounds, moved = self.problem.parameters, self.point.copy()
         moved[index] = value
-        found = self._solve(moved) if bounds.lower[index] <= value <= bounds.upper[index] else None
+        found = self.solve(moved) if bounds.lower[index] <= value <= bounds.upper[index] else None
         return None if found is None or self._centre is None else found - self._centre
 
     @cached_property
     def _centre(self) -> Array | None:
-        return self._solve(self.point)
+        return self.solve(self.point)
 
-    def _solve(self, point: Array) -> Array | None:
+    def solve(self, point: Array) -> Array | None:
         # Differences between solves need a tighter tolerance than the solves themselves.
         resolution = replace(self.resolution, tolerance=min(self.resolution.tolerance, 1e-6))
         batch = probe_batch(self.ensemble, self.problem.settings.seed)
@@ -66,6 +66,28 @@ def own_sizes(probe: Probe, replicates: Replicates) -> Array:
     return sizes
 
 
+def squared_size(probe: Probe, replicates: Replicates, index: int) -> float | None:
+    """If the parameter acts through its square, as a spread does: a value at which it shows plainly."""
+    scales, present = feature_scales(replicates, probe.targets, np.abs(probe.point)), probe.targets.present
+
+    def at(value: float) -> Array:
+        point = probe.point.copy()
+        point[index] = value
+        found = probe.solve(point)
+        return np.full(len(scales), np.nan) if found is None else found[present] / scales
+
+    size, zero = max(probe.point[index], probe.problem.parameters.typical[index]), at(0.0)
+    for _ in range(_DECADES):
+        up, down = at(size), at(-size)
+        even, odd = (up + down) / 2 - zero, (up - down) / 2
+        if not np.isfinite(effect := np.abs(up - zero).max()):
+            return None
+        if _REACH <= effect <= 4 * _REACH:
+            return float(size) if np.linalg.norm(odd) < 0.3 * np.linalg.norm(even) else None
+        size *= np.clip(np.sqrt(2 * _REACH / (effect + 1e-300)), 0.03, 30)
+    return None
+
+
 def one_sided_limit(probe: Probe, index: int, noise: Array) -> float | None:
     """If the parameter's size can grow for ever or shrink to zero unseen, but not both: where it does begin to show.
 
@@ -73,8 +95,10 @@ def one_sided_limit(probe: Probe, index: int, noise: Array) -> float | None:
     """
     value, bounds = probe.point[index], probe.problem.parameters
 
-    def first_seen(factor: float, decades: int) -> float | None:
-        for moved in np.clip(value * factor ** np.arange(1.0, decades + 1), bounds.lower[index], bounds.upper[index]):
+    def first_seen(factor: float, decades: int, sign: int = 1) -> float | None:
+        for moved in np.clip(
+            sign * value * factor ** np.arange(1.0, decades + 1), bounds.lower[index], bounds.upper[index]
+        ):
             change = probe.change(index, moved)
             residual = None if change is None else probe.targets.whiten(change)
             if residual is None or (residual @ residual) ** 2 > 4 * residual @ noise @ residual:
@@ -85,4 +109,9 @@ def one_sided_limit(probe: Probe, index: int, noise: Array) -> float | None:
     if None not in near:
         return None
     limits = near if any(near) else [first_seen(factor, _DECADES) for factor in (0.1, 10.0)]
-    return None if all(limits) else limits[0] or limits[1]
+    # Zero is no end for one that shows again beyond it.
+    if all(limits) or (
+        limits[1] and first_seen(10.0, _DECADES, sign=-1) and bounds.lower[index] < 0 < bounds.upper[index]
+    ):
+        return None
+    return limits[0] or limits[1]

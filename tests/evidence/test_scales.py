@@ -50,6 +50,13 @@ def test_an_offset_near_zero_is_not_taken_for_one_without_effect(value):
     assert codes(charsens.identify(spec_from(DECAY, changes))) == []
 
 
+def test_an_offset_that_is_fitted_to_zero_is_bounded_on_both_sides():
+    changes = {"model.equations.x": "c - k*x", "parameters.c": {"start": 0.3, "truth": 0}, "features.of": ["x"]}
+    assert codes(fit_summary(spec_from(DECAY, changes | {"data.times": [0, 1, 2, 4]}))) == []
+    low, high = fit_summary(spec_from(DECAY, changes), ROWS)["parameters"]["c"]["interval"]
+    assert low < 0 < high
+
+
 @pytest.mark.parametrize("measured", [True, False])
 def test_a_rate_that_runs_off_is_bounded_on_one_side_only(measured):
     text = """
