@@ -145,7 +145,7 @@ def on_own_scales(ensemble: Ensemble, parameters: Array, blank: Targets) -> Targ
     experiment, (snapshots, count) = ensemble.experiment.unconstrained(), blank.values.shape
     earlier = experiment.start_time + experiment.span * np.append(0, np.geomspace(1e-6, 1, 13)[:-1])
     rows = np.append(np.full(len(earlier), snapshots - 1), np.arange(snapshots))
-    dense = ensemble_for(replace(experiment, times=np.append(earlier, experiment.times), known=experiment.known[rows]))
+    dense = ensemble_for(experiment.at(np.append(earlier, experiment.times), experiment.known[rows]))
     batch = Batch(min(64, experiment.ensemble_size(64)), 0)
     found = dense.moments(
         parameters, batch, reference_resolution(dense, 1e-4), blank_targets(dense.experiment, blank.frame[rows]), False

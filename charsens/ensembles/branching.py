@@ -8,7 +8,6 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Moments
-from charsens.ensembles.estimators import NAIVE
 from charsens.ensembles.forward import ForwardEnsemble
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
@@ -45,11 +44,7 @@ class BranchingEnsemble(ForwardEnsemble):
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         """No single particle has a derivative to be crossed with the others, so `crossed` is `split`."""
-        slopes = misfit = self.moments(parameters, batch, resolution, targets)
-        if estimator != NAIVE:
-            misfit = self.moments(parameters, batch._replace(stream=batch.stream + 1), resolution, targets, False)
-        loss = targets.loss(misfit.mean) if slopes.sound(targets) and misfit.sound(targets) else np.nan
-        return loss, targets.residual(misfit.mean) @ targets.whiten(slopes.jacobian)
+        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
 
     def in_kernel(self) -> None:
         return None

@@ -8,6 +8,10 @@ from charsens.models.experiment import Experiment
 
 
 def ensemble_for(experiment: Experiment, sensitivity: str = "pathwise", baseline: bool = False) -> Ensemble:
+    if experiment.windows:
+        from charsens.ensembles.windowed import WindowedEnsemble
+
+        return WindowedEnsemble(experiment, sensitivity, baseline)
     # Forward sensitivities cost a solve for each parameter, and a reverse pass one for each moment.
     if experiment.population.network:
         from charsens.ensembles.reverse import ReverseEnsemble

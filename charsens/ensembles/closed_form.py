@@ -76,6 +76,7 @@ def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> Clos
         or population.dosing.trains
         or population.events
         or population.sampled
+        or experiment.windows
     ):
         return None
     if set(field.parameters) & set(population.random) or "uniform" in population.draws:

@@ -11,6 +11,7 @@ import numpy as np
 from charsens import limits
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.estimators import NAIVE
 from charsens.ensembles.schedule import Timeline, timeline
 from charsens.errors import DivergenceError
 from charsens.kernels import sampling
@@ -99,6 +100,15 @@ class Ensemble(ABC):
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
         """The states, and their joint log-density as snapshots × particles."""
 
+    def gradient_from_moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
+    ) -> tuple[float, Array]:
+        slopes = misfit = self.moments(parameters, batch, resolution, targets)
+        if estimator != NAIVE:
+            misfit = self.moments(parameters, batch._replace(stream=batch.stream + 1), resolution, targets, False)
+        loss = targets.loss(misfit.mean) if slopes.sound(targets) and misfit.sound(targets) else np.nan
+        return loss, targets.residual(misfit.mean) @ targets.whiten(slopes.jacobian)
+
     def slope_squares(self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets) -> Array | None:
         """Snapshots × particles: each one's sum of squares of ∂φ, unless only sums over particles are formed."""
         return None
@@ -144,7 +154,7 @@ class Ensemble(ABC):
     def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
         population = self.experiment.population
         inputs = individuals | self.experiment.snapshot_inputs(snapshot) | dict(zip(population.states, state))
-        quantities = population.random | population.observables
+        quantities = population.random | population.observables | {"t": symbol("t")}
         return tabulate([quantities[name] for name in names], inputs, state.shape[1])
 
     def _explained(self, fault: Flag, time: str) -> str:

@@ -99,7 +99,7 @@ def initial_sample_noise(
     # Two independent sets of draws for each row: their covariance is what the row itself contributes.
     for half in range(2 if repeats > 1 else 1):
         batch = Batch(used * repeats, seed, Stream.REPLICATES + 64 + half)
-        samples = ensemble.samples(parameters, batch, resolution, experiment.observed)
+        samples = ensemble.samples(parameters, batch, resolution, experiment.columns)
         features = [
             np.hstack(
                 [table for _, table in tables(experiment, index, sample, experiment.features.values, targets.frame)]

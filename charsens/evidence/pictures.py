@@ -46,7 +46,9 @@ def draw_pictures(
         shown[index, :, : len(chosen)] = values[:, np.sort(chosen)]
     measured = problem.data is not None and bool(rows)
     with np.errstate(all="ignore"):
-        samples = Comparison(*(sample.astype(np.float32) for sample in (shown, start, fitted)))
+        samples = Comparison(
+            *(sample[:, : len(experiment.observed)].astype(np.float32) for sample in (shown, start, fitted))
+        )
         data = scatter(experiment, rows, features, frame).mean if measured else search.targets.values
         moments = Comparison(data, _complete_means(problem, start, frame), _complete_means(problem, fitted, frame))
         curve = loss_curve(problem, ensemble, search)
@@ -106,17 +108,13 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     """Quantiles of every state and observable between the snapshots, and the standard error of their means."""
     experiment, population = problem.experiment, problem.experiment.population
     names = list(population.observables)
-    grid = np.linspace(experiment.start_time, experiment.times.max(), _BAND_TIMES)
+    grid = np.linspace(experiment.start_time, experiment.instants().times.max(), _BAND_TIMES)
     line = timeline(experiment)
     doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
     just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
     grid, known = np.unique([*grid, *doses, *just_before]), line.known[:_BAND_EXPERIMENTS]
-    dense = replace(
-        experiment,
-        features=state_features(names),
-        times=np.tile(grid, len(known)),
-        known=np.repeat(known, len(grid), axis=0),
-    )
+    dense = experiment.at(np.tile(grid, len(known)), np.repeat(known, len(grid), axis=0))
+    dense = replace(dense, features=state_features(names))
     ensemble, shape = ensemble_for(dense), (len(known), len(grid), len(names))
     batch = Batch(
         min(sample_size(replace(problem, experiment=dense), 1024), 1024), problem.settings.seed, Stream.PICTURES

@@ -102,7 +102,7 @@ def _trials(problem: Problem, reference: Reference, size: int, first: int, share
 
 def horizon_noise(problem: Problem, point: Array, horizon: float, trials: int) -> HorizonNoise:
     """The gradient's spread for one snapshot at the horizon, with the model's own moments as targets."""
-    experiment = replace(problem.experiment, times=np.array([horizon]), known=problem.experiment.known[-1:])
+    experiment = problem.experiment.at(np.array([horizon]), problem.experiment.known[-1:])
     problem = replace(problem, experiment=experiment, data=None, source=None)
     blank, sensitivity = blank_targets(experiment), sharpest_ensemble(problem).sensitivity
     moments = reference_moments(experiment, point, blank.frame, problem.ensemble().affordable(2**16), sensitivity)

@@ -1,11 +1,28 @@
 """What is solved and when it is looked at: all that a set of moments depends on but the parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from charsens.arrays import Array
 from charsens.models.features import Features
 from charsens.models.population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Snapshots whose rows each have a time of their own. A moment is then the mean over those times."""
+
+    times: Array  # the distinct ones of each snapshot in turn
+    starts: Array  # where each snapshot's begin
+    shares: Array  # times × features: of the snapshot's rows that have the feature
+
+    @property
+    def snapshots(self) -> Array:
+        """To which each time belongs."""
+        return np.repeat(np.arange(len(self.starts)), np.diff(self.starts, append=len(self.times)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +36,28 @@ class Experiment:
     method: str = "auto"
     dt: float | None = None  # as the spec fixes them, if it does
     tolerance: float | None = None
+    windows: Windows | None = None  # with these, `times` are the means of the rows' times
 
     @property
     def span(self) -> float:
         return float(self.times.max() - self.start_time) or 1.0
 
-    @property
+    @cached_property
     def observed(self) -> list[str]:
         return self.features.reads(list(self.population.observables))
+
+    @property
+    def columns(self) -> list[str]:
+        """What a row of data, or of a sample from the model, holds."""
+        return [*self.observed, *["t"] * bool(self.windows)]
+
+    def at(self, times: Array, known: Array) -> "Experiment":
+        """The same population, looked at in other snapshots."""
+        return replace(self, times=times, known=known, windows=None)
+
+    def instants(self) -> "Experiment":
+        """With a snapshot for every time at which the population is looked at."""
+        return self.at(self.windows.times, self.known[self.windows.snapshots]) if self.windows else self
 
     @property
     def fixed_step(self) -> bool:

@@ -39,7 +39,7 @@ def tables(
 ) -> Iterator[tuple[slice, Array]]:
     """The expressions on one snapshot's rows, a bounded number of rows at a time."""
     inputs = experiment.snapshot_inputs(index) | experiment.features.frame_inputs(frame[index])
-    size, observed = max(1024, _CELLS_AT_ONCE // max(len(values), 1)), experiment.observed
+    size, observed = max(1024, _CELLS_AT_ONCE // max(len(values), 1)), experiment.columns
     for first in range(0, rows.shape[1], size):
         check_stop()
         part = rows[:, first : first + size]
@@ -96,7 +96,7 @@ def check_domain(experiment: Experiment, snapshots: Sequence[Snapshot]) -> None:
     for index, snapshot in enumerate(snapshots):
         for part, table in tables(experiment, index, snapshot.values, values, frame):
             if not (finite := np.isfinite(table)).all():
-                undefined += (~finite & (needs @ np.isnan(snapshot.values[:, part]) == 0)).sum(axis=1)
+                undefined += (~finite & (needs @ np.isnan(snapshot.values[: len(observed), part]) == 0)).sum(axis=1)
     for name, count, row in zip(names, undefined, needs):
         if count:
             raise InputError(

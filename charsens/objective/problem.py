@@ -20,10 +20,11 @@ from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
 from charsens.kernels.graph import symbol
 from charsens.models.density import check_density
-from charsens.models.experiment import Experiment
+from charsens.models.experiment import Experiment, Windows
 from charsens.models.features import Features
 from charsens.models.population import Population
 from charsens.objective.measurements import check_domain
+from charsens.objective.windows import pooled, windows_of
 from charsens.results.course import Parameters
 from charsens.results.data import DataReport, FileReport
 from charsens.spec import overrides, schema
@@ -105,8 +106,12 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         population = build_population(document, sample.states)[0]
         data = _read_data(spec, population, content)
         origin = load(document.data.source) if document.data.source else None
+        timed = pooled(data, len(_features(document, population, data).names)) if data and data.snapshots else None
+        data = timed or data
         keys = np.column_stack([data.times, data.conditions]) if data else synthetic_keys(spec, origin)
         problem = assemble(spec, sample, keys, data)
+        if timed:
+            problem = assemble(spec, sample, keys, data, windows=windows_of(problem.experiment, timed))
         if data and data.snapshots:
             check_domain(problem.experiment, data.snapshots)
         if origin:
@@ -128,27 +133,32 @@ def read_sample(spec: Spec) -> InitialSample:
 
 
 def assemble(
-    spec: Spec, sample: InitialSample, keys: Array, data: Dataset | None = None, features: Features | None = None
+    spec: Spec,
+    sample: InitialSample,
+    keys: Array,
+    data: Dataset | None = None,
+    features: Features | None = None,
+    windows: Windows | None = None,
 ) -> Problem:
     """`keys` has a row for each snapshot: its time, then its conditions."""
     document = spec.document
     population, spreads = build_population(document, sample.states)
     features = features or _features(document, population, data)
-    if keys[:, 0].min() < document.model.start_time:
+    if (first := (windows.times if windows else keys[:, 0]).min()) < document.model.start_time:
         raise InputError(
-            f"There is a snapshot at t = {keys[:, 0].min():g}, before the model starts at "
+            f"There is a snapshot at t = {first:g}, before the model starts at "
             f"{document.model.start_time:g}. Lower model.start_time, or leave that snapshot out."
         )
     if len(keys) * len(features.names) > limits.MOMENTS:
         raise InputError(
             f"{len(keys):,} snapshots of {len(features.names):,} features make more than {limits.MOMENTS:,} "
-            "moments, which is the limit. Use fewer features, or round the times into bins."
+            "moments, which is the limit. Use fewer features, or fewer distinct times and conditions."
         )
     known = np.hstack([np.tile(list(known_parameters(document).values()), (len(keys), 1)), keys[:, 1:]])
     solver = document.solver
     experiment = Experiment(
         population,
-        features,
+        features.detrended() if windows else features,
         document.model.start_time,
         keys[:, 0].copy(),
         known,
@@ -156,10 +166,11 @@ def assemble(
         solver.chosen_method,
         solver.dt,
         solver.tolerance,
+        windows,
     )
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
-    with_steps(timeline(experiment), first_resolution(experiment))
+    with_steps(timeline(experiment.instants()), first_resolution(experiment))
     if document.fit.sensitivity != "pathwise":
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)

@@ -41,7 +41,7 @@ def model_sample(
     problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution, most: int = 2048
 ) -> Array:
     batch = Batch(sample_size(problem, most), problem.settings.seed, Stream.PICTURES)
-    return ensemble.samples(parameters, batch, resolution, problem.experiment.observed)
+    return ensemble.samples(parameters, batch, resolution, problem.experiment.columns)
 
 
 def true_model(problem: Problem) -> Problem:

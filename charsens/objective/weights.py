@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.kernels.graph import Value
+from charsens.kernels.graph import Value, symbol
 from charsens.models.experiment import Experiment
 from charsens.objective.measurements import Scatter, scatter, tables
 from charsens.results.targets import Targets, diagonal_blocks
@@ -19,6 +19,8 @@ from charsens.results.targets import Targets, diagonal_blocks
 ROWS_FOR_WEIGHTS = 1000
 ROWS_FOR_ERRORS = 50
 _ENOUGH_ROWS = 5
+_SPARSE = 3  # rows
+_NEIGHBOURS = 16
 _RIDGE = 1e-4
 # A particle is wild if it lies this many standard deviations of the central 98% beyond those.
 _WILD = 25
@@ -96,10 +98,12 @@ def tamed(experiment: Experiment, model: Array, values: Sequence[Value], frame: 
 
 
 def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array | None = None) -> Array:
-    """Each snapshot's centre and scale for the bases of a family."""
+    """Each snapshot's centre and scale for the bases of a family, and in a window the slopes of the model's mean."""
     features = experiment.features
-    plain = features.plain_frame(len(data))
-    if not features.bases or features.fixed_frame:
+    plain, standard = features.plain_frame(len(data)), 2 * len(features.bases)
+    if features.trends and model is not None:
+        plain[:, standard:] = _trends(experiment, model, plain)
+    if not features.standardised:
         return plain
     if features.bounded:
         data = [np.array([_trimmed(row) for row in rows]) for rows in data]
@@ -111,7 +115,36 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
         blend = centre + (both.model.mean - centre) * worth / (both.data.counts + worth)
         centre = np.where(np.isfinite(blend), blend, centre)
     variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
-    return np.hstack([np.nan_to_num(centre), np.sqrt(variance)])
+    if both.model is None and len(data) > 2 and np.median([rows.shape[1] for rows in data]) < _SPARSE:
+        centre, variance = _from_neighbours(experiment, centre, variance)
+    return np.hstack([np.nan_to_num(centre), np.sqrt(variance), plain[:, standard:]])
+
+
+def _trends(experiment: Experiment, model: Array, plain: Array) -> Array:
+    features = experiment.features
+    values = [*(features.bases if features.standardised else features.values), symbol("t")]
+    products = scatter(experiment, tamed(experiment, model, values, plain), values, plain).products[:, -1]
+    slopes = np.divide(products[:, :-1], products[:, -1:], out=0 * products[:, :-1], where=products[:, -1:] > 0)
+    return np.column_stack([np.nan_to_num(slopes, posinf=0, neginf=0), experiment.times])
+
+
+def _from_neighbours(experiment: Experiment, means: Array, variance: Array) -> tuple[Array, Array]:
+    """Centres and variances for sparse data, from the snapshots nearest in time.
+
+    A row that is centred on itself shows no spread, and the first pass would shrink every spread to match.
+    """
+    series, sizes = np.unique(experiment.known, axis=0, return_inverse=True, return_counts=True)[1:]
+    # Conditions that have few snapshots each borrow from one another.
+    series = np.where(sizes[series.ravel()] > _NEIGHBOURS, series.ravel(), -1)
+    distance = np.abs(experiment.times[:, None] - experiment.times) + 2 * experiment.span * (series[:, None] != series)
+    np.fill_diagonal(distance, np.inf)
+    centres, variances = means.copy(), variance.copy()
+    for index, column in enumerate(means.T):
+        if len(seen := np.flatnonzero(np.isfinite(column))) > 2:
+            near = column[seen[np.argsort(distance[:, seen], kind="stable")[:, : min(_NEIGHBOURS, len(seen) - 1)]]]
+            centres[:, index] = near.mean(axis=1)
+            variances[:, index] = np.maximum(near.var(axis=1, ddof=1), 1e-4 * variance[:, index])
+    return centres, variances
 
 
 def _trimmed(values: Array) -> Array:

@@ -88,10 +88,10 @@ def _data(report: DataReport | None) -> Lines:
     if files:
         groups = f" and {report.groups:,} groups" if report.groups else ""
         columns = "".join(f"; {name} is column '{label}'" for name, label in report.columns.items() if name != label)
-        yield (
-            f"Using {report.rows:,} rows in {report.snapshots:,} "
-            f"snapshot{'s' * (report.snapshots > 1)}{groups}{columns}."
-        )
+        where = f"in {report.snapshots:,} snapshot{'s' * (report.snapshots > 1)}"
+        if report.pooled_from:
+            where = f"at {report.pooled_from:,} times, in {report.snapshots:,} windows"
+        yield f"Using {report.rows:,} rows {where}{groups}{columns}."
 
 
 def describe_survey(found: Survey) -> Lines:

@@ -43,6 +43,7 @@ class DataReport:
     snapshots: int = 0
     rows_per_snapshot: Annotated[list[int] | None, Shown.IF_SET] = None
     groups: int | None = None
+    pooled_from: Annotated[int | None, Shown.IF_SET] = None  # the distinct times, if the snapshots are windows of them
     initial_sample: Annotated[FileReport | None, Shown.IF_SET] = None
 
     @property

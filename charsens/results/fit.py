@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Annotated
 
 from charsens.arrays import Array, Record
+from charsens.models.experiment import Windows
 from charsens.results.course import History, Parameters, Resample, Resolution, StartOutcome
 from charsens.results.data import DataReport
 from charsens.results.evidence import (
@@ -96,6 +97,7 @@ class Snapshots:
     condition_names: list[str]
     features: list[str]
     observed: list[str]
+    windows: Annotated[Windows | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,14 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
         summary=summarise(problem, state, status, message),
         spec=problem.resolved_spec(),
         parameters=problem.parameters,
-        snapshots=Snapshots(experiment.times, conditions, names, list(experiment.features.names), experiment.observed),
+        snapshots=Snapshots(
+            experiment.times,
+            conditions,
+            names,
+            list(experiment.features.names),
+            experiment.observed,
+            experiment.windows,
+        ),
         initial_sample=SampledStates(list(problem.sample.states), problem.sample.rows),
         targets=search.targets if search else state.targets,
         history=search.history if search else None,
@@ -179,7 +186,7 @@ def stored_fit(run: Run) -> tuple[Problem, Search]:
     if search is None:
         raise InputError(f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`.")
     keys = np.column_stack([result.snapshots.times, result.snapshots.conditions])
-    return assemble(stored_spec(result), sample, keys), search
+    return assemble(stored_spec(result), sample, keys, windows=result.snapshots.windows), search
 
 
 def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tuple[Problem, FitState]:

@@ -4,7 +4,12 @@ The data come from closed-form solutions in NumPy, and share no code with the so
 """
 
 import argparse
+import contextlib
+import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +56,27 @@ spread = { start = 0.2, truth = 0.3 }
 decay = { start = 0.5, truth = 0.25, min = 0 }
 noise = { start = 2, truth = 1 }
 """
+CENSORED = """
+model.equations.x = "-k*x"
+parameters = { k = { start = 0.3, truth = 0.7 }, m = { start = 5.5, truth = 6 }, s = { start = 0.5, truth = 0.3 } }
+initial.x = "lognormal(m, s)"
+features.of = ["log(x)"]
+data.censor.x = [100, 330]
+"""
+REPLICATES = """
+model.equations.x = "-k*x"
+parameters = { k = { start = 0.3, truth = 0.7 }, m = { start = 5.5, truth = 6 } }
+initial.x = "lognormal(m, 0.3)"
+features.expressions = ["log(x)"]
+data = { samples = "samples.csv", group = "day" }
+"""
+SPARSE = """
+model.equations.x = "-k*x"
+random.k = "lognormal(m, s)"
+initial.x = 10
+observables.y = "x + normal(0, e)"
+parameters = { m = { start = 0, truth = -0.5 }, s = { start = 0.2, truth = 0.4 }, e = { start = 0.5, truth = 0.3 } }
+"""
 
 
 def decay_rows(generator, floor=0.0, sizes=(400, 200, 50, 10, 2)):
@@ -76,16 +102,46 @@ def expression_rows(generator):
     return {"time": time, "signal": generator.lognormal(2, 0.3, len(time)) * shape + generator.normal(0, 1, len(time))}
 
 
+def censored_rows(generator):
+    """A third of the first snapshot is above the upper limit, and half of the last below the lower."""
+    time = np.repeat([0.5, 1, 2], 200)
+    x = generator.lognormal(6 - 0.7 * time, 0.3)
+    return {"time": time, "x": ["<LOD" if value < 100 else ">330" if value > 330 else value for value in x]}
+
+
+def replicate_files(generator, days=10):
+    """Each day has an offset of its own, and so has each tube. Writes them, with their sample sheet."""
+    sheet = ["file,time,day"]
+    for day, shift in enumerate(generator.normal(0, 0.15, days)):
+        for time in (0.5, 1, 2):
+            x = generator.lognormal(6 + shift + generator.normal(0, 0.05) - 0.7 * time, 0.3, 300)
+            np.save(name := f"day{day}_{time}.npy", np.rec.fromarrays([x], names="x"))
+            sheet.append(f"{name},{time},{day}")
+    Path("samples.csv").write_text("\n".join(sheet))
+
+
+def sparse_rows(generator, count=400, end=8):
+    time = generator.uniform(0.05, end, count)
+    return {
+        "time": time,
+        "y": 10 * np.exp(-time * generator.lognormal(-0.5, 0.4, count)) + generator.normal(0, 0.3, count),
+    }
+
+
 RIGHT = {
     "Decay; snapshots of 2 to 400 rows": Study(DECAY, decay_rows),
     "Growth; 60 animals that recur": Study(GROWTH, growth_rows),
     "Gene expression; hidden mRNA and noise": Study(EXPRESSION, expression_rows),
+    "Censored at both ends": Study(CENSORED, censored_rows),
+    "Replicate files; 10 days in a sample sheet": Study(REPLICATES, replicate_files),
+    "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
 }
 WRONG = {
     "Wrong model: decay to a floor, fitted as decay to 0": Study(
-        DECAY, lambda generator: decay_rows(generator, 0.7, [100] * 5)
+        DECAY, partial(decay_rows, floor=0.7, sizes=[100] * 5)
     ),
     "Wrong intervals: growth with the groups ignored": Study(GROWTH.replace('data.group = "animal"', ""), growth_rows),
+    "Wrong intervals: the replicate files pooled": Study(REPLICATES.replace('"day"', '""'), replicate_files),
 }
 
 
@@ -106,10 +162,15 @@ def trial(study, seed):
     return covered, "poor-fit" in codes(summary)
 
 
-def run_study(study, count):
+def run_trials(study, seeds):
+    with session(1), tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        return [trial(study, seed) for seed in seeds]
+
+
+def run_study(study, count, pool=None):
     """Each parameter's coverage, and the share of fits called poor."""
-    with session(1):
-        trials = [trial(study, seed) for seed in range(count)]
+    shares = [range(first, min(first + 25, count)) for first in range(0, count, 25)]
+    trials = [result for share in (pool.map if pool else map)(partial(run_trials, study), shares) for result in share]
     return {name: np.mean([covered[name] for covered, _ in trials]) for name in trials[0][0]}, np.mean(
         [poor for _, poor in trials]
     )
@@ -118,9 +179,14 @@ def run_study(study, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=500)
-    count, rows, passed = parser.parse_args().data_sets, [], True
+    parser.add_argument("only", nargs="*", help="the rows whose names hold one of these words")
+    options, rows, passed = parser.parse_args(), [], True
+    count = options.data_sets
     for name, study in (RIGHT | WRONG).items():
-        coverage, poor = run_study(study, count)
+        if options.only and not any(word in name for word in options.only):
+            continue
+        with ProcessPoolExecutor() as pool:
+            coverage, poor = run_study(study, count, pool)
         rows.append([name, ", ".join(f"{key} {share:.1%}" for key, share in coverage.items()), f"{poor:.1%}"])
         covers = all(0.92 <= share <= 0.98 for share in coverage.values())
         passed &= (covers and poor <= 0.08) if name in RIGHT else poor > 0.9 if "model" in name else not covers

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 from scipy.special import ndtri
 
 import charsens
@@ -16,7 +17,7 @@ def errors(summary):
     return np.array([entry["se"] for entry in summary["parameters"].values()])
 
 
-@pytest.mark.parametrize("name", RIGHT)
+@pytest.mark.parametrize("name", [name for name in RIGHT if "Sparse" not in name])  # test_windows.py has that one
 def test_intervals_cover_and_right_models_pass(name):
     coverage, poor = run_study(RIGHT[name], 60)
     assert min(coverage.values()) >= 0.85
@@ -25,9 +26,10 @@ def test_intervals_cover_and_right_models_pass(name):
 
 
 def test_the_study_fails_a_wrong_model_and_wrong_intervals():
-    wrong_model, groups_ignored = WRONG.values()
+    wrong_model, groups_ignored, files_pooled = WRONG.values()
     assert run_study(wrong_model, 10)[1] == 1
     assert min(run_study(groups_ignored, 40)[0].values()) < 0.85
+    assert max(run_study(files_pooled, 20)[0].values()) < 0.85
 
 
 def test_a_poor_fit_names_the_snapshot_and_feature_at_fault():
@@ -234,3 +236,21 @@ def test_a_rate_too_fast_to_see_gets_an_open_profile_and_no_interval():
     assert (run.summary()["parameters"]["k"]["interval"], codes(run.summary())) == (None, ["poorly-determined"])
     low, high = charsens.identify(run, profile=True)["profiles"]["k"]["interval"]
     assert (low, high) == (pytest.approx(-np.log(0.015 + 1.96 * noise.std() / 10), rel=0.03), None)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.17])
+def test_a_spread_that_cannot_be_told_from_zero_gets_the_interval_of_its_square(spread):
+    """The variance is 1 + e², so e² has the standard error of a sample variance."""
+    spec = """
+    model.equations.x = "0"
+    initial.x = "normal(m, 1)"
+    observables.y = "x + normal(0, e)"
+    parameters = { m.start = 1, e.start = 0.5 }
+    """
+    y = special.ndtri((np.arange(2000) + 0.5) / 2000)
+    y *= np.sqrt(1 + spread**2 if spread else 0.99) / y.std()
+    summary = fit_summary(spec_from(spec), {"time": np.ones(2000), "y": y})
+    most = np.sqrt(spread**2 + 1.96 * y.var() * np.sqrt(2 / 2000))
+    assert summary["parameters"]["e"]["interval"] == pytest.approx([0, most], rel=0.05)
+    assert summary["parameters"]["m"]["interval"] == pytest.approx(np.array([-1.96, 1.96]) / np.sqrt(2000), rel=0.05)
+    assert "cannot tell e from 0" in summary["warnings"][0]["message"]
