@@ -5,14 +5,17 @@ import re
 import shlex
 import shutil
 import subprocess
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pydantic import BaseModel
 
 from charsens.results.warnings import Code
 from charsens.spec import schema
-from tests.helpers import PROBLEMS, ROOT
+from tests.data.saving import float_fcs
+from tests.helpers import PROBLEMS, ROOT, estimates
 
 
 def page(name):
@@ -59,3 +62,21 @@ def test_links_lead_somewhere():
     for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https:)([^)#]+)", page(file)):
             assert (file.parent / target).exists(), (file, target)
+
+
+def test_the_cytometrists_walk_leads_from_tubes_to_the_true_rates(cli):
+    generator, rows = np.random.default_rng(0), ["file,time,dose,day"]
+    Path("tubes").mkdir()
+    for day, (name, time) in product(range(1, 11), {"30min": 0.5, "1h": 1, "4h": 4}.items()):
+        gfp = generator.lognormal(6.5, 0.4, 400) * 2 * (1 - np.exp(-0.5 * time)) + generator.lognormal(4, 0.3, 400)
+        size, red = np.repeat([60_000, 5000], [300, 100]), np.full(400, 800)
+        channels = {"FSC-A": size, "FSC-H": 0.9 * size, "FITC-A": gfp * (size > 5000) + 0.1 * red, "PE-A": red}
+        Path(f"tubes/day{day}_{name}.fcs").write_bytes(float_fcs(channels, SPILL="2,FITC-A,PE-A,1,0,0.1,1"))
+        rows.append(f"./tubes/day{day}_{name}.fcs,{name},1,day{day}")
+    first, second = blocks("docs/data.md", "sh")
+    for block in (first, second):
+        for line in block.splitlines():
+            assert (outcome := cli(*shlex.split(line, comments=True)[1:])).status == 0, outcome.err
+        Path("gfp_samples.csv").write_text("\n".join(rows))
+        Path("gfp.toml").write_text(blocks("docs/data.md", "toml")[0])
+    np.testing.assert_allclose(estimates(cli("show", "runs/gfp", "--json").json), [6.5, 0.4, 0.5], rtol=0.05)
