@@ -72,7 +72,7 @@ def test_the_cytometrists_walk_leads_from_tubes_to_the_true_rates(cli):
         size, red = np.repeat([60_000, 5000], [300, 100]), np.full(400, 800)
         channels = {"FSC-A": size, "FSC-H": 0.9 * size, "FITC-A": gfp * (size > 5000) + 0.1 * red, "PE-A": red}
         Path(f"tubes/day{day}_{name}.fcs").write_bytes(float_fcs(channels, SPILL="2,FITC-A,PE-A,1,0,0.1,1"))
-        rows.append(f"./tubes/day{day}_{name}.fcs,{name},1,day{day}")
+        rows.append(f"tubes/day{day}_{name}.fcs,{name},1,day{day}")
     first, second = blocks("docs/data.md", "sh")
     for block in (first, second):
         for line in block.splitlines():

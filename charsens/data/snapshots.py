@@ -10,6 +10,7 @@ import pandas as pd
 
 from charsens import limits
 from charsens.arrays import Array
+from charsens.data.cells import plain
 from charsens.data.cytometry import describe_channels
 from charsens.data.dataset import Dataset, Snapshot, merged_levels
 from charsens.data.durations import unit_seconds
@@ -46,7 +47,7 @@ def read_snapshots(
     labels = [data.group] if data.group else []
     reading = Reading(data, "data", [data.time, *conditions, *labels, *observables], labels)
     origins, parts, reports = find_origins(data, conditions, reading, content), [], []
-    groups: dict[object, int] = {}
+    groups: dict[tuple[str | None, str], int] = {}
     for origin in origins:
         rows = reading.rows(origin.content, origin.sheet, origin.cells)
         # A filter on the sample sheet's own columns is meant to drop whole files.
@@ -66,7 +67,15 @@ def read_snapshots(
     if len({unit_seconds(part.time_unit) for part in parts} - {None}) > 1 and not data.time_unit:
         units = listed(dict.fromkeys(part.time_unit for part in parts if part.time_unit))
         raise InputError(f"data: the files give their times in {units}. Set data.time_unit to the model's unit.")
-    return _sorted(data, parts, [name for name in observables if name in columns], DataReport(reports, columns))
+    report = DataReport(reports, columns, similar_groups=_similar([label for plate, label in groups if not plate]))
+    return _sorted(data, parts, [name for name in observables if name in columns], report)
+
+
+def _similar(labels: Sequence[str]) -> list[str] | None:
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        spellings.setdefault(plain(label).rstrip(".").replace(" ", ""), []).append(label)
+    return [label for alike in spellings.values() if len(alike) > 1 for label in alike][:100] or None
 
 
 def _part(
@@ -75,7 +84,7 @@ def _part(
     conditions: Sequence[str],
     observables: Sequence[str],
     needed: Sequence[str],
-    groups: dict[object, int],
+    groups: dict[tuple[str | None, str], int],
 ) -> _Part:
     data, table = rows.reading.source, rows.table
     assert isinstance(data, Data)
@@ -131,7 +140,7 @@ def _key_column(rows: Rows, data: Data, origin: Origin, key: str) -> int:
     return rows.column(data.time, advice + " If the columns are the times, set data.wide." * (not data.wide))
 
 
-def _groups(rows: Rows, origin: Origin, column: int | None, known: dict[object, int]) -> Array | None:
+def _groups(rows: Rows, origin: Origin, column: int | None, known: dict[tuple[str | None, str], int]) -> Array | None:
     """Each row's group, or -1. Unless the spec says otherwise, the wells of a wide table are groups."""
     data, plate = rows.reading.source, None
     assert isinstance(data, Data)

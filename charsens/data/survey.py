@@ -140,9 +140,7 @@ def _guess(data: Record, table: Table, columns: list[ColumnSurvey]) -> Record:
     measured = [c for c in measured if not _NOT_MEASURED.fullmatch(name_and_unit(c.name)[0])] or measured
     # A cytometer has many channels, and those with a label were stained.
     measured = sorted(measured, key=lambda c: not c.label)[:1] if table.unit == "event" else measured[:_MOST_OBSERVED]
-    names = _identifiers(
-        [c.label or name_and_unit(c.name)[0] if not c.name.isidentifier() or c.label else c.name for c in measured]
-    )
+    names = _identifiers([c.label or re.sub(r"(?<=\S) ?[(\[][^()]*[)\]]$", "", c.name) for c in measured])
     if "columns" not in data:
         data["columns"] = {name: column.name for name, column in zip(names, measured)}
     return data | _limits({name: [column] for name, column in zip(names, measured)})

@@ -12,6 +12,7 @@ from charsens.report.style import (
     guide,
     literal,
     log_axes,
+    mark_size,
     panels,
     series,
     shared_legend,
@@ -77,15 +78,32 @@ def moments(result: FitResult) -> Figure | None:
         return None
     snapshots, values = result.snapshots, result.pictures.moments
     figure, grid = panels(len(snapshots.features), 3 if len(snapshots.features) <= 9 else 4)
+    size = mark_size(len(snapshots.times), 30)
     for feature, axes in enumerate(grid):
         for index, (label, rows) in enumerate(series(snapshots)):
             times, marker = snapshots.times[rows], _MARKERS[index % len(_MARKERS)]
             axes.plot(
-                times, values.start[rows, feature], ":", marker=marker, markersize=2.5, color=START, label="start"
+                times,
+                values.start[rows, feature],
+                ":",
+                marker=marker,
+                markersize=2.5 * size,
+                color=START,
+                label="start",
             )
-            axes.plot(times, values.fitted[rows, feature], marker=marker, markersize=2.5, color=FITTED, label="fitted")
+            axes.plot(
+                times,
+                values.fitted[rows, feature],
+                marker=marker,
+                markersize=2.5 * size,
+                zorder=3,
+                color=FITTED,
+                label="fitted",
+            )
             name = literal(f"data, {label}" if label and index < len(_MARKERS) else "data")
-            axes.plot(times, values.data[rows, feature], marker, markersize=6, color=DATA, fillstyle="none", label=name)
+            axes.plot(
+                times, values.data[rows, feature], marker, markersize=6 * size, color=DATA, fillstyle="none", label=name
+            )
         axes.set(xlabel="time", ylabel=literal(f"mean of {snapshots.features[feature]}"))
     shared_legend(figure)
     return figure

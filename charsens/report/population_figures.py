@@ -10,6 +10,7 @@ from charsens.report.style import (
     START,
     conditions_label,
     literal,
+    mark_size,
     panels,
     series,
     shared_legend,
@@ -130,6 +131,7 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
     wanted = [(name, run) for run in range(len(bands.known)) for name in names]
     if not wanted:
         return None
+    dot = 6 * mark_size(int(np.isfinite(result.pictures.samples.data[:, 0]).sum()), 200)
     figure, grid = panels(len(wanted), len(names) if 1 < len(names) <= 4 else 3)
     for axes, (name, run) in zip(grid, wanted):
         index, times = bands.names.index(name), bands.times
@@ -152,7 +154,14 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
                 axes.plot([time, time], np.quantile(rows, [0.05, 0.95]), "_-", color=DATA, linewidth=0.9)
                 axes.plot(time, rows.mean(), "o", color=DATA, label="data: mean and 90%")
             elif len(rows):
-                axes.plot(np.full(len(rows), snapshots.times[snapshot]), rows, ".", color=DATA, label="data rows")
+                axes.plot(
+                    np.full(len(rows), snapshots.times[snapshot]),
+                    rows,
+                    ".",
+                    color=DATA,
+                    markersize=dot,
+                    label="data rows",
+                )
         title = literal(conditions_label(snapshots.condition_names, conditions))
         axes.set(xlabel="time", ylabel=_label(result, name), title=title)
     shared_legend(figure)

@@ -97,3 +97,8 @@ def series(snapshots: Snapshots) -> list[tuple[str, Array]]:
     for index, values in enumerate(snapshots.conditions):
         rows.setdefault(conditions_label(snapshots.condition_names, values), []).append(index)
     return [(label, np.array(indices)) for label, indices in rows.items()]
+
+
+def mark_size(count: int, few: int) -> float:
+    """The factor by which more than a few marks shrink, so that they do not hide the model."""
+    return max(0.25, min(1.0, (few / max(count, 1)) ** 0.5))

@@ -43,6 +43,7 @@ class DataReport:
     snapshots: int = 0
     rows_per_snapshot: Annotated[list[int] | None, Shown.IF_SET] = None
     groups: int | None = None
+    similar_groups: Annotated[list[str] | None, Shown.IF_SET] = None  # labels that may be one, spelt in two ways
     pooled_from: Annotated[int | None, Shown.IF_SET] = None  # the distinct times, if the snapshots are windows of them
     initial_sample: Annotated[FileReport | None, Shown.IF_SET] = None
 
@@ -55,6 +56,9 @@ class DataReport:
             if parts:
                 remedy = "Check that those cells are meant to be empty."
                 found.append(notice(Code.ROWS_SKIPPED, f"{file.file}: {', and '.join(parts)}.", remedy))
+        if self.similar_groups:
+            cause = f"These labels count as different groups: {listed(map(repr, self.similar_groups), 8)}."
+            found.append(notice(Code.SIMILAR_LABELS, cause, "If some mean the same, spell them alike."))
         channels = [(file.file, channel) for file in files for channel in file.channels or []]
         return [*found, *_uncompensated(channels), *_unequal_settings(channels), *_saturated(channels)]
 

@@ -17,6 +17,7 @@ class Code(StrEnum):
     OUTLIERS = "outliers"
     NOT_TESTED = "not-tested"
     ROWS_SKIPPED = "rows-skipped"
+    SIMILAR_LABELS = "similar-labels"
     UNCOMPENSATED = "uncompensated"
     INSTRUMENT_SETTINGS = "instrument-settings"
     SATURATED = "saturated"

@@ -2,11 +2,13 @@
 
 import os
 import re
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from charsens.arrays import Record
+from charsens.arrays import Array, Record
 from charsens.data.cells import plain
 from charsens.data.dataset import Dataset
 from charsens.data.durations import duration
@@ -22,6 +24,7 @@ from charsens.spec.schema import Data
 from charsens.store.export import csv_bytes
 from charsens.studies.inspect import inspection
 
+_DECADES = 50  # the ratio of the largest value to the least
 _TIME_IN_NAME = re.compile(
     r"(?<![a-z\d.])(?:t(?:ime)?[ _=]?)?(\d+(?:\.\d+)? ?(?:s|sec|min|h|hrs?|hours?|d|days?)|day ?\d+)(?![a-z\d])"
     r"|(?<![a-z])t(?:ime)?[ _=]?(\d+(?:\.\d+)?)(?![a-z\d])"
@@ -44,8 +47,7 @@ def files_for(source: Path, target: Path, sheet: str | None, decimal: str | None
     data = _of_tube(tubes[0], sheet, decimal)
     if longest := max((value[0] for time in times if (value := duration(time))), default=0):
         data["time_unit"] = unit_for(longest)
-    # The ./ also keeps a spreadsheet from taking a name for a formula.
-    rows = [("./" + _relative(tube, target.parent), time) for tube, time in zip(tubes, times)]
+    rows = [(_relative(tube, target.parent), time) for tube, time in zip(tubes, times)]
     seconds = [duration(time) or (float(time or 0), 0) for time in times]
     unit = (duration(f"1 {data.get('time_unit')}") or (1.0, 0))[0]
     ends = [tubes[int(pick([value[0] for value in seconds]))] for pick in (np.argmin, np.argmax)]
@@ -83,40 +85,62 @@ def _read(data: Record) -> Dataset:
 
 
 def _relative(path: Path | str, folder: Path) -> str:
-    return Path(os.path.relpath(os.path.abspath(path), os.path.abspath(folder))).as_posix()
+    """Absolute if it lies far from the spec. The ./ keeps a spreadsheet from taking a name for a formula."""
+    near = Path(os.path.relpath(os.path.abspath(path), os.path.abspath(folder))).as_posix()
+    return os.path.abspath(path) if near.startswith("../../") else f"./{near}" if near[0] in "=+-@~ " else near
+
+
+class _Quantity(NamedTuple):
+    """One observable's line in each table of the spec."""
+
+    equation: str
+    parameters: list[str]
+    initial: str
+    observable: str
+    feature: str
+
+
+def _quantity(name: str, values: Array, span: float) -> _Quantity:
+    """A linear equation, which grows or settles. For values that span decades it is that of their logarithm."""
+    logarithmic = values.min() > 0 and values.max() > _DECADES * values.min()
+    state, values = (f"log_{name}", np.log(values)) if logarithmic else (name, values)
+    early, late = values[: max(len(values) // 5, 1)], values[-max(len(values) // 5, 1) :]
+    spread, noise = (part.std() or 0.1 * abs(part.mean()) or 1.0 for part in (early, late))
+    starts = {
+        "rate": 2 / span,
+        "inflow": 2 / span * late.mean(),
+        "first": early.mean(),
+        "spread": spread,
+        "noise": noise,
+    }
+    measured = f"{state} + normal(0, {name}_noise)"
+    return _Quantity(
+        f'{state} = "{name}_inflow - {name}_rate*{state}"',
+        [f"{name}_{role} = {{ start = {value:.3g} }}" for role, value in starts.items()],
+        f'{state} = "normal({name}_first, {name}_spread)"',
+        f'{name} = "exp({measured})"' if logarithmic else f'{name} = "{measured}"',
+        f"log({name})" if logarithmic else name,
+    )
 
 
 def _spec(data: Record, found: Dataset, folder: Path) -> str:
     first, span = min(float(found.times.min()), 0.0), float(np.ptp([0, *found.times])) or 1.0
-    equations, parameters, initial, observables = [], [], [], []
-    for index, name in enumerate(found.observed):
-        values = np.concatenate([snapshot.values[index] for snapshot in found.snapshots])
-        values = values[~np.isnan(values)]
-        early, late = values[: max(len(values) // 5, 1)], values[-max(len(values) // 5, 1) :]
-        spreads = [part.std() or 0.1 * abs(part.mean()) or 1.0 for part in (early, late)]
-        equations.append(f'{name} = "{name}_rate * ({name}_level - {name})"')
-        initial.append(f'{name} = "normal({name}_first, {name}_spread)"')
-        observables.append(f'{name} = "{name} + normal(0, {name}_noise)"')
-        parameters += [
-            f"{name}_rate = {{ start = {2 / span:.2g}, min = 0 }}",
-            f"{name}_level = {{ start = {late.mean():.3g} }}",
-            f"{name}_first = {{ start = {early.mean():.3g} }}",
-            f"{name}_spread = {{ start = {spreads[0]:.2g} }}",
-            f"{name}_noise = {{ start = {spreads[1]:.2g} }}",
-        ]
+    columns = np.hstack([snapshot.values for snapshot in found.snapshots])
+    quantities = (_quantity(name, row[~np.isnan(row)], span) for name, row in zip(found.observed, columns))
+    equations, parameters, initial, observables, features = zip(*quantities)
     data = data | {key: _relative(data[key], folder) for key in ("file", "samples") if key in data}
     if "snapshots" in data:
         data["snapshots"] = [entry | {"file": _relative(entry["file"], folder)} for entry in data["snapshots"]]
     if "columns" in data and not isinstance(data["columns"], list):
         data["columns"] = {name: column for name, column in data["columns"].items() if name != column}
     sections = {
-        "# A first spec: each measured quantity relaxes to a level. Replace the model with your own.": [],
+        "# A first spec: a linear equation for each measured quantity. Replace the model with your own.": [],
         **({"[model]": [f"start_time = {first!r}"]} if first else {}),
         "[model.equations]                         # the time derivative of each state": equations,
-        "[parameters]                              # a table is fitted; a number is known": parameters,
+        "[parameters]                              # a table is fitted; a number is known": chain(*parameters),
         "[initial]                                 # a number or a law for every state": initial,
         "[observables]                             # what is measured; a draw here is noise": observables,
-        "[features]                                # what is matched at each time": toml_lines({"of": found.observed}),
+        "[features]                                # what is matched at each time": toml_lines({"of": list(features)}),
         "[data]                                    # `charsens inspect FILE` lists the other columns": toml_lines(data),
     }
     return "\n".join("\n".join([title, *lines, ""]) for title, lines in sections.items())

@@ -227,3 +227,9 @@ def test_a_damaged_file_is_an_input_error(name):
     Path(name).write_text(CLEAN)
     with pytest.raises(InputError, match="not a readable"):
         dataset(file=name)
+
+
+def test_a_group_that_is_spelt_in_two_ways_is_pointed_out():
+    assert "'Mon', 'mon.'" in from_text(labelled("Mon", "Tue", "mon."), group="kind").report.warnings[0].message
+    with pytest.raises(InputError, match="damaged"):
+        from_text(labelled("Zoë", "Al").encode() + b"Zo\xeb,1,3\n", group="kind")

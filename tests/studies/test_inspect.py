@@ -9,6 +9,7 @@ import pytest
 
 import charsens
 from tests.data.saving import float_fcs
+from tests.helpers import estimates
 
 TIMES = np.array([0.5, 1, 2, 4])
 VALUES = np.round(2 + np.random.default_rng(0).normal(10, 1, (4, 40)) * np.exp(-0.7 * TIMES[:, None]), 2)
@@ -44,8 +45,8 @@ def test_inspect_tells_each_columns_kind_and_shows_text_as_it_is(cli):
         "file": "rows.csv",
         "time": "Time (h)",
         "group": "Mouse",
-        "columns": {"red_gfp_1": ODD_NAME},
-        "censor": {"red_gfp_1": [2, np.inf]},
+        "columns": {"red_GFP_1": ODD_NAME},
+        "censor": {"red_GFP_1": [2, np.inf]},
     }
 
 
@@ -56,7 +57,8 @@ def test_a_folder_of_tubes_gets_a_sample_sheet(cli):
         Path(f"tubes/{name}.fcs").write_bytes(float_fcs(channels, _P2S="CD4", SPILL="2,FL1-A,FL2-A,1,0,0.25,1"))
     assert "Check the times in first_samples.csv" in cli("new", "first", "--data", "tubes").out
     summary = cli("fit", "first.toml", "--json").json
-    assert summary["parameters"]["CD4_level"]["estimate"] == pytest.approx(2, rel=0.05)
+    rate, inflow = estimates(summary)[:2]
+    assert inflow / rate == pytest.approx(2, rel=0.05)
     assert cli("new", "second", "--data", "first_samples.csv").status == 0
     assert cli("new", "first", "--data", "tubes").status == cli("inspect", "tubes").status == 2
 
@@ -65,6 +67,7 @@ def test_a_folder_of_tubes_gets_a_sample_sheet(cli):
     ("name", "rows", "key"),
     [
         ("tumour/lung_vol_data.txt", 188, "group"),
+        ("ngf/cells.csv", 75_926, "columns"),
         ("cd8/t1min.csv", None, "snapshots"),
         ("fcs/flowio_G11.fcs", 5785, "columns"),
     ],

@@ -39,7 +39,7 @@ def usual_width(rows: Grid) -> int:
 
 def header_row(rows: Grid, request: Request) -> tuple[int, int]:
     """The row that names the most wanted columns, and how many it names. If none does, the one that looks the part."""
-    wanted, rows = {plain(name) for name in request.wanted}, [trimmed(row) for row in rows]
+    wanted, lengths, rows = set(map(plain, request.wanted)), list(map(len, rows)), list(map(trimmed, rows))
     width = usual_width([row for row in rows if _has_value(row)] or rows)
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     full = [i for i, row in enumerate(rows) if len(row) >= width - 1 and filled[i] >= max(min(width, 2), width / 2)]
@@ -54,7 +54,11 @@ def header_row(rows: Grid, request: Request) -> tuple[int, int]:
     if matches := merit(best)[0]:
         return best, matches
     data = next((index for index in full if _has_value(rows[index])), len(rows))
-    words = [i for i in full if i < data and len(rows[i]) <= width + 1 and not _holds_units(rows[i], [])]
+    words = [
+        i
+        for i in full
+        if i < data and len(rows[i]) <= max(lengths[data:] or lengths) + 1 and not _holds_units(rows[i], [])
+    ]
     if request.wide:
         # Its header holds times, and so looks like data, unless a row of as many names stands above.
         timed = (i for i in full if sum(bool(time_in_header(cell)) for cell in rows[i]) >= max(2, filled[i] / 2))
