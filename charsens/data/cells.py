@@ -15,6 +15,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][-+]?[0-9]++)?")
 _BELOW = re.compile(r"bl?o?[qd]|bql|bdl|(<=?|≤|below ?)(l?lo[dq]|[mlq]?dl)")
 _ABOVE = re.compile(r"alo?q|aql|ovrflw|over(flow)?|(>=?|≥|above ?)u?loq")
 _BRACKETED_UNIT = re.compile(r"(.*\S) ?[(\[]([^()\[\]]*)[)\]]")
+_NO_UNIT = re.compile(r"s\.?[de]\.?m?\.?|std.*|%?cv|err.*|var.*|n|count")
 
 
 class Merged(NamedTuple):
@@ -34,7 +35,7 @@ def name_and_unit(header: str) -> tuple[str, str]:
     """Both plain: "# Time (min)" gives "time" and "min"."""
     text = plain(header).lstrip("# ")
     found = _BRACKETED_UNIT.fullmatch(text) if len(text) < 200 else None
-    return (found[1], found[2].strip()) if found else (text, "")
+    return (found[1], found[2].strip()) if found and not _NO_UNIT.fullmatch(found[2]) else (text, "")
 
 
 def narrow(text: str) -> str:

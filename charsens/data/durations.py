@@ -10,7 +10,7 @@ import pandas as pd
 
 from charsens.arrays import Array
 from charsens.data.cells import as_number, is_number, name_and_unit, narrow, plain
-from charsens.data.table import Table
+from charsens.data.table import Column, Table
 from charsens.errors import InputError
 
 # pandas' own parser is not used: it refuses 1h30, and reads "1,5 h" as 15 hours.
@@ -27,6 +27,7 @@ _UNITS = {
     for word in words.split()
 }
 TIME_NAMES = ("time", "t", "hours", "hour", "minutes", "min", "seconds", "days", "day", "h", "weeks", "week")
+_UNEVEN = ("month", "months", "year", "years")
 _NEXT_SMALLER = {3600.0: 60.0, 60.0: 1.0}
 _CLOCK = re.compile(r"(?:(\d{1,9})(?:\.| days?,? ))?(\d{1,9}):([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?", re.ASCII)
 _PART = re.compile(r" ?([0-9.,]++) ?([a-z]*+)\.?")
@@ -89,10 +90,18 @@ def time_in_header(name: str) -> str | None:
     return text if is_time(text) else None
 
 
+def stated_unit(column: Column) -> str:
+    """That of a column of times: in brackets or a row of units, or else in its name, as in minutes or time_h."""
+    *before, last = re.findall("[a-z]+", plain(column.name)) or [""]
+    return column.unit.partition(" ")[0] or (last if last in (*_UNITS, *_UNEVEN) and (before or len(last) > 1) else "")
+
+
 def read_times(table: Table, index: int, time_unit: str | None, key: str, strict: bool = True) -> Array:
     """In `time_unit`. Bare numbers are converted too if their column states its unit."""
     column, wanted = table.columns[index], _UNITS.get(time_unit or "")
-    stated, bare = unit_seconds(column.unit), table.numbers(index, strict=False)
+    stated, bare = unit_seconds(unit := stated_unit(column)), table.numbers(index, strict=False)
+    if wanted and unit in _UNEVEN:
+        raise InputError(f"{table.source}: {unit} have no fixed length. Remove {key}.time_unit, and keep that unit.")
     times = bare * stated / wanted if stated and wanted and stated != wanted else bare
     if not (typed := np.isinf(bare)).any():
         return times

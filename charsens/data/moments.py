@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from charsens.data.dataset import Dataset
-from charsens.data.rows import read_rows
+from charsens.data.reading import read_rows
 from charsens.data.snapshots import sort_rows
 from charsens.errors import InputError
 from charsens.results.data import DataReport

@@ -11,8 +11,8 @@ import numpy as np
 from charsens.data.cells import as_label
 from charsens.data.durations import read_times
 from charsens.data.files import read_table
-from charsens.data.rows import Reading
-from charsens.data.table import Request, Table
+from charsens.data.reading import Reading
+from charsens.data.table import Column, Request, Table
 from charsens.errors import InputError
 from charsens.spec.schema import Data
 
@@ -23,7 +23,7 @@ class Origin:
     sheet: str | int | None = None
     keys: dict[str, float] = field(default_factory=dict)  # the time and conditions that all its rows share
     group: str | None = None
-    cells: dict[str, Any] = field(default_factory=dict)  # those of its row in the sample sheet that a formula reads
+    cells: dict[str, tuple[Column, Any]] = field(default_factory=dict)  # those of its row that a formula reads
     place: str = ""  # of that row
 
 
@@ -61,7 +61,7 @@ def _from_sheet(data: Data, conditions: Sequence[str], reading: Reading) -> list
         name: index for name in reading.inputs if (index := table.find(reading.renamed.get(name, name))) is not None
     }
     numbers = {name: table.numbers(index, strict=False) for name, index in read.items()}
-    numbers |= {data.time: keys["time"]} if data.time in read else {}
+    numbers |= {name: keys["time"] for name, index in read.items() if index == table.find(names["time"])}
     origins, listed = [], set()
     for row, (name, part) in enumerate(zip(files, sheets)):
         file = located(path.parent, name)
@@ -73,9 +73,12 @@ def _from_sheet(data: Data, conditions: Sequence[str], reading: Reading) -> list
             raise InputError(f"{table.place(row)} lists {name} again, so its rows would count twice. Correct that.")
         listed.add((file, part))
         cells = {
-            key: numbers[key][row]
-            if key not in reading.compared and np.isfinite(numbers[key][row])
-            else as_label(table.cell(index, row))
+            key: (
+                table.columns[index],
+                as_label(table.cell(index, row))
+                if key in reading.compared or np.isinf(numbers[key][row])
+                else numbers[key][row],
+            )
             for key, index in read.items()
         }
         own = {key: float(values[row]) for key, values in keys.items()}

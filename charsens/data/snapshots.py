@@ -13,10 +13,11 @@ from charsens.arrays import Array
 from charsens.data.cells import plain
 from charsens.data.cytometry import describe_channels
 from charsens.data.dataset import Dataset, Snapshot, merged_levels
-from charsens.data.durations import unit_seconds
+from charsens.data.durations import stated_unit, unit_seconds
 from charsens.data.origins import Origin, find_origins
-from charsens.data.rows import Reading, Rows, read_rows
-from charsens.data.wide import WELL
+from charsens.data.reading import Reading, read_rows
+from charsens.data.rows import Rows
+from charsens.data.wide import POSITION, WELL
 from charsens.errors import InputError, listed, suggest
 from charsens.results.data import DataReport, FileReport
 from charsens.spec.schema import Data, Source
@@ -49,9 +50,9 @@ def read_snapshots(
     origins, parts, reports = find_origins(data, conditions, reading, content), [], []
     groups: dict[tuple[str | None, str], int] = {}
     for origin in origins:
-        rows = reading.rows(origin.content, origin.sheet, origin.cells)
+        rows = reading.rows(origin.content, origin.sheet, origin.cells, timed="time" not in origin.keys)
         # A filter on the sample sheet's own columns is meant to drop whole files.
-        if len(rows.table) or not origin.cells:
+        if len(rows.table) or not rows.shared:
             rows.refuse_if_empty()
             parts.append(_part(rows, origin, conditions, observables, needed, groups))
         reports.append(parts[-1].report if len(rows.table) else rows.final_report())
@@ -126,7 +127,7 @@ def _part(
         missing=sum(int(np.isnan(values).sum()) for values in measured.values()),
         channels=describe_channels(rows.table, ends, data.compensate),
     )
-    unit = table.columns[places["time"]].unit if "time" in places else ""
+    unit = stated_unit(table.columns[places["time"]]) if "time" in places else ""
     return _Part(measured, keys, members, report, unit, {name: table.columns[i].name for name, i in columns.items()})
 
 
@@ -147,7 +148,8 @@ def _groups(rows: Rows, origin: Origin, column: int | None, known: dict[tuple[st
     if origin.group is not None:
         return np.full(len(rows.table), known.setdefault((None, origin.group), len(known)))
     if column is None and data.wide and data.group is None:
-        column, plate = rows.table.find(WELL), rows.table.source
+        found = (rows.table.find(name) for name in (POSITION, WELL))
+        column, plate = next((index for index in found if index is not None), None), rows.table.source
     if column is None:
         return None
     codes, names = rows.table.labels(column, rows.reading.named)

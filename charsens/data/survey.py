@@ -40,7 +40,7 @@ def survey(path: Path, sheet: str | int | None = None, decimal: str | None = Non
     if not len(table):
         raise InputError(f"{table.source}: there are no rows of data. Check that the file was saved whole.")
     table, spillover = summary_rows.without_footer(table), None
-    for index, rows in summary_rows.suspects(table, (), ()):
+    for index, rows in summary_rows.suspects(table, range(len(table.columns)), ()):
         row = int(rows.argmax())
         table = table.noting(f"{table.place(row).rpartition(', ')[2]} looks like a summary ({table.cell(index, row)})")
     with suppress(InputError):
@@ -107,17 +107,28 @@ def _named(columns: Sequence[ColumnSurvey], names: Sequence[str]) -> ColumnSurve
     return next((c for name in names for c in columns if name_and_unit(c.name)[0] == name and c.kind != "empty"), None)
 
 
+def _likeness_to_time(column: ColumnSurvey) -> int:
+    name = "" if time_in_header(column.name) else name_and_unit(column.name)[0]
+    words = set(re.findall("[a-z]{2,}", name))
+    signs = [
+        name == "time",
+        "time" in name or "elapsed" in name,
+        column.kind == "durations",
+        name in TIME_NAMES,
+        words & set(TIME_NAMES),
+    ]
+    return next((len(signs) - rank for rank, sign in enumerate(signs) if sign), 0)
+
+
 def _guess(data: Record, table: Table, columns: list[ColumnSurvey]) -> Record:
     timed = [column for column in columns if column.kind in ("numbers", "durations")]
-    time = _named(timed, TIME_NAMES) or next(
-        (c for c in timed if c.kind == "durations" or "time" in c.name.lower()), None
-    )
-    time = None if table.unit == "event" else time
+    time = None if table.unit == "event" else max(timed, key=_likeness_to_time, default=None)
+    time = time if time and _likeness_to_time(time) else None
     group = _named([column for column in columns if column.distinct > 1], _GROUP_NAMES)
     headed = [text for column in columns if (text := time_in_header(column.name))]
     if headed == [str(number + 1) for number in range(len(headed))] and not is_number(columns[-1].name):
         headed = []  # x1, x2, x3 are variables
-    wells = [column for column in timed if re.fullmatch(r"([A-P]|W|[Ww]ell ?|[Mm]ouse ?|[Mm])\d+", column.name)]
+    wells = [column for column in timed if re.fullmatch(r"([A-P]|W|[Ww]ell ?|[Mm]ouse ?|[Mm])?\d+", column.name)]
     if (file := _named(columns, ["file"])) and file.distinct == len(table) and len(timed) < 6:
         data = {"samples": data.pop("file"), **data}
     elif len(headed) > 1 and not time:
@@ -137,6 +148,9 @@ def _guess(data: Record, table: Table, columns: list[ColumnSurvey]) -> Record:
     if "wide" in data or "samples" in data:
         return data | _limits({"x": [c for c in timed if c is not time]} if "wide" in data else {})
     measured = [c for c in timed if c is not time and c.kind == "numbers" and c.distinct > 1]
+    if dependent := _named(measured, ["dv"]):  # a pharmacometric table, whose other rows are doses
+        flags = [flag for name in ("mdv", "evid") if (flag := _named(timed, [name]))]
+        measured, data = [dependent], data | ({"where": f"`{flags[0].name}` == 0"} if flags else {})
     measured = [c for c in measured if not _NOT_MEASURED.fullmatch(name_and_unit(c.name)[0])] or measured
     # A cytometer has many channels, and those with a label were stained.
     measured = sorted(measured, key=lambda c: not c.label)[:1] if table.unit == "event" else measured[:_MOST_OBSERVED]

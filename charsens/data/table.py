@@ -194,6 +194,11 @@ class Table:
     def refuse_cell(self, index: int, row: int, advice: str = "") -> NoReturn:
         column, cell = self.columns[index], str(self.cell(index, row)).strip()
         for other in column.inputs:
+            if beyond_limit(mark := str(self.cell(other, row)), self.decimal):
+                raise InputError(
+                    f"{self.place(row)}: {column.name} = {column.formula} cannot be worked out from {mark.strip()!r}. "
+                    "Fit and censor that column itself, and put the formula's inverse in [observables]."
+                )
             replace(self, cells=self.cells.iloc[[row]]).numbers(other)
         if column.inputs:
             raise InputError(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,69 +15,116 @@ from charsens.data.table import Column, Table, check_rows
 from charsens.errors import InputError, listed
 
 WELL = "well"
+# Tells apart wells that share a name.
+POSITION = "well's position"
 # What plate readers record beside the wells.
-_NO_WELL = re.compile(r"(t ?[°º]|temp(erature)?\b|cycle\b|kinetic read\b|unnamed: |index$).*|")
+_NO_WELL = re.compile(
+    r"(t ?[°º]|(temp(erature)?|cycle|kinetic read|time|date|elapsed|c?o2)\b|unnamed: ).*"
+    r"|index|hours?|minutes?|seconds?|days?|"
+)
+_TIME_WORD = re.compile(r"\b(time|elapsed|(day|hour|minute|week)s?)\b")
+_STATISTIC = re.compile(r"[ _(](mean|average|sd|sem|std|stdev|err|cv|n)\b")
 
 
 def lengthened(table: Table, value: str, time: str, well: str, kept: Collection[str], named: Collection[str]) -> Table:
     """`kept` names the columns that describe a row, and `named` the labels that the spec's filter knows of."""
     own = {index for name in kept if name not in (value, time) and (index := table.find(name)) is not None}
     clock = table.find(time)
-    others = [index for index in range(len(table.columns)) if index not in own and index != clock]
-    times = {index: text for index in others if (text := time_in_header(table.columns[index].name))}
+    names = _names(table, {*own, clock})
+    times = {index: text for index, name in names.items() if (text := time_in_header(name))}
     # Some plate readers write "Time [s]" in the corner, above the names of the wells.
     if clock is not None and not (times and not any(is_time(str(cell)) for cell in table.distinct(clock)[1][:50])):
-        wells = _wells(table, others, named, well)
-        aside = [table.columns[index].name for index in others if index not in wells and table.columns[index].name]
-        names = [table.columns[index].name for index in wells]
-        if len(set(names)) < len(names):
-            names = [f"{name} ({place})" for place, name in enumerate(names, 1)]
-        note = f"a column for each of {len(wells)} wells" + f", but not {listed(aside)}" * bool(aside)
-        return _stacked(table, [clock, *own], wells, value, Column(well), names).noting(note)
-    if len(times) < 2:
+        wells = _wells(table, names, named, well)
+        keys = {Column(well): list(wells.values()), Column(POSITION): list(map(str, wells))}
+        note = f"a column for each of {len(wells)} wells{_aside(names, wells)}"
+        return _stacked(table, [clock, *own], list(wells), value, keys).noting(note)
+    if len(set(times.values())) < 2:
         table.lacks(
             f"data.wide needs a column {time!r}, or else times as the columns' names",
             'Name the column of times with data.time = "...".',
         )
+    for name in (
+        n for i, n in names.items() if i not in times and table.holds_numbers(i) and _TIME_WORD.search(plain(n))
+    ):
+        raise InputError(
+            f'{table.source}: both the header and column {name!r} may hold the times. Set data.time = "{name}" for '
+            "the column, or rename it."
+        )
+    unnamed = [index for index in times if not table.columns[index].name]
+    if unnamed and len(set(Counter(times.values()).values())) > 1:
+        raise InputError(f"{table.source}: column {unnamed[0] + 1} has values but no time. Head it with its time.")
     described, unit = [i for i in range(len(table.columns)) if i not in times], ""
+    for index in described:
+        _refuse_second_header(table, index)
     if clock is not None:
         codes, labels = table.labels(clock)
         table = table.where(np.array([*(not _NO_WELL.fullmatch(plain(label)) for label in labels), True])[codes])
         columns, unit = list(table.columns), table.columns[clock].unit
         table = replace(table, columns=[*columns[:clock], Column(well), *columns[clock + 1 :]])
-    aside = [table.columns[index].name for index in others if index not in times and table.columns[index].name]
-    note = f"a column for each time: {listed(times.values(), 8)}" + f"; not {listed(aside)}" * bool(aside)
-    return _stacked(table, described, list(times), value, Column(time, unit=unit), list(times.values())).noting(note)
+    note = f"a column for each time: {listed(dict.fromkeys(times.values()), 8)}{_aside(names, times)}"
+    return _stacked(table, described, list(times), value, {Column(time, unit=unit): list(times.values())}).noting(note)
 
 
-def _wells(table: Table, others: Sequence[int], named: Collection[str], well: str) -> list[int]:
-    names = {index: table.columns[index].name for index in others}
-    names = {i: name for i, name in names.items() if not _NO_WELL.fullmatch(plain(name))}
-    shapes = {index: re.sub(r"^[a-z]{0,2}(?=#)", "", re.sub(r"\d+", "#", plain(name))) for index, name in names.items()}
-    if not shapes:
-        table.lacks("there is no column beside the times", "Remove data.wide.")
-    usual, count = Counter(shapes.values()).most_common(1)[0]
-    numbered = count >= max(3, 0.6 * len(shapes))
-    odd = [i for i in names if shapes[i] != usual] if numbered else []
-    summaries = [i for i, name in names.items() if is_summary(name) and (i in odd or plain(name) not in ("max", "min"))]
-    for index in (index for index in odd if index not in summaries and names[index] not in named):
+def _names(table: Table, others: Collection[int | None]) -> dict[int, str]:
+    """One name over several replicates stands above the first, as a merged cell leaves it."""
+    names: dict[int, str] = {}
+    for index, column in enumerate(table.columns):
+        if index not in others and (column.name or table.filled(index).any()):
+            names[index] = column.name or names.get(index - 1, "")
+    return names
+
+
+def _aside(names: Mapping[int, str], used: Collection[int]) -> str:
+    left = listed(dict.fromkeys(name or f"column {index + 1}" for index, name in names.items() if index not in used), 8)
+    return f", but not {left}" if left else ""
+
+
+def _refuse_second_header(table: Table, index: int) -> None:
+    codes, distinct = table.distinct(index)
+    for code in (code for code, cell in enumerate(distinct) if plain(cell) == plain(table.columns[index].name) != ""):
         raise InputError(
-            f"{table.source}: column {names[index]!r} is named unlike the others, and may be no well. Leave it out "
-            f"with data.where = \"{well} != '{names[index]}'\", or name it as they are."
+            f"{table.place(int((codes == code).argmax()))} repeats the header, so a second table begins there. "
+            "Save each in a file or a sheet of its own."
         )
-    return [index for index in names if index not in summaries]
+
+
+def _wells(table: Table, names: Mapping[int, str], named: Collection[str], well: str) -> dict[int, str]:
+    wells = {
+        index: name
+        for index, name in names.items()
+        if not (_NO_WELL.fullmatch(plain(name)) or _STATISTIC.search(plain(name)))
+        and not (is_summary(name) and plain(name) != "max")
+    }
+    if not wells:
+        table.lacks("no column beside the times holds single values", "Give means and their errors in data.moments.")
+    kinds = Counter(wells.values())
+    if len(kinds) > 1 and max(kinds.values()) > 1 and not set(kinds) & set(named):
+        raise InputError(
+            f"{table.source}: the columns are replicates of {listed(map(repr, kinds), 6)}, which would be pooled. "
+            f"Choose with data.where = \"{well} == '{next(iter(kinds))}'\", or give each column a name of its own."
+        )
+    shapes = {name: re.sub(r"^[a-z]{0,2}(?=#)", "", re.sub(r"\d+", "#", plain(name))) for name in kinds}
+    usual, count = Counter(shapes.values()).most_common(1)[0]
+    for name in (name for name in kinds if shapes[name] != usual and name not in named):
+        if count >= max(3, 0.6 * len(shapes)):
+            raise InputError(
+                f"{table.source}: column {name!r} is named unlike the others, and may be no well. Leave it out "
+                f"with data.where = \"{well} != '{name}'\", or name it as they are."
+            )
+    return wells
 
 
 def _stacked(
-    table: Table, repeated: Sequence[int], stacked: Sequence[int], value: str, key: Column, keys: Sequence[str]
+    table: Table, repeated: Sequence[int], stacked: Sequence[int], value: str, keys: Mapping[Column, Sequence[str]]
 ) -> Table:
-    """Empty cells only pad columns of unequal length, so they make no rows."""
+    """`keys` gives new columns, with a cell for each stacked one. Empty cells only pad, so they make no rows."""
     check_rows(table.source, len(table) * len(stacked))
     rows = [np.flatnonzero(table.filled(index)) for index in stacked]
     numeric = all(map(table.holds_numbers, stacked))
     values = [table.cells[index].to_numpy(float if numeric else object)[part] for index, part in zip(stacked, rows)]
     cells = table.cells.iloc[np.concatenate(rows), list(repeated)].set_axis(range(len(repeated)), axis=1)
-    codes, distinct = pd.factorize(np.array(keys, object))
     table = replace(table, columns=[table.columns[index] for index in repeated], cells=cells)
-    table = table.with_column(key, pd.Categorical.from_codes(np.repeat(codes, list(map(len, rows))), distinct))
+    for column, labels in keys.items():
+        codes, distinct = pd.factorize(np.array(labels, object))
+        table = table.with_column(column, pd.Categorical.from_codes(np.repeat(codes, list(map(len, rows))), distinct))
     return table.with_column(Column(value), np.concatenate(values))

@@ -131,7 +131,7 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
     wanted = [(name, run) for run in range(len(bands.known)) for name in names]
     if not wanted:
         return None
-    dot = 6 * mark_size(int(np.isfinite(result.pictures.samples.data[:, 0]).sum()), 200)
+    dot = 4 * mark_size(int(np.isfinite(result.pictures.samples.data[:, 0]).sum()), 200)
     figure, grid = panels(len(wanted), len(names) if 1 < len(names) <= 4 else 3)
     for axes, (name, run) in zip(grid, wanted):
         index, times = bands.names.index(name), bands.times

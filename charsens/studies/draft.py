@@ -59,7 +59,9 @@ def files_for(source: Path, target: Path, sheet: str | None, decimal: str | None
 
 def _time_in(file: Path) -> str:
     """Beside another time, "day1" names a replicate."""
-    found = list(_TIME_IN_NAME.finditer(plain(Path(bare_name(file)).stem)))
+    name = plain(Path(bare_name(file)).stem)
+    # In 1_5h the 5 may be a fraction.
+    found = [time for time in _TIME_IN_NAME.finditer(name) if not re.search(r"(^|[_ ])\d[,_]$", name[: time.start()])]
     found = [time for time in found if not time[0].startswith("day")] or found
     return found[0][1] or found[0][2] if len(found) == 1 else ""
 

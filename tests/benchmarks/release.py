@@ -9,7 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from tests.benchmarks.coverage import DECAY, decay_rows
 from tests.benchmarks.timing import hardware, markdown
 from tests.helpers import MODELS, ROOT
 
@@ -29,7 +31,12 @@ def command(name):
     line = [sys.executable, "-m", "charsens", "fit", f"problems/{name}.toml", "--set", "fit={}", "--out"]
     return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=sys.argv[1])], check=True, capture_output=True)
 
+def rows(name):
+    line = [sys.executable, "-m", "charsens", "fit", f"{sys.argv[1]}/{name}.toml", "--out"]
+    return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=sys.argv[1])], check=True, capture_output=True)
+
 makers = dict(
+    rows=rows,
     command=command,
     call=partial(fit, {"fit": {}}),
     gradient=lambda name: Case(name).moments(16_384),
@@ -48,6 +55,16 @@ JOBS = {
     "gradient": ("Gradient at a given step", 81),
     "descent": ("A fit of 1,000 iterations of Algorithm 1", 3),
 }
+TABLES = {"numbers": "", "labels": "data.where = \"well != 'A1'\""}
+
+
+def write_tables(folder, rows=10**7):
+    table = pd.DataFrame(decay_rows(np.random.default_rng(0), sizes=[rows // 5] * 5)).sample(frac=1, random_state=0)
+    for name, keys in TABLES.items():
+        if keys:
+            table["well"] = np.resize([f"{row}{column}" for row in "ABCDEFGH" for column in range(1, 13)], rows)
+        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
+        (folder / f"{name}.toml").write_text(f'data.file = "{name}.csv"\n{keys}{DECAY}')
 
 
 def ratio(servers, request, rounds):
@@ -63,8 +80,8 @@ def ratio(servers, request, rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help=f"some of {', '.join(JOBS)}")
-    kinds = parser.parse_args().only or JOBS
+    parser.add_argument("only", nargs="*", help=f"some of {', '.join(JOBS)}, rows")
+    kinds = parser.parse_args().only or [*JOBS, "rows"]
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
@@ -74,9 +91,16 @@ def main():
             for tree in (Path(folder), ROOT)
         ]
         rows = [
-            [JOBS[kind][0], *(ratio(servers, f"{kind} {name}", JOBS[kind][1]) for name in MODELS)] for kind in kinds
+            [JOBS[kind][0], *(ratio(servers, f"{kind} {name}", JOBS[kind][1]) for name in MODELS)]
+            for kind in kinds
+            if kind in JOBS
         ]
+        if "rows" in kinds:
+            write_tables(Path(folder))
+            reading = ["`charsens fit` of ten million rows", *(ratio(servers, f"rows {name}", 7) for name in TABLES)]
     print(hardware(), markdown([f"Time now / at {RELEASE}", *MODELS], rows), sep="\n\n")
+    if "rows" in kinds:
+        print("\n" + markdown([f"Time now / at {RELEASE}", *TABLES], [reading]))
 
 
 if __name__ == "__main__":

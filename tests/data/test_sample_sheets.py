@@ -50,6 +50,12 @@ def test_filters_and_formulas_read_the_sheets_columns():
     assert listing(data) == {0.5: [9, 10, 18, 20], 1: [27, 30]}
 
 
+def test_a_gate_on_the_time_channel_is_not_taken_for_one_on_the_sheets_times():
+    assert listing(from_sheet(SHEET.replace("Time", "time"), where="Time > 5 and time < 1")) == {0.5: [11, 22]}
+    with pytest.raises(InputError, match="both have a column 'Time'"):
+        from_sheet(where="Time > 5")
+
+
 @pytest.mark.parametrize(
     ("text", "data", "message"),
     [

@@ -76,3 +76,21 @@ def test_public_files_are_described(name, rows, key, shared):
     found = charsens.inspect(path := shared / "data" / name)
     assert found["rows"] == (rows or len(path.read_text().split()))
     assert key in found["data"]
+
+
+@pytest.mark.parametrize(
+    ("text", "data"),
+    [
+        ("time,x,y,z\n0,1.5,,\n0,2.5,,\n1,3.5,,\n", {"columns": {"x": "x"}}),
+        ("Study day,101,102,103\n0,50,51,52\n3,70,71,72\n", {"time": "Study day", "wide": "x"}),
+        ("T,timepoint\n1,0\n2,0\n4,1\n", {"time": "timepoint", "columns": {"T": "T"}}),
+        (
+            "TABLE NO.  1\nTIME DV MDV WT\n0 0 1 70\n1 5 0 70\n1 6 0 80\n",
+            {"time": "TIME", "where": "`MDV` == 0", "columns": {"DV": "DV"}},
+        ),
+    ],
+    ids=range(4),
+)
+def test_the_header_and_the_columns_parts_are_guessed(text, data):
+    Path("rows.csv").write_text(text)
+    assert charsens.inspect("rows.csv")["data"] == {"file": "rows.csv", **data}

@@ -22,7 +22,7 @@ class Dialect(NamedTuple):
     separator: str
     heading: Heading
     rows: list[list[str]]  # the first rows of data; a comment is an empty one
-    hash_labels: bool  # whether every row begins with #, which then marks no comment
+    hash_labels: bool  # whether rows begin with #, which then marks no comment
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -41,8 +41,11 @@ def find_dialect(source: str, lines: Sequence[str], request: Request) -> Dialect
     if not heading.columns:
         raise InputError(f"{source}: no line names any column. Add a header, or list the names in columns.")
     body = lines[heading.first :]
-    hashed = [line.startswith("#") for line in body if looks_like_a_row(line, separator, len(heading.columns))]
-    labels = bool(hashed) and all(hashed)
+    firsts = [split(line, separator)[0] for line in body if looks_like_a_row(line, separator, len(heading.columns))]
+    hashed = [cell for cell in firsts if cell.startswith("#")]
+    # Among names, #1 is a name too. Among numbers it may be a row that was put aside.
+    numbered = all(cell[1:].isdecimal() for cell in hashed) and not grid.has_numbers(firsts)
+    labels = bool(hashed) and (numbered or hashed == firsts)
     rows = [[] if line.startswith("#") and not labels else split(line, separator) for line in body]
     if not request.names:
         filled = [(line, row) for line, row in zip(body, rows) if trimmed(row)]
@@ -68,30 +71,25 @@ def _with_header(lines: Sequence[str], request: Request) -> tuple[str, Heading]:
     grids = {separator: _grid(lines, separator) for separator in SEPARATORS}
     found = {separator: grid.header_row(rows, request) for separator, rows in grids.items()}
 
-    def merit(separator: str) -> tuple[bool, int, bool]:
-        """Cutting a header such as "time (min)" at its spaces finds a name, but not the rows' width."""
-        (line, matches), rows = found[separator], grids[separator]
+    def cuts_evenly(separator: str) -> bool:
+        """Whether it cuts the header as it cuts the rows."""
+        line, rows = found[separator][0], grids[separator]
         width = usual_width([row for row in rows[line + 1 :] if row and not row[0].startswith("#")] or rows)
-        fits = len(trimmed(rows[line])) <= width
-        # With no name to go by, the header must be cut as the rows are.
-        alike = width > 1 and width - 1 <= len(rows[line]) and len(rows[line]) > 1 and fits
-        return (
-            matches > 0 and (fits or separator != SPACES),
-            matches * (fits or separator != SPACES),
-            alike and not matches,
-        )
+        return len(trimmed(rows[line])) <= width <= len(rows[line]) + 1 and len(rows[line]) > 1
 
-    separator = max(SEPARATORS, key=merit)
+    even = [separator for separator in SEPARATORS if cuts_evenly(separator)]
+    # Cutting a header such as "time (min)" or "Date Time" at its spaces finds a name by chance.
+    spaced = even == [SPACES] or (SPACES in even and found[SPACES][1] > 1)
+    candidates = [separator for separator in SEPARATORS if separator != SPACES or spaced]
+    separator = max(candidates, key=lambda separator: (found[separator][1], separator in even))
     line, rows = found[separator][0], grids[separator]
-    if len(rows[line]) == 1 and not _has_row_names(lines[line + 1 :]):
-        separator, rows = NO_SEPARATOR, _grid(lines, NO_SEPARATOR)
-    elif len(rows[line]) == 1:
-        separator = str(_has_row_names(lines[line + 1 :]))
+    if len(rows[line]) == 1:
+        separator = _after_row_names(lines[line + 1 :]) or NO_SEPARATOR
         rows = _grid(lines, separator)
     return separator, grid.heading_at(rows, line, request)
 
 
-def _has_row_names(body: Sequence[str]) -> str | None:
+def _after_row_names(body: Sequence[str]) -> str | None:
     """Under a header of one name: the separator that follows a quoted row name in every line, if there is one."""
     after = {found[1] if (found := re.match(r'"[^"]*+"([\t;, ])\S', line)) else None for line in body if line.strip()}
     return after.pop() if len(after) == 1 else None

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -39,32 +40,38 @@ def usual_width(rows: Grid) -> int:
 
 def header_row(rows: Grid, request: Request) -> tuple[int, int]:
     """The row that names the most wanted columns, and how many it names. If none does, the one that looks the part."""
-    wanted, lengths, rows = set(map(plain, request.wanted)), list(map(len, rows)), list(map(trimmed, rows))
-    width = usual_width([row for row in rows if _has_value(row)] or rows)
+    wanted, longest, rows = set(map(plain, request.wanted)), usual_width(rows), list(map(trimmed, rows))
+    values = list(map(_has_value, rows))
+    width = usual_width(list(compress(rows, values)) or rows)
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    full = [i for i, row in enumerate(rows) if len(row) >= width - 1 and filled[i] >= max(min(width, 2), width / 2)]
+    lines = [index for index, count in enumerate(filled) if count]
+    full = [i for i in lines if len(rows[i]) >= width / 2 and filled[i] >= min(width, 2)]
+    # The data are the first run of rows with values. A title such as "Plate 1" is followed by none.
+    following = dict(pairwise(lines))
+    data = next((i for i in full if values[i] and values[following.get(i, i)] and len(rows[i]) >= width - 1), None)
+    above = [i for i in lines if data is None or i < data]
+    words = [i for i in above if i in full and len(rows[i]) <= longest + 1 and not _holds_units(rows[i], [])]
 
-    def merit(index: int) -> tuple[int, bool, bool, int]:
-        """Of two rows that name as many, a title has fewer cells than the header, and a comment may have more."""
+    def merit(index: int) -> tuple[int, bool, bool, bool, int]:
+        """Of two rows that name as many, one is a title, a comment, or the header of a second table."""
         names = {spelling for cell in rows[index] for spelling in (plain(cell), name_and_unit(cell)[0])}
-        comment = bool(rows[index]) and rows[index][0].lstrip().startswith("#")
-        return len(wanted & names), not comment, not comment or len(rows[index]) <= width, filled[index]
+        comment, below = bool(rows[index]) and rows[index][0].lstrip().startswith("#"), following.get(index, index)
+        leads = (below == data and len(rows[index]) == len(rows[below])) or above[-1:] == [index]
+        return len(wanted & names), not comment, not comment or len(rows[index]) <= width, leads, filled[index]
 
-    best = max(full if request.wide and full else range(len(rows)), key=merit)
+    # A wide table names one column at most, which a line of its preamble may do as well.
+    near = [*above[-2:], *(i for i in full if len(rows[i]) >= max(width - 1, 3))]
+    best = max(near if request.wide and near else range(len(rows)), key=merit)
     if matches := merit(best)[0]:
         return best, matches
-    data = next((index for index in full if _has_value(rows[index])), len(rows))
-    words = [
-        i
-        for i in full
-        if i < data and len(rows[i]) <= max(lengths[data:] or lengths) + 1 and not _holds_units(rows[i], [])
-    ]
     if request.wide:
         # Its header holds times, and so looks like data, unless a row of as many names stands above.
         timed = (i for i in full if sum(bool(time_in_header(cell)) for cell in rows[i]) >= max(2, filled[i] / 2))
         line = next(timed, best)
-        return line - (line - 1 in words and filled[line - 1] == filled[line] and not _has_value(rows[line - 1])), 0
-    return (words[-1] if data < len(rows) else words[0]) if words else data if data < len(rows) else best, 0
+        under_names = line - 1 in words and not values[line - 1] and filled[line - 1] == filled[line]
+        return line - under_names, 0
+    words = [i for i in words if not values[i] and len(rows[i]) >= width - 1] or [i for i in words if not values[i]]
+    return (words[0] if data is None else words[-1]) if words else best if data is None else data, 0
 
 
 def _has_value(row: Sequence[str]) -> bool:
@@ -80,7 +87,7 @@ def _holds_units(row: Sequence[str], numeric: Sequence[int]) -> bool:
 
 def heading_at(rows: Grid, line: int, request: Request, unit: str = "line") -> Heading:
     """The columns that this row names, with any units that the next one gives them."""
-    columns = columns_named(trimmed(rows[line]))
+    columns = columns_named(rows[line] if request.wide else trimmed(rows[line]))
     below = next((index for index in range(line + 1, len(rows)) if trimmed(rows[index])), None)
     names = [name for name in request.wanted if name not in (request.labels or ())] or TIME_NAMES
     numeric = [index for index, column in enumerate(columns) if any(map(column.likeness, names))]

@@ -37,12 +37,7 @@ def read_workbook(path: Path, source: str, request: Request) -> Table:
     if request.names:
         heading = grid.positional_heading(head, grid.first_data_row(head, len(request.names)) or 0, request)
     else:
-        line = grid.header_row(head, request)[0]
-        for left, top, right, _ in sheet.merged if request.wide else []:
-            if top == line + 1 and left <= len(head[line]):  # one time over several replicates
-                right = min(right, max(map(len, head)))
-                head[line][left - 1 : right] = [head[line][left - 1]] * (right - left + 1)
-        heading = grid.heading_at(head, line, request, "row")
+        heading = grid.heading_at(head, grid.header_row(head, request)[0], request, "row")
     names = request.names or request.wanted
     for row, column in sheet.unstored:
         named = heading.columns[column - 1 : column]
@@ -98,7 +93,9 @@ def _values(row: Sequence[Any]) -> list[Any]:
 
 
 def _head(rows: Sequence[Sequence[Any]]) -> list[list[str]]:
-    return [["" if cell is None else str(cell) for cell in row] for row in rows[: grid.HEADER_ROWS]] or [[]]
+    head = [grid.trimmed(["" if cell is None else str(cell) for cell in row]) for row in rows[: grid.HEADER_ROWS]]
+    width = max(map(len, head), default=0)
+    return [row + [""] * (width - len(row)) for row in head] or [[]]
 
 
 def _merges_and_formulas(archive: zipfile.ZipFile, part: str) -> tuple[list[str], dict[str, str | None]]:
