@@ -132,7 +132,10 @@ class Rows:
                 inputs[index, name] = (
                     self.times(index, False) if index == self.clock else self.table.numbers(index, False)
                 )
-        readable = {name: np.where(np.isinf(values), np.nan, values) for (_, name), values in inputs.items()}
+        readable = {
+            name: np.where(wrong, np.nan, values) if (wrong := np.isinf(values)).any() else values
+            for (_, name), values in inputs.items()
+        }
         return np.broadcast_to(evaluate([formula], readable)[0], len(self.table)), inputs
 
     def keep_wanted(self) -> None:

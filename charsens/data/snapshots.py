@@ -164,7 +164,7 @@ def sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     """Each row's snapshot, and snapshots × keys in order. Takes time linear in the rows."""
     codes, table = None, np.zeros((1, 0))
     for column in keys:
-        own, distinct = pd.factorize(column)
+        own, distinct = pd.factorize(column, size_hint=1024)
         codes, pairs = (own, np.arange(len(distinct))) if codes is None else pd.factorize(codes * len(distinct) + own)
         if len(pairs) > limits.INSTANTS:
             raise InputError(
@@ -207,10 +207,12 @@ def _sorted(data: Data, parts: Sequence[_Part], observed: list[str], report: Dat
     for part in parts:
         part.keys = []  # frees them before the rows are copied
     counts = np.bincount(snapshot)
-    snapshots = [
-        Snapshot(np.array([column[rows] for column in columns]), None if groups is None else groups[rows])
-        for rows in np.split(np.argsort(snapshot, kind="stable"), np.cumsum(counts)[:-1])
-    ]
+    snapshots = []
+    for rows in np.split(np.argsort(snapshot, kind="stable"), np.cumsum(counts)[:-1]):
+        values = np.empty((len(columns), len(rows)))
+        for column, own in zip(columns, values):
+            column.take(rows, out=own, mode="clip")  # the mode spares a buffer
+        snapshots.append(Snapshot(values, None if groups is None else groups[rows]))
     count = None if groups is None else int(groups.max()) + 1
     report = replace(report, rows=len(snapshot), snapshots=len(table), rows_per_snapshot=counts.tolist(), groups=count)
     return Dataset(table[:, 0].copy(), table[:, 1:], report, observed, snapshots)

@@ -76,6 +76,13 @@ def check_bytes(source: str, size: float, how: str = "") -> None:
         )
 
 
+def _factorized(cells: pd.Series) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(cells)
+    except TypeError:  # lists, or other such cells
+        return pd.factorize(cells.map(str))
+
+
 @dataclass(frozen=True)
 class Table:
     source: str
@@ -119,11 +126,25 @@ class Table:
 
     def distinct(self, index: int, merged: bool = True) -> tuple[Array, list[Any]]:
         """Each row's position in a list of the distinct cells, or -1 where it has none."""
-        try:
-            codes, distinct = pd.factorize(self.cells[index])
-        except TypeError:  # lists, or other such cells
-            codes, distinct = pd.factorize(self.cells[index].map(str))
+        cells = self.cells[index]
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            codes, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
+            # Rows that were dropped may have had cells that no other has.
+            used = np.zeros(len(distinct) + 1, bool)
+            used[codes] = True
+            if not used[:-1].all():
+                codes, distinct = np.append(np.cumsum(used[:-1]) - 1, -1)[codes], distinct[used[:-1]]
+        else:
+            codes, distinct = _factorized(cells)
         return codes, [(c.value if merged else np.nan) if isinstance(c, Merged) else c for c in distinct]
+
+    def compacted(self) -> "Table":
+        """With each distinct text held once, which saves finding them again at every step."""
+        cells = self.cells.copy(deep=False)
+        for index in (index for index in cells.columns if not self.holds_numbers(index)):
+            codes, distinct = _factorized(cells[index])
+            cells[index] = pd.Categorical.from_codes(codes, pd.Index(distinct, object), validate=False)
+        return replace(self, cells=cells)
 
     def numbers(self, index: int, strict: bool = True, merged: bool = True) -> Array:
         """NaN for a missing cell. One that is not a number is refused or, if not `strict`, infinite."""
@@ -152,7 +173,7 @@ class Table:
 
     def filled(self, index: int) -> Array:
         if self.holds_numbers(index):
-            return np.asarray(self.cells[index].notna())
+            return ~np.isnan(self.numbers(index, strict=False))
         codes, distinct = self.distinct(index)
         return np.array([*(str(cell).strip() not in NO_LABEL for cell in distinct), False])[codes]
 

@@ -68,7 +68,9 @@ def _grid(lines: Sequence[str], separator: str) -> list[list[str]]:
 
 
 def _with_header(lines: Sequence[str], request: Request) -> tuple[str, Heading]:
-    grids = {separator: _grid(lines, separator) for separator in SEPARATORS}
+    head = "".join(lines[:HEADER_ROWS]).replace("\t", "\t ")
+    present = [separator for separator in SEPARATORS if separator in head or separator == ","]
+    grids = {separator: _grid(lines, separator) for separator in present}
     found = {separator: grid.header_row(rows, request) for separator, rows in grids.items()}
 
     def cuts_evenly(separator: str) -> bool:
@@ -77,10 +79,10 @@ def _with_header(lines: Sequence[str], request: Request) -> tuple[str, Heading]:
         width = usual_width([row for row in rows[line + 1 :] if row and not row[0].startswith("#")] or rows)
         return len(trimmed(rows[line])) <= width <= len(rows[line]) + 1 and len(rows[line]) > 1
 
-    even = [separator for separator in SEPARATORS if cuts_evenly(separator)]
+    even = [separator for separator in present if cuts_evenly(separator)]
     # Cutting a header such as "time (min)" or "Date Time" at its spaces finds a name by chance.
     spaced = even == [SPACES] or (SPACES in even and found[SPACES][1] > 1)
-    candidates = [separator for separator in SEPARATORS if separator != SPACES or spaced]
+    candidates = [separator for separator in present if separator != SPACES or spaced]
     separator = max(candidates, key=lambda separator: (found[separator][1], separator in even))
     line, rows = found[separator][0], grids[separator]
     if len(rows[line]) == 1:

@@ -75,7 +75,7 @@ def header_row(rows: Grid, request: Request) -> tuple[int, int]:
 
 
 def _has_value(row: Sequence[str]) -> bool:
-    return any(is_time(cell) or beyond_limit(cell) for cell in row)
+    return any(map(is_number, row)) or any(is_time(cell) or beyond_limit(cell) for cell in row)
 
 
 def _holds_units(row: Sequence[str], numeric: Sequence[int]) -> bool:
@@ -141,7 +141,7 @@ def named_rows(heading: Heading) -> Heading:
 def without_blank_rows(table: Table) -> Table:
     """Also refuses cells beyond the last named column, which mean that the row has been split wrongly."""
     filled, named = np.zeros(len(table), bool), len(table.columns)
-    for index in table.cells.columns:
+    for index in (index for index in table.cells.columns if index >= named or not filled.all()):
         present = table.filled(index)
         if index >= named and present.any():
             raise InputError(

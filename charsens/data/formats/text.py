@@ -58,7 +58,7 @@ def read_text(path: Path, source: str, request: Request) -> Table:
     table = Table(
         source, heading.columns, body.cells(request, decimal), heading.first + 1, "line", decimal, form, heading.notes
     )
-    table = without_blank_rows(_by_line(table, dialect.separator))
+    table = without_blank_rows(_by_line(table.compacted(), dialect.separator))
     body.check_short_rows(table)
     return table.noting(f"{body.comments:,} line{'s' * (body.comments > 1)} of comment") if body.comments else table
 
