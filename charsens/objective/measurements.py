@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -77,14 +78,31 @@ def dominant_rows(experiment: Experiment, snapshots: Sequence[Snapshot]) -> Iter
     values, names = features.quantities
     # Expressions may be high powers, in which one of a few dozen ordinary rows often dominates.
     least_rows = 50 if features.bases else 200
-    for index, snapshot in enumerate([] if features.bounded else snapshots):
-        for value, name in zip(values, names) if snapshot.values.shape[1] >= least_rows else []:
-            column = np.concatenate([part[0] for _, part in tables(experiment, index, snapshot.values, [value], frame)])
-            column = column[~np.isnan(column)]
-            if len(column) >= least_rows and len(np.unique(column[:least_rows])) > 2:
-                squares = (column - column.mean()) ** 2
+    for run in [] if features.bounded else _runs([snapshot.values.shape[1] for snapshot in snapshots], least_rows):
+        owners = np.repeat(run, [snapshots[index].values.shape[1] for index in run]) if len(run) > 1 else None
+        for value, name in zip(values, names):
+            parts = (tables(experiment, index, snapshots[index].values, [value], frame) for index in run)
+            column = np.concatenate([part[0] for _, part in chain(*parts)])
+            seen = column[~np.isnan(column)]
+            if len(seen) >= least_rows and len(np.unique(seen[:least_rows])) > 2:
+                squares = (seen - seen.mean()) ** 2
                 if squares.max() > _DOMINANT_SHARE * squares.sum():
-                    yield index, name, float(column[squares.argmax()])
+                    index = run[0] if owners is None else int(owners[~np.isnan(column)][squares.argmax()])
+                    yield index, name, float(seen[squares.argmax()])
+
+
+def _runs(sizes: Sequence[int], least: int) -> Iterator[list[int]]:
+    """Each large snapshot alone, and small ones together with their neighbours in time."""
+    run: list[int] = []
+    rows, left = 0, sum(size for size in sizes if size < least)
+    for index, size in enumerate(sizes):
+        if size >= least:
+            yield [index]
+            continue
+        run, rows, left = [*run, index], rows + size, left - size
+        if rows >= least and not 0 < left < least:
+            yield run
+            run, rows = [], 0
 
 
 def check_domain(experiment: Experiment, snapshots: Sequence[Snapshot]) -> None:

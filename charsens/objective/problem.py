@@ -53,6 +53,7 @@ class Problem:
     sample: InitialSample
     data: Dataset | None = None  # None for synthetic targets
     source: "Problem | None" = None  # the model that makes synthetic targets, if it is another
+    spreads: tuple[int, ...] = ()  # the parameters that stand alone as the spread of a draw
 
     @property
     def conditions(self) -> list[str]:
@@ -174,7 +175,8 @@ def assemble(
     if document.fit.sensitivity != "pathwise":
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
-    return Problem(spec, experiment, parameters, settings, sample, data)
+    alone = (index for index, name in enumerate(population.named) if any(s.value is symbol(name) for s in spreads))
+    return Problem(spec, experiment, parameters, settings, sample, data, spreads=tuple(alone))
 
 
 def _is_measured(document: schema.Document) -> bool:

@@ -16,6 +16,7 @@ from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import (
     ROWS_FOR_WEIGHTS,
     floored,
+    is_sparse,
     measured_targets,
     spreads,
     standard_frame,
@@ -113,6 +114,12 @@ def reweighted_targets(problem: Problem, ensemble: Ensemble, parameters: Array, 
     assert problem.data
     rows, model = ([s.values for s in problem.data.snapshots], model_sample(problem, ensemble, parameters, resolution))
     return measured_targets(problem.experiment, rows, problem.settings.weights, model)
+
+
+def reweighings(problem: Problem) -> int:
+    """Sparse rows take their weights from the model alone, so these need longer to settle with it."""
+    assert problem.data
+    return 3 if is_sparse([snapshot.values for snapshot in problem.data.snapshots]) else 2
 
 
 def reporting_frame(problem: Problem, targets: Targets) -> Array:

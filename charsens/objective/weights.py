@@ -19,7 +19,7 @@ from charsens.results.targets import Targets, diagonal_blocks
 ROWS_FOR_WEIGHTS = 1000
 ROWS_FOR_ERRORS = 50
 _ENOUGH_ROWS = 5
-_SPARSE = 3  # rows
+_SPARSE = ((3, 3), (50, 20))  # at least so many snapshots, of fewer than so many rows
 _NEIGHBOURS = 16
 _RIDGE = 1e-4
 # A particle is wild if it lies this many standard deviations of the central 98% beyond those.
@@ -32,10 +32,11 @@ _BOUNDED_VARIANCE_FLOOR = 1e-3
 class Spreads:
     data: Scatter
     model: Scatter | None
+    sparse: bool = False
 
     def row_covariance(self, model_rows: int) -> Array:
         """Snapshots × quantities × quantities: the covariance of one row."""
-        plain = _own_or_pooled_variance(self.data)
+        plain = _own_or_pooled_variance(self.data, np.inf if self.sparse else _ENOUGH_ROWS)
         if self.model is None:
             return diagonal_blocks(plain)
         prior = self.model.products / np.maximum(self.model.pairs - 1, 1)
@@ -60,7 +61,7 @@ def _worth(model_rows: int, rows: Array) -> Array:
     return model_rows**2 / np.maximum(rows, model_rows)
 
 
-def _own_or_pooled_variance(data: Scatter) -> Array:
+def _own_or_pooled_variance(data: Scatter, enough: float) -> Array:
     """Always positive, and in the quantity's own units even for single rows or a constant column."""
     freedom, mean = np.maximum(data.counts - 1, 0), np.nan_to_num(data.mean)
     seen = np.maximum((data.counts > 0).sum(axis=0), 1)
@@ -70,7 +71,7 @@ def _own_or_pooled_variance(data: Scatter) -> Array:
     for fallback in (between, level, np.ones_like(level)):
         pooled = np.where(pooled > 1e-24 * level, pooled, fallback)
     own = data.squares / np.maximum(freedom, 1)
-    return np.where((data.counts >= _ENOUGH_ROWS) & (own > 1e-24 * mean**2), own, pooled)
+    return np.where((data.counts >= enough) & (own > 1e-24 * mean**2), own, pooled)
 
 
 def spreads(
@@ -78,7 +79,7 @@ def spreads(
 ) -> Spreads:
     values = experiment.features.bases if of_bases else experiment.features.values
     of_model = None if model is None else scatter(experiment, tamed(experiment, model, values, frame), values, frame)
-    return Spreads(scatter(experiment, data, values, frame), of_model)
+    return Spreads(scatter(experiment, data, values, frame), of_model, is_sparse(data))
 
 
 def tamed(experiment: Experiment, model: Array, values: Sequence[Value], frame: Array) -> list[Array]:
@@ -115,9 +116,15 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
         blend = centre + (both.model.mean - centre) * worth / (both.data.counts + worth)
         centre = np.where(np.isfinite(blend), blend, centre)
     variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
-    if both.model is None and len(data) > 2 and np.median([rows.shape[1] for rows in data]) < _SPARSE:
-        centre, variance = _from_neighbours(experiment, centre, variance)
+    if both.model is None and is_sparse(data):
+        centre, variance = _from_neighbours(experiment, both.data, variance)
     return np.hstack([np.nan_to_num(centre), np.sqrt(variance), plain[:, standard:]])
+
+
+def is_sparse(data: Sequence[Array]) -> bool:
+    """Whether most snapshots have too few rows to show their own spread, and have neighbours that can."""
+    rows = float(np.median([table.shape[1] for table in data]))
+    return any(len(data) >= snapshots and rows < most for snapshots, most in _SPARSE)
 
 
 def _trends(experiment: Experiment, model: Array, plain: Array) -> Array:
@@ -128,7 +135,7 @@ def _trends(experiment: Experiment, model: Array, plain: Array) -> Array:
     return np.column_stack([np.nan_to_num(slopes, posinf=0, neginf=0), experiment.times])
 
 
-def _from_neighbours(experiment: Experiment, means: Array, variance: Array) -> tuple[Array, Array]:
+def _from_neighbours(experiment: Experiment, data: Scatter, variance: Array) -> tuple[Array, Array]:
     """Centres and variances for sparse data, from the snapshots nearest in time.
 
     A row that is centred on itself shows no spread, and the first pass would shrink every spread to match.
@@ -138,12 +145,15 @@ def _from_neighbours(experiment: Experiment, means: Array, variance: Array) -> t
     series = np.where(sizes[series.ravel()] > _NEIGHBOURS, series.ravel(), -1)
     distance = np.abs(experiment.times[:, None] - experiment.times) + 2 * experiment.span * (series[:, None] != series)
     np.fill_diagonal(distance, np.inf)
-    centres, variances = means.copy(), variance.copy()
-    for index, column in enumerate(means.T):
+    centres, variances, within = data.mean.copy(), variance.copy(), data.squares / np.maximum(data.counts, 1)
+    for index, column in enumerate(data.mean.T):
         if len(seen := np.flatnonzero(np.isfinite(column))) > 2:
-            near = column[seen[np.argsort(distance[:, seen], kind="stable")[:, : min(_NEIGHBOURS, len(seen) - 1)]]]
-            centres[:, index] = near.mean(axis=1)
-            variances[:, index] = np.maximum(near.var(axis=1, ddof=1), 1e-4 * variance[:, index])
+            near = seen[np.argsort(distance[:, seen], kind="stable")[:, : min(_NEIGHBOURS, len(seen) - 1)]]
+            total = column[near].var(axis=1, ddof=1) + within[near, index].mean(axis=1)
+            centres[:, index], variances[:, index] = (
+                column[near].mean(axis=1),
+                np.maximum(total, 1e-4 * variance[:, index]),
+            )
     return centres, variances
 
 

@@ -26,6 +26,7 @@ _FIRST_RADIUS = 0.5
 # A parameter is vetted at this many times its typical size; the tolerance is checked after this relative drift.
 _FAR = 4
 _DRIFT = 0.5
+_COLLAPSED = 0.02  # of its start
 
 
 def levels(task: Task) -> list[tuple[int, bool]]:
@@ -34,8 +35,8 @@ def levels(task: Task) -> list[tuple[int, bool]]:
     sizes = [*(size for size in _COARSE_SIZES if 4 * size <= full), full]
     if task.reweigh is None:
         return [(size, False) for size in sizes]
-    sizes = [sizes[0]] * max(1, 3 - len(sizes)) + sizes
-    return [(size, index in (1, 2)) for index, size in enumerate(sizes)]
+    sizes = [sizes[0]] * (max(1, 3 - len(sizes)) + task.reweighings - 2) + sizes
+    return [(size, 0 < index <= task.reweighings) for index, size in enumerate(sizes)]
 
 
 def advance(task: Task, search: Search) -> Search:
@@ -113,7 +114,7 @@ def _needed_resolution(task: Task, search: Search, parameters: Array, slack: flo
 def _enter(task: Task, search: Search, level: int) -> Search:
     targets, point = search.targets, search.parameters
     if task.reweigh and levels(task)[level][1]:
-        targets = task.reweigh(point, search.resolution)
+        targets, point = task.reweigh(point, search.resolution), _revived(task, search)
     # The step that suited a poor start may be needlessly small once the first level has moved away from it.
     first = search.resolution if level > 1 else None
     resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
@@ -121,7 +122,15 @@ def _enter(task: Task, search: Search, level: int) -> Search:
     memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point)
     if level:
         memory = replace(search.region, level=level, entered=search.iteration, checked=point, growing=False)
-    return _evaluated(task, replace(search, targets=targets, resolution=resolution, memory=memory))
+    return _evaluated(task, replace(search, parameters=point, targets=targets, resolution=resolution, memory=memory))
+
+
+def _revived(task: Task, search: Search) -> Array:
+    """A spread that the old weights drove to 0 has no slope there, and would stay whatever the new ones say."""
+    point, start = search.parameters.copy(), search.history.parameters[0]
+    for index in (index for index in task.spreads if point[index] < _COLLAPSED * start[index]):
+        point[index] = 10 * _COLLAPSED * start[index]
+    return point
 
 
 def _evaluated(task: Task, search: Search) -> Search:

@@ -24,12 +24,19 @@ class Task:
     # New targets, weighted with the help of the model at these parameters.
     reweigh: Callable[[Array, Resolution], Targets] | None = None
     stream: int = Stream.FIT
+    reweighings: int = 2  # by Gauss–Newton
+    spreads: tuple[int, ...] = ()  # the parameters that have no slope at 0
 
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble | None = None) -> "Task":
         parameters = problem.parameters
         return cls(
-            ensemble or problem.ensemble(), problem.settings, parameters.lower, parameters.upper, parameters.typical
+            ensemble or problem.ensemble(),
+            problem.settings,
+            parameters.lower,
+            parameters.upper,
+            parameters.typical,
+            spreads=problem.spreads,
         )
 
 

@@ -14,7 +14,7 @@ from charsens.evidence import bootstrap
 from charsens.evidence.assessment import assess
 from charsens.evidence.pictures import draw_pictures
 from charsens.objective.problem import Problem, problem_with
-from charsens.objective.targets import check_fittable, first_targets, reweighted_targets
+from charsens.objective.targets import check_fittable, first_targets, reweighings, reweighted_targets
 from charsens.search import optimisers, starts
 from charsens.search.state import Search, Task
 from charsens.spec.loading import Spec
@@ -69,7 +69,9 @@ def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[Fit
     assert state.targets
     task = Task.of(problem)
     if problem.data and problem.data.snapshots:
-        task = replace(task, reweigh=partial(reweighted_targets, problem, task.ensemble))
+        task = replace(
+            task, reweigh=partial(reweighted_targets, problem, task.ensemble), reweighings=reweighings(problem)
+        )
     task.ensemble.spread = workers.map if workers.remote else None
     start = starts.best_start(problem, state.starts) if state.starts else problem.parameters.start
     search = state.search or Search.begin(task, start, state.targets)

@@ -81,3 +81,15 @@ def test_a_run_keeps_its_windows(cli):
     assert summary["parameters"] == fitted(spec, rows)["parameters"]
     assert "1,000 rows at 1,000 times, in 250 windows" in cli("show", "run").out
     assert charsens.identify(charsens.open_run("run"))["loss"] == pytest.approx(summary["loss"], rel=0.02)
+
+
+def test_the_estimate_does_not_depend_on_where_the_weights_began():
+    rows = sparse_rows(np.random.default_rng(0), 1200)
+    near, far = (fitted(spec_from(SPARSE, {"fit.particles": 2048, "fit.starts": count}), rows) for count in (1, 3))
+    assert (np.abs(estimates(near) - estimates(far)) < [0.3 * p["se"] for p in near["parameters"].values()]).all()
+
+
+def test_a_code_for_missing_among_single_rows_is_pointed_out():
+    rows = sparse_rows(np.random.default_rng(0), 120)
+    rows["y"][5] = 999
+    assert "y = 999 at" in fitted(spec_from(SPARSE, {"fit.particles": 256}), rows)["warnings"][0]["message"]
