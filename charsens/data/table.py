@@ -101,9 +101,10 @@ class Table:
     def find(self, name: str, taken: Collection[int] = ()) -> int | None:
         """The column that answers best to the name, among those that are not `taken`."""
         scores = [0 if index in taken else column.likeness(name) for index, column in enumerate(self.columns)]
-        found = [index for index, score in enumerate(scores) if score and score == max(scores)]
+        best = max(scores, default=0)
+        found = [index for index, score in enumerate(scores) if score == best > 0]
         if len(found) > 1:
-            places = " and ".join(str(index + 1) for index in found)
+            places = " and ".join(str(index + 1) for index in found[:2])
             raise InputError(f"{self.source}: columns {places} are both called {name!r}. Rename one.")
         return found[0] if found else None
 

@@ -159,7 +159,7 @@ def _fit(result: FitResult) -> Lines:
     summary = result.summary
     yield from _data(summary.data)
     yield (
-        f"{summary.status.capitalize().replace('-', ' ')} after {summary.iterations:,} iterations of {summary.method} "
+        f"{summary.status.capitalize()} after {summary.iterations:,} iterations of {summary.method} "
         f"({summary.sensitivity}, {summary.particles:,} particles, {summary.particle_solves:,} solves); "
         f"loss {cell(summary.loss, 3)}."
     )

@@ -21,6 +21,7 @@ class Code(StrEnum):
     UNCOMPENSATED = "uncompensated"
     INSTRUMENT_SETTINGS = "instrument-settings"
     SATURATED = "saturated"
+    ALREADY_DERIVED = "already-derived"
     FEW_GROUPS = "few-groups"
     NO_STANDARD_ERRORS = "no-standard-errors"
     RESAMPLES_FAILED = "resamples-failed"

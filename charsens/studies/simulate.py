@@ -11,7 +11,7 @@ from charsens.arrays import Array, Record
 from charsens.ensembles.accuracy import on_own_scales
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
-from charsens.errors import InputError, suggest
+from charsens.errors import InputError, listed, suggest
 from charsens.evidence.step_review import review_step
 from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
@@ -31,6 +31,7 @@ from charsens.results.views import as_plain
 from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import condition_names, state_names
+from charsens.spec.schema import Data
 from charsens.store.runs import Run
 from charsens.studies.fit_state import fit_result, stored_fit
 from charsens.workers.session import session
@@ -72,7 +73,7 @@ def simulate(
         )
         for snapshot in range(len(experiment.times)):
             inputs = experiment.snapshot_inputs(snapshot)
-            table = {data.time: np.full(samples, inputs["t"])}
+            table = {data.time: np.full(samples, inputs["t"] * _per_time_unit(data))}
             table |= {name: np.full(samples, inputs[name]) for name in problem.conditions}
             if follow or data.group:
                 table[data.group or "id"] = np.arange(samples) + (0 if follow else snapshot * samples)
@@ -83,7 +84,28 @@ def simulate(
             )
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return Simulation(columns, as_plain(warnings + (_doubts(source) if isinstance(source, Run) else [])))
+    doubts = _doubts(source) if isinstance(source, Run) else []
+    return Simulation(columns, as_plain(warnings + _derived_twice(data, columns) + doubts))
+
+
+def _per_time_unit(data: Data) -> float:
+    """A column whose name states a unit is read in that unit, so it is written in it."""
+    if not data.time_unit:
+        return 1.0
+    from charsens.data.durations import stated_unit, unit_seconds
+    from charsens.data.table import columns_named
+
+    own, stated = unit_seconds(data.time_unit), unit_seconds(stated_unit(columns_named([data.time])[0]))
+    return own / stated if own and stated else 1.0
+
+
+def _derived_twice(data: Data, columns: Mapping[str, Array]) -> list[Notice]:
+    steps = [f"data.derive.{name}" for name in data.derive if name in columns] + ["data.compensate"] * bool(
+        data.compensate
+    )
+    cause = f"The table holds the model's observables, to which {listed(steps)} must not be applied again."
+    remedy = "Fit it with --set 'data.derive={}' --set data.compensate=false."
+    return [notice(Code.ALREADY_DERIVED, cause, remedy)] if steps else []
 
 
 def _doubts(run: Run) -> list[Notice]:

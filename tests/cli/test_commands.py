@@ -99,14 +99,14 @@ def test_a_terminal_gets_a_progress_bar():
 @pytest.mark.parametrize(
     ("module", "arguments"),
     [
-        ("flowio", ("--data", "x.fcs")),
+        ("pyarrow", ("--data", "x.parquet")),
         ("openpyxl", ("--data", "x.xlsx")),
         ("distributed", ("--scheduler", "tcp://127.0.0.1:1")),
     ],
 )
 def test_a_missing_extra_gives_the_install_command(cli, monkeypatch, module, arguments):
     monkeypatch.setitem(sys.modules, module, None)
-    for name in ("x.fcs", "x.xlsx"):
+    for name in ("x.parquet", "x.xlsx"):
         Path(name).touch()
     outcome = cli("fit", GOMPERTZ, *arguments)
     assert outcome.status == 2

@@ -13,9 +13,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import charsens
 from charsens import InputError, limits
 from charsens.data.formats import compressed
-from tests.data.saving import dataset, from_text, listing, write_h5ad
+from tests.data.saving import MODEL, dataset, from_text, listing, write_h5ad
+from tests.helpers import spec_from
 
 WANTED = {0.5: [10, 11], 1.0: [7, 8], 2.0: [3, 4]}
 BODY = "0.5,10\n0.5,11\n1,7\n1,8\n2,3\n2,4\n"
@@ -257,3 +259,10 @@ def test_a_group_that_is_spelt_in_two_ways_is_pointed_out():
     assert "'Mon', 'mon.'" in from_text(labelled("Mon", "Tue", "mon."), group="kind").report.warnings[0].message
     with pytest.raises(InputError, match="damaged"):
         from_text(labelled("Zoë", "Al").encode() + b"Zo\xeb,1,3\n", group="kind")
+
+
+def test_a_simulated_table_is_written_as_the_spec_will_read_it():
+    keys = {"time": "minutes", "time_unit": "h", "derive": {"x": "x/2"}}
+    table = charsens.simulate(spec_from(MODEL, {"data": keys}), 3, times=[0.5])
+    assert dataset(table.columns, **keys).times.tolist() == [0.5]
+    assert [warning["code"] for warning in table.warnings] == ["already-derived"]

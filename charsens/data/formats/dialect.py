@@ -113,7 +113,7 @@ def _headerless(source: str, lines: Sequence[str], request: Request) -> tuple[st
 
 def decimal_mark(source: str, dialect: Dialect, request: Request) -> str:
     """Judged by the wanted columns, and then by the others. A number such as 1,234 alone proves nothing."""
-    columns, wanted = dialect.heading.columns, request.names or request.wanted
+    columns, wanted = dialect.heading.columns, () if request.names else request.wanted
     numeric = [name for name in wanted if name not in (request.labels or ())]
     matter = [request.wide or not wanted or any(map(column.likeness, numeric)) for column in columns]
     rows = [[column.name if request.wide else "" for column in columns], *dialect.rows]

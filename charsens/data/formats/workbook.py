@@ -38,7 +38,7 @@ def read_workbook(path: Path, source: str, request: Request) -> Table:
         heading = grid.positional_heading(head, grid.first_data_row(head, len(request.names)) or 0, request)
     else:
         heading = grid.heading_at(head, grid.header_row(head, request)[0], request, "row")
-    names = request.names or request.wanted
+    names = () if request.names else request.wanted
     for row, column in sheet.unstored:
         named = heading.columns[column - 1 : column]
         if row > heading.first and (request.wide or not names or any(c.likeness(n) for c in named for n in names)):
