@@ -105,7 +105,7 @@ def read_times(table: Table, index: int, time_unit: str | None, key: str, strict
     times = bare * stated / wanted if stated and wanted and stated != wanted else bare
     if not (typed := np.isinf(bare)).any():
         return times
-    codes, distinct = table.where(typed).distinct(index)
+    codes, distinct = table.distinct(index, among=typed)
     found = [duration(cell, table.decimal, column.unit) for cell in distinct]
     rows = np.flatnonzero(typed)
     for code in (code for code, value in enumerate(found) if value is None and strict):

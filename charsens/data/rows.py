@@ -95,7 +95,7 @@ class Rows:
         """Infinite where a cell is neither a number nor a mark of lying beyond one of these limits."""
         values = self.table.numbers(index, strict=False, merged=False)
         if (marked := np.isinf(values)).any():
-            codes, distinct = self.table.where(marked).distinct(index)
+            codes, distinct = self.table.distinct(index, among=marked)
             ends = []
             for side, stated in (beyond_limit(str(cell), self.table.decimal) or (0, np.nan) for cell in distinct):
                 end = limits[side > 0]

@@ -66,7 +66,7 @@ def _lacks_header(table: Table) -> bool:
 def _column(table: Table, index: int) -> ColumnSurvey:
     column, values = table.columns[index], table.numbers(index, strict=False)
     unread = np.isinf(values)
-    texts = table.where(unread).distinct(index)[1]
+    texts = table.distinct(index, among=unread)[1]
     seconds = [duration(cell, table.decimal, column.unit or "h:mm") for cell in texts[:10_000]]
     marks = [beyond_limit(str(cell), table.decimal) for cell in texts[:10_000]]
     numbers = values[np.isfinite(values)]
@@ -74,7 +74,7 @@ def _column(table: Table, index: int) -> ColumnSurvey:
         column.name, column.alias or None, column.unit or None, "numbers", int(np.isnan(values).sum()), 0
     )
     if any(map(column.likeness, _GROUP_NAMES)) or (unread.sum() > len(numbers) and not (any(marks) or all(seconds))):
-        labels = [as_label(cell) for cell in table.where(table.filled(index)).distinct(index)[1]]
+        labels = [as_label(cell) for cell in table.distinct(index, among=table.filled(index))[1]]
         missing = int((~table.filled(index)).sum())
         return replace(
             found,

@@ -125,9 +125,9 @@ class Table:
         cell = self.cells[index].iloc[row]
         return cell.value if isinstance(cell, Merged) else cell
 
-    def distinct(self, index: int, merged: bool = True) -> tuple[Array, list[Any]]:
+    def distinct(self, index: int, merged: bool = True, among: Array | None = None) -> tuple[Array, list[Any]]:
         """Each row's position in a list of the distinct cells, or -1 where it has none."""
-        cells = self.cells[index]
+        cells = self.cells[index] if among is None else self.cells[index][among]
         if isinstance(cells.dtype, pd.CategoricalDtype):
             codes, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
             # Rows that were dropped may have had cells that no other has.
@@ -150,7 +150,8 @@ class Table:
     def numbers(self, index: int, strict: bool = True, merged: bool = True) -> Array:
         """NaN for a missing cell. One that is not a number is refused or, if not `strict`, infinite."""
         if self.holds_numbers(index):
-            values = self.cells[index].to_numpy(float, na_value=np.nan)
+            with np.errstate(invalid="ignore"):  # a binary file may hold signalling NaNs
+                values = self.cells[index].to_numpy(float, na_value=np.nan)
         else:
             # Each distinct cell is read once; the last entry serves the missing ones, whose code is -1.
             codes, distinct = self.distinct(index, merged)
