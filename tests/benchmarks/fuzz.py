@@ -120,9 +120,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600, help="for each reader")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("only", nargs="*", help=f"some of {', '.join(SEEDS)}")
     options = parser.parse_args()
-    with ProcessPoolExecutor(len(SEEDS)) as pool:
-        results = dict(zip(SEEDS, pool.map(partial(campaign, options.seconds, options.first), SEEDS)))
+    kinds = options.only or list(SEEDS)
+    with ProcessPoolExecutor(len(kinds)) as pool:
+        results = dict(zip(kinds, pool.map(partial(campaign, options.seconds, options.first), kinds)))
     for kind, counts in results.items():
         print(f"{kind}: " + ", ".join(f"{number:,} {name}" for name, number in counts.items()))
     raise SystemExit(any(set(counts) - {"read", "refused"} for counts in results.values()))

@@ -61,7 +61,7 @@ def data_sets(stream: BinaryIO, size: int) -> tuple[list[DataSet], bool]:
 
 
 def _offset(text: str | bytes) -> int:
-    return int(text) if text.isascii() and text.strip().isdigit() and len(text) < 40 else 0
+    return int(text.strip()) if text.isascii() and text.strip().isdigit() and len(text) < 40 else 0
 
 
 def _data_set(stream: BinaryIO, base: int, size: int) -> DataSet:
