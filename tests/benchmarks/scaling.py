@@ -3,16 +3,23 @@
 import json
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
-from tests.benchmarks.coverage import DECAY, decay_rows
+import charsens
+from charsens.ensembles.batch import Batch, first_resolution
+from charsens.ensembles.choice import ensemble_for
+from charsens.kernels.threads import single_threaded_blas
+from charsens.objective.problem import build_problem
+from charsens.results.targets import blank_targets
+from tests.benchmarks.coverage import DECAY, SPARSE, decay_rows, sparse_rows
 from tests.benchmarks.own import Case
 from tests.benchmarks.timing import hardware, interleaved, markdown, process_with_memory
-from tests.helpers import MODELS, PROBLEMS, chain_spec
+from tests.helpers import MODELS, PROBLEMS, chain_spec, spec_from
 
 
 def fit(folder, spec, *settings, environment=None):
@@ -79,6 +86,18 @@ def data_rows(folder):
     )
 
 
+def own_times(folder):
+    """A whole fit, beside one gradient of its particles through every row's time."""
+    spec, rows = spec_from(SPARSE), sparse_rows(np.random.default_rng(0), 10_000)
+    problem = build_problem(spec, rows)
+    every, point = problem.experiment.instants(), problem.parameters.truth
+    solve = partial(ensemble_for(every).moments, point, Batch(16_384, 0), first_resolution(every), blank_targets(every))
+    with single_threaded_blas():
+        times = interleaved({"fit": partial(charsens.fit, spec, rows, store=False), "solve": solve}, rounds=2)
+    row = ["10,000 rows, each at its own time", times["fit"], times["fit"] / times["solve"]]
+    return markdown(["", "A whole fit (s)", "That / one solve through those times"], [row])
+
+
 def large_model(folder):
     spec, cache = folder / "chain.toml", {"CHARSENS_CACHE": str(folder / "cache")}
     spec.write_text(tomli_w.dumps(chain_spec().tables))
@@ -93,7 +112,7 @@ def large_model(folder):
 def main():
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
-        for part in (accuracy, particles, data_rows, large_model):
+        for part in (accuracy, particles, data_rows, own_times, large_model):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 print("\n" + part(Path(folder)), flush=True)
 
