@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from charsens.data.files import read_table
-from charsens.data.table import Request, Spillover, Table
+from charsens.data.table import Request, Table
 from charsens.errors import InputError, listed
 from charsens.results.data import Channel
+from charsens.results.survey import Spillover
 
 # Less spill than this, or fewer events than this at the end of the range, are not worth a warning.
 _SPILL = 1e-3
@@ -49,7 +50,7 @@ def compensated(table: Table, spillover: Spillover | None, key: str) -> Table:
     if spillover is None:
         assert table.spillover
         spillover = table.spillover()
-    channels, matrix = spillover
+    channels, matrix = spillover.channels, spillover.matrix
     matrix = matrix / 100 if np.allclose(np.diag(matrix), 100) else matrix
     if not (np.isfinite(matrix).all() and np.allclose(np.diag(matrix), 1, atol=0.01) and np.linalg.cond(matrix) < 1e8):
         raise InputError(

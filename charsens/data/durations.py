@@ -96,12 +96,12 @@ def stated_unit(column: Column) -> str:
     return column.unit.partition(" ")[0] or (last if last in (*_UNITS, *_UNEVEN) and (before or len(last) > 1) else "")
 
 
-def read_times(table: Table, index: int, time_unit: str | None, key: str, strict: bool = True) -> Array:
+def read_times(table: Table, index: int, time_unit: str | None, strict: bool = True) -> Array:
     """In `time_unit`. Bare numbers are converted too if their column states its unit."""
     column, wanted = table.columns[index], _UNITS.get(time_unit or "")
     stated, bare = unit_seconds(unit := stated_unit(column)), table.numbers(index, strict=False)
     if wanted and unit in _UNEVEN:
-        raise InputError(f"{table.source}: {unit} have no fixed length. Remove {key}.time_unit, and keep that unit.")
+        raise InputError(f"{table.source}: {unit} have no fixed length. Remove data.time_unit, and keep that unit.")
     times = bare * stated / wanted if stated and wanted and stated != wanted else bare
     if not (typed := np.isinf(bare)).any():
         return times
@@ -115,9 +115,7 @@ def read_times(table: Table, index: int, time_unit: str | None, key: str, strict
     first = int(rows[np.array([value is not None for value in found])[codes].argmax()])
     place = f"{table.place(first)}: the time {str(table.cell(index, first)).strip()!r:.40}"
     if not wanted:
-        raise InputError(
-            f'{place} has a unit. Say which the model uses, with {key}.time_unit = "s", "min", "h" or "d".'
-        )
+        raise InputError(f'{place} has a unit. Say which the model uses, with data.time_unit = "s", "min", "h" or "d".')
     unsure = np.isfinite(bare) & (bare != 0)
     if unsure.any() and not stated and any(value and value[1] != wanted for value in found):
         row = int(unsure.argmax())

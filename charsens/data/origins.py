@@ -52,7 +52,7 @@ def _from_sheet(data: Data, conditions: Sequence[str], reading: Reading) -> list
     keys = {}
     for key, name in names.items():
         if (index := table.find(name)) is not None:
-            keys[key] = read_times(table, index, data.time_unit, "data") if key == "time" else table.numbers(index)
+            keys[key] = read_times(table, index, data.time_unit) if key == "time" else table.numbers(index)
             _refuse_gaps(table, index, np.isnan(keys[key]))
     group, sheet = (None if name is None else table.find(name) for name in (data.group, "sheet"))
     groups = None if group is None else _texts(table, group)

@@ -14,12 +14,13 @@ from charsens.data.cytometry import compensated, read_matrix
 from charsens.data.files import read_table
 from charsens.data.formats.arrays import from_memory
 from charsens.data.rows import Absent, Rows
-from charsens.data.table import Column, Request, Spillover
+from charsens.data.table import Column, Request
 from charsens.data.wide import WELL, lengthened
 from charsens.errors import InputError, suggest
 from charsens.expressions.parse import parse_filter, parse_formula
 from charsens.kernels.graph import Value, symbols_in
 from charsens.results.data import FileReport
+from charsens.results.survey import Spillover
 from charsens.spec.schema import Data, Source
 
 

@@ -74,7 +74,7 @@ class Rows:
 
     def times(self, index: int, strict: bool = True) -> Array:
         source = self.reading.source
-        return read_times(self.table, index, source.time_unit if isinstance(source, Data) else None, "data", strict)
+        return read_times(self.table, index, source.time_unit if isinstance(source, Data) else None, strict)
 
     def measured(self, index: int, name: str, limits: Sequence[float] | None) -> Array:
         """With limits, a value beyond one, or a mark such as BLQ, counts as that limit."""

@@ -17,7 +17,7 @@ from charsens.data.formats.arrays import NO_HEADER
 from charsens.data.table import Request, Table
 from charsens.errors import InputError
 from charsens.expressions.parse import RESERVED
-from charsens.results.survey import ColumnSurvey, Matrix, Survey
+from charsens.results.survey import ColumnSurvey, Survey
 
 _GROUP_NAMES = ("id", "subject", "patient", "animal", "mouse", "rat", "donor", "well", "replicate", "rep", "batch")
 # Columns of numbers that are seldom what a model predicts.
@@ -44,7 +44,7 @@ def survey(path: Path, sheet: str | int | None = None, decimal: str | None = Non
         row = int(rows.argmax())
         table = table.noting(f"{table.place(row).rpartition(', ')[2]} looks like a summary ({table.cell(index, row)})")
     with suppress(InputError):
-        spillover = Matrix(*table.spillover()) if table.spillover else None
+        spillover = table.spillover() if table.spillover else None
     columns = [_column(table, index) for index in range(len(table.columns))]
     if spillover and not np.allclose(spillover.matrix, np.diag(np.diag(spillover.matrix))):
         data["compensate"] = True
@@ -73,7 +73,7 @@ def _column(table: Table, index: int) -> ColumnSurvey:
     found = ColumnSurvey(
         column.name, column.alias or None, column.unit or None, "numbers", int(np.isnan(values).sum()), 0
     )
-    if any(map(column.likeness, _GROUP_NAMES)) or (unread.sum() > len(numbers) and not (any(marks) or all(seconds))):
+    if column.answers_to(_GROUP_NAMES) or (unread.sum() > len(numbers) and not (any(marks) or all(seconds))):
         labels = [as_label(cell) for cell in table.distinct(index, among=table.filled(index))[1]]
         missing = int((~table.filled(index)).sum())
         return replace(

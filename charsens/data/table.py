@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.data.cells import NO_LABEL, Merged, as_label, as_number, beyond_limit, name_and_unit, plain
 from charsens.errors import InputError, listed
+from charsens.results.survey import Spillover
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,6 @@ class Request:
     decimal: str | None = None
     labels: Sequence[str] | None = ()  # the columns whose text must be kept; None for all
     wide: bool = False
-
-
-class Spillover(NamedTuple):
-    channels: list[str]
-    matrix: Array  # the share of each row's dye that each column's detector sees
 
 
 @dataclass(frozen=True)
@@ -54,6 +50,9 @@ class Column:
         tests = [name == label for label in own] + [wanted == plain(label) for label in own]
         tests.append(wanted == name_and_unit(self.name)[0])
         return len(tests) - tests.index(True) if any(tests) and wanted and not self.replaced else 0
+
+    def answers_to(self, names: Iterable[str]) -> bool:
+        return any(map(self.likeness, names))
 
 
 def columns_named(names: Iterable[object]) -> list[Column]:

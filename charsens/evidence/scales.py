@@ -111,7 +111,7 @@ def one_sided_limit(probe: Probe, index: int, noise: Array) -> float | None:
     limits = near if any(near) else [first_seen(factor, _DECADES) for factor in (0.1, 10.0)]
     # Zero is no end for one that shows again beyond it.
     if all(limits) or (
-        limits[1] and first_seen(10.0, _DECADES, sign=-1) and bounds.lower[index] < 0 < bounds.upper[index]
+        limits[1] and bounds.lower[index] < 0 < bounds.upper[index] and first_seen(10.0, _DECADES, sign=-1)
     ):
         return None
     return limits[0] or limits[1]

@@ -30,7 +30,7 @@ from charsens.results.data import DataReport, FileReport
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
-from charsens.spec.parameters import build_parameters, check_spreads
+from charsens.spec.parameters import build_parameters, check_spreads, is_spread
 from charsens.spec.population import build_population, condition_names, known_parameters, state_names
 from charsens.spec.settings import Settings, build_settings, resolved_table
 
@@ -175,7 +175,7 @@ def assemble(
     if document.fit.sensitivity != "pathwise":
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
-    alone = (index for index, name in enumerate(population.named) if any(s.value is symbol(name) for s in spreads))
+    alone = (index for index, name in enumerate(population.named) if is_spread(name, spreads))
     return Problem(spec, experiment, parameters, settings, sample, data, spreads=tuple(alone))
 
 

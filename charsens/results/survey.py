@@ -26,9 +26,9 @@ class ColumnSurvey:
 
 
 @dataclass(frozen=True)
-class Matrix:
+class Spillover:
     channels: list[str]
-    matrix: Array
+    matrix: Array  # the share of each row's dye that each column's detector sees
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Survey:
     rows: int
     notes: list[str]
     columns: list[ColumnSurvey]
-    spillover: Matrix | None
+    spillover: Spillover | None
     data: Record  # the [data] table that would read it
     warnings: list[Notice] = field(default_factory=list)
 

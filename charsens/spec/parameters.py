@@ -13,13 +13,18 @@ from charsens.spec.population import Spread
 from charsens.spec.schema import Document, Fitted
 
 
+def is_spread(name: str, spreads: Sequence[Spread]) -> bool:
+    """Whether the parameter stands alone as the spread of a draw."""
+    return any(spread.value is symbol(name) for spread in spreads)
+
+
 def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
     rows = []
     for name in population.named:
         entry = document.parameters[name]
         assert isinstance(entry, Fitted)
         # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
-        floor = 0.0 if entry.start >= 0 and any(spread.value is symbol(name) for spread in spreads) else -np.inf
+        floor = 0.0 if entry.start >= 0 and is_spread(name, spreads) else -np.inf
         lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
         if not lower < upper:
             raise InputError(f"parameters.{name}: min must be below max. To fix the value, write {name} = a number.")

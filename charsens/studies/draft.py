@@ -11,7 +11,7 @@ import numpy as np
 from charsens.arrays import Array, Record
 from charsens.data.cells import plain
 from charsens.data.dataset import Dataset
-from charsens.data.durations import duration
+from charsens.data.durations import duration, unit_seconds
 from charsens.data.files import ENDINGS, read_table
 from charsens.data.formats.compressed import bare_name
 from charsens.data.origins import located
@@ -24,7 +24,7 @@ from charsens.spec.schema import Data
 from charsens.store.export import csv_bytes
 from charsens.studies.inspect import inspection
 
-_DECADES = 50  # the ratio of the largest value to the least
+_LOG_RATIO = 50  # of the largest value to the least
 _TIME_IN_NAME = re.compile(
     r"(?<![a-z\d.])(?:t(?:ime)?[ _=]?)?(\d+(?:\.\d+)? ?(?:s|sec|min|h|hrs?|hours?|d|days?)|day ?\d+)(?![a-z\d])"
     r"|(?<![a-z])t(?:ime)?[ _=]?(\d+(?:\.\d+)?)(?![a-z\d])"
@@ -49,7 +49,7 @@ def files_for(source: Path, target: Path, sheet: str | None, decimal: str | None
         data["time_unit"] = unit_for(longest)
     rows = [(_relative(tube, target.parent), time) for tube, time in zip(tubes, times)]
     seconds = [duration(time) or (float(time or 0), 0) for time in times]
-    unit = (duration(f"1 {data.get('time_unit')}") or (1.0, 0))[0]
+    unit = unit_seconds(data.get("time_unit", "")) or 1.0
     ends = [tubes[int(pick([value[0] for value in seconds]))] for pick in (np.argmin, np.argmax)]
     span = [{"time": t, "file": str(tube)} for t, tube in zip((0, max(s[0] for s in seconds) / unit or 1), ends)]
     spec = _spec({"samples": str(samples), **data}, _read(data | {"snapshots": span}), target.parent)
@@ -104,7 +104,7 @@ class _Quantity(NamedTuple):
 
 def _quantity(name: str, values: Array, span: float) -> _Quantity:
     """A linear equation, which grows or settles. For values that span decades it is that of their logarithm."""
-    logarithmic = values.min() > 0 and values.max() > _DECADES * values.min()
+    logarithmic = values.min() > 0 and values.max() > _LOG_RATIO * values.min()
     state, values = (f"log_{name}", np.log(values)) if logarithmic else (name, values)
     early, late = values[: max(len(values) // 5, 1)], values[-max(len(values) // 5, 1) :]
     spread, noise = (part.std() or 0.1 * abs(part.mean()) or 1.0 for part in (early, late))

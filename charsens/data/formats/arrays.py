@@ -52,7 +52,7 @@ def _chosen_arrays(archive: Mapping[str, Any], source: str, request: Request) ->
         if request.sheet not in names:
             raise InputError(f"{source}: there is no array {request.sheet!r}. Set sheet to one of: {listed(names)}.")
         return archive[str(request.sheet)]
-    wanted = [name for name, column in zip(names, columns_named(names)) if any(map(column.likeness, request.wanted))]
+    wanted = [name for name, column in zip(names, columns_named(names)) if column.answers_to(request.wanted)]
     if wanted and not request.wide:
         lengths = {np.shape(archive[name]) for name in wanted}
         if len(lengths) == 1:

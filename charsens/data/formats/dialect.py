@@ -115,7 +115,7 @@ def decimal_mark(source: str, dialect: Dialect, request: Request) -> str:
     """Judged by the wanted columns, and then by the others. A number such as 1,234 alone proves nothing."""
     columns, wanted = dialect.heading.columns, () if request.names else request.wanted
     numeric = [name for name in wanted if name not in (request.labels or ())]
-    matter = [request.wide or not wanted or any(map(column.likeness, numeric)) for column in columns]
+    matter = [request.wide or not wanted or column.answers_to(numeric) for column in columns]
     rows = [[column.name if request.wide else "" for column in columns], *dialect.rows]
     doubtful = None
     for needed in (True, False):

@@ -14,8 +14,9 @@ import pandas as pd
 
 from charsens.arrays import Array
 from charsens.data.formats.fcs_segments import Damaged, DataSet, data_sets
-from charsens.data.table import Column, Detector, Request, Spillover, Table, check_rows
+from charsens.data.table import Column, Detector, Request, Table, check_rows
 from charsens.errors import InputError, listed
+from charsens.results.survey import Spillover
 
 _MATRIX_KEYS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 _SET_NAMES = ("$WELLID", "$SMNO", "$FIL")
@@ -82,9 +83,11 @@ def _same_events(source: str, pair: list[DataSet], stream: BinaryIO, size: int) 
 def _names(data: DataSet) -> list[Column]:
     if not 0 < (count := data.count("$PAR")) <= len(data.keywords):
         raise Damaged(f"$PAR is {count}, and not so many channels are described")
-    return [
-        Column(data.keywords.get(f"$P{n}N") or f"P{n}", data.keywords.get(f"$P{n}S", "")) for n in range(1, count + 1)
-    ]
+    return [_named(data, n) for n in range(1, count + 1)]
+
+
+def _named(data: DataSet, n: int) -> Column:
+    return Column(data.keywords.get(f"$P{n}N") or f"P{n}", data.keywords.get(f"$P{n}S", ""))
 
 
 def _kind(data: DataSet, n: int) -> str:
@@ -167,8 +170,8 @@ def _significance(text: str, width: int) -> list[int]:
 
 def _scaled(data: DataSet, n: int, raw: Array) -> tuple[Column, Array]:
     """Floats are linear whatever $PnE says. A gain belongs to a linear amplifier, so a logarithmic one has none."""
-    column, keywords = Column(data.keywords.get(f"$P{n}N") or f"P{n}", data.keywords.get(f"$P{n}S", "")), data.keywords
-    if column.name.lower() == "time" or keywords.get(f"$P{n}TYPE", "").lower() == "time":
+    column = _named(data, n)
+    if column.name.lower() == "time" or data.keywords.get(f"$P{n}TYPE", "").lower() == "time":
         step = data.number("$TIMESTEP", 0)
         return (replace(column, unit="s"), raw.astype(float) * step) if step > 0 else (column, raw)
     top, gain, counts = data.number(f"$P{n}R", 0), data.number(f"$P{n}G", 1) or 1, _kind(data, n) in "IA"

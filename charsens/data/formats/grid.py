@@ -90,7 +90,7 @@ def heading_at(rows: Grid, line: int, request: Request, unit: str = "line") -> H
     columns = columns_named(rows[line] if request.wide else trimmed(rows[line]))
     below = next((index for index in range(line + 1, len(rows)) if trimmed(rows[index])), None)
     names = [name for name in request.wanted if name not in (request.labels or ())] or TIME_NAMES
-    numeric = [index for index, column in enumerate(columns) if any(map(column.likeness, names))]
+    numeric = [index for index, column in enumerate(columns) if column.answers_to(names)]
     if below is None or not _holds_units(rows[below], [] if request.labels is None else numeric):
         return Heading(columns, line + 1)
     units = [cell.strip() for cell in rows[below]] + [""] * len(columns)

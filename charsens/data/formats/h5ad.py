@@ -49,7 +49,7 @@ def _table(file: h5py.File, source: str, request: Request) -> Table:
         chosen = [
             index
             for index, column in enumerate(columns_named(variables))
-            if len(variables) <= _ALL_VARIABLES or index < _SHOWN or any(map(column.likeness, request.wanted))
+            if len(variables) <= _ALL_VARIABLES or index < _SHOWN or column.answers_to(request.wanted)
         ]
         check_bytes(source, 8 * count * len(chosen), "unpacked, it is ")
         names += [variables[index] for index in chosen]

@@ -128,7 +128,7 @@ class _Body:
         if width > _MOST_COLUMNS:
             raise InputError(f"{self.source}: over {_MOST_COLUMNS:,} columns. Save one row for each individual.")
         # pandas guesses a type for each chunk of a column, which is harmless only where numbers are wanted.
-        texts = {i for i, c in enumerate(columns) if request.labels is None or any(map(c.likeness, request.labels))}
+        texts = {i for i, c in enumerate(columns) if request.labels is None or c.answers_to(request.labels)}
         try:
             with self._opened() as text, warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)

@@ -41,7 +41,7 @@ def read_workbook(path: Path, source: str, request: Request) -> Table:
     names = () if request.names else request.wanted
     for row, column in sheet.unstored:
         named = heading.columns[column - 1 : column]
-        if row > heading.first and (request.wide or not names or any(c.likeness(n) for c in named for n in names)):
+        if row > heading.first and (request.wide or not names or any(c.answers_to(names) for c in named)):
             raise InputError(
                 f"{source}, cell {openpyxl.utils.get_column_letter(column)}{row}: its formula has no stored value, as "
                 "no spreadsheet program has worked it out. Open the workbook in one, and save it again."
