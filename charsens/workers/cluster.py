@@ -21,7 +21,7 @@ _WORKER_SECONDS = 600
 # Whatever a job's numbers, or the unpacking of its arguments, depend on.
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "sympy", "pydantic")
 # An adaptive cluster grows with the jobs that wait, so some must wait even while it has no workers.
-_LEAST_SLOTS = 16
+_SLOTS_WHILE_EMPTY = 16
 _SAME = "Install the same Python, charsens and libraries on every machine, then resume."
 
 
@@ -54,7 +54,7 @@ def _on_worker(software: dict[str, str], parcel: bytes) -> Any:
 
 class _Cluster(Pool):
     def __init__(self, client: Any, address: str) -> None:
-        super().__init__(self._submit, _LEAST_SLOTS, remote=True)
+        super().__init__(self._submit, _SLOTS_WHILE_EMPTY, remote=True)
         self.client, self.address = client, address
         self._counted, self._staffed = -float("inf"), time.monotonic()
         self.while_waiting()
@@ -67,7 +67,7 @@ class _Cluster(Pool):
         if (now := time.monotonic()) < self._counted + 2:
             return
         present, self._counted = sum(self.client.nthreads().values()), now
-        self.slots = max(present, _LEAST_SLOTS)
+        self.slots = max(present, 2) if present else _SLOTS_WHILE_EMPTY
         if present:
             self._staffed = now
         elif now > self._staffed + _WORKER_SECONDS:
