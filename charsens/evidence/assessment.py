@@ -22,10 +22,10 @@ def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     settings, targets, point = problem.settings, search.targets, search.estimate
     own, sharp = problem.ensemble(), sharpest_ensemble(problem)
     particles = max(settings.particles, own.affordable(16_384)) if settings.stochastic else settings.particles
-    view = view_at(problem, sharp, point, particles, search.resolution, targets)
+    view = view_at(problem, sharp, point, particles, search.resolution, targets, problem.beliefs.priors)
     form = closed_form(problem.experiment, point, targets.frame)
     moments = form.moments(point, targets.frame) if form else view.replicates.mean
-    residual = targets.residual(moments) if settings.stochastic else search.region.residual
+    residual = targets.residual(moments) if settings.stochastic else search.region.residual[: moments.size]
 
     tails = tail_warnings(problem, own, point, search.resolution, targets, view.replicates.jacobian)
     found = assess_uncertainty(problem, sharp, search, view, residual, particles)
@@ -37,7 +37,7 @@ def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     solver, coarse = review_step(own, point, batch, search.resolution, targets, precision, sampling_error)
     step_condition, slow = _step_condition(problem, search, view)
     findings = Findings(
-        loss=0.5 * float(residual @ residual),
+        loss=0.5 * float(residual @ residual) + view.priors.penalty(point),
         spectrum=spectrum,
         sensitivity_of_checks=sharp.sensitivity,
         solver=solver,

@@ -37,17 +37,15 @@ def refit_task(problem: Problem, sensitivity: str) -> Task:
 
 
 def resample(problem: Problem, search: Search, sensitivity: str, index: int) -> tuple[Task, Array, Targets]:
-    """A job for `refit`. Its data, initial sample and particles all depend on the seed and index alone."""
+    """A job for `refit`. Its data, initial sample, priors and particles all depend on the seed and index alone."""
     generator = np.random.default_rng([problem.settings.seed, index])
     experiment = problem.experiment
     if len(experiment.sample):
         experiment = replace(experiment, sample=generator.choice(experiment.sample, len(experiment.sample)))
     task = refit_task(replace(problem, experiment=experiment), sensitivity)
-    return (
-        replace(task, stream=Stream.BOOTSTRAP + index),
-        search.estimate,
-        _targets(problem, search.targets, generator),
-    )
+    targets = _targets(problem, search.targets, generator)
+    task = replace(task, stream=Stream.BOOTSTRAP + index, priors=task.priors.resampled(generator))
+    return task, search.estimate, targets
 
 
 def _targets(problem: Problem, targets: Targets, generator: np.random.Generator) -> Targets:

@@ -25,7 +25,14 @@ class Directions:
     free: Array  # directions × named parameters, with 0 for one that takes no part
     absorbed: Array  # for each free direction, whether the weights take part
     influence: Array  # parameters × moments: how the estimate answers a change of the weighted residual
-    reachable: Array  # moments × directions: an orthonormal basis of the residuals that a fit can remove
+    prior_influence: Array  # parameters × priors: the same for theirs
+    reachable: Array  # (moments, then priors) × directions: an orthonormal basis of what a fit can remove
+
+    @property
+    def inverse_curvature(self) -> Array:
+        """Named parameters × parameters."""
+        both = np.hstack([self.influence, self.prior_influence])
+        return np.asarray(both[: self.free.shape[1]] @ both.T)
 
     @property
     def undetermined(self) -> Array:
@@ -39,13 +46,15 @@ def feature_scales(replicates: Replicates, targets: Targets, sizes: Array) -> Ar
     return np.asarray((np.sqrt(replicates.variance) + 1e-3 * reach + 1e-300)[targets.present])
 
 
-def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int) -> Directions:
+def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int, priors: Array) -> Directions:
     """A direction is free if its effect on the features is lost in the scatter between replicates.
 
     Each feature is measured against its own spread, so the verdict does not depend on units or weights.
     The parameters after the `named` ones count only through the directions in which they move the features.
+    `priors` is the Jacobian of the priors' residuals.
     """
     scaled = (replicates.jacobians * sizes)[:, targets.present] / feature_scales(replicates, targets, sizes)[:, None]
+    scaled = np.hstack([scaled, np.broadcast_to(priors * sizes, (len(scaled), *priors.shape))])
     axes = block_diag(np.eye(named), np.linalg.svd(scaled.mean(axis=0)[:, named:], full_matrices=False)[2])
     scaled = scaled @ axes.T
     rows, count = scaled.shape[1:]
@@ -61,9 +70,10 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int) 
         np.abs(free) * np.linalg.norm(scaled.mean(axis=0), axis=0) > 20 * leftover[:, None]
     )
     basis = (right[determined] @ axes * sizes).T
-    reachable, triangle = np.linalg.qr(targets.whiten(replicates.jacobian) @ basis)
+    reachable, triangle = np.linalg.qr(np.vstack([targets.whiten(replicates.jacobian), priors]) @ basis)
     free, influence = free[free[:, :named].any(axis=1)], basis @ np.linalg.pinv(triangle, 1e-15) @ reachable.T
-    return Directions(sizes, free[:, :named], np.asarray(free[:, named:].any(axis=1)), influence, reachable)
+    of_data, of_priors = np.hsplit(influence, [targets.values.size])
+    return Directions(sizes, free[:, :named], np.asarray(free[:, named:].any(axis=1)), of_data, of_priors, reachable)
 
 
 def describe_free(directions: Directions, names: Sequence[str], values: Array, excused: Collection[str]) -> list[str]:

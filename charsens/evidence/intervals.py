@@ -1,6 +1,6 @@
 """Each parameter's standard error and interval, withheld wherever they would be falsely narrow."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress, product
 
 import numpy as np
@@ -53,6 +53,11 @@ class Uncertainty:
     warnings: list[Notice] = field(default_factory=list)
     flat: list[str] = field(default_factory=list)  # parameters that may have no slope here, as they are at an end
 
+    def withheld(self, count: int) -> Array:
+        """For each of so many parameters, whether it is a named one with no interval."""
+        flags = [precision.bar.interval is None for precision in self.parameters.values()]
+        return np.append(flags, np.zeros(count - len(flags), bool))
+
 
 def assess_uncertainty(
     problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, residual: Array, particles: int
@@ -61,10 +66,17 @@ def assess_uncertainty(
         return Uncertainty(search.targets.errors)
     data_noise = _data_noise(problem, ensemble, search, view, residual)
     found = _judged(problem, ensemble, search, view, residual, *data_noise)
-    withheld = np.array([precision.bar.interval is None for precision in found.parameters.values()])
-    candidates = withheld & (problem.parameters.lower[: len(withheld)] == 0) & (problem.data is not None)
-    if squares := in_squares(view, candidates, particles):
-        return _judged(problem, ensemble, search, squares, residual, *data_noise)
+    lower, count = problem.parameters.lower, len(view.point)
+    if problem.data is None:
+        return found
+    if squares := in_squares(view, found.withheld(count) & (lower == 0), particles):
+        view, found = squares, _judged(problem, ensemble, search, squares, residual, *data_noise)
+    # A rate that is too uncertain for a symmetric interval may still be known to within a factor.
+    positive = (lower >= 0) & (view.point > 0) & ~view.squared & ~problem.beliefs.linear
+    if (found.withheld(count) & positive & ~view.logarithmic).any():
+        in_logs = _judged(problem, ensemble, search, replace(view, logarithmic=positive), residual, *data_noise)
+        if in_logs.withheld(count).sum() < found.withheld(count).sum():
+            return in_logs
     return found
 
 
@@ -94,6 +106,7 @@ def _judged(
     curved = np.isnan(stretches.sum(axis=1))
     # An interval that holds 0 is no fault if the moments are linear across it.
     doubtful = (critical * errors > np.abs(point)) & (curved | ~known) | directions.undetermined
+    doubtful[view.priors.indices] = False
     limits = _limits(view, total, doubtful & ~at_bound & ~squared)
     # One that can shrink unseen all the way to its bound is as good as on it.
     at_bound |= (np.where(point > 0, lower, upper) == 0) & (np.abs(limits) > 1e3 * np.abs(point))
@@ -112,10 +125,12 @@ def _judged(
         warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index]))
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~(directions.undetermined | one_sided) & (not problem.settings.stochastic)
+    shares = uncertainty.prior_shares(directions, covariance)
     parameters = {
         name: Precision(
             ErrorBar(errors[i] if known[i] else None, ends[i].tolist() if known[i] and not curved[i] else None),
             sampling_errors[i] if sampled[i] else None,
+            shares[i] if view.priors and known[i] else None,
         )
         for i, name in enumerate(names)
     }
@@ -125,7 +140,7 @@ def _judged(
     unsettled = (
         [] if (at_bound | one_sided | curved | squared).any() else _unsettled(problem, search, view, residual, errors)
     )
-    spread = Covariance(covariance, influence @ influence.T, freedom, directions.undetermined)
+    spread = Covariance(covariance, directions.inverse_curvature[:, named], freedom, directions.undetermined)
     flat = list(compress(names, at_bound | one_sided | squared))
     return Uncertainty(
         scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled, flat
@@ -195,7 +210,7 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
         return stretches
     batch = Batch(min(1024, problem.experiment.ensemble_size(1024)), problem.settings.seed)
     centre = ensemble.moments(point, batch, search.resolution, targets)
-    inverse_curvature = view.directions.influence[: len(reach)] @ view.directions.influence.T
+    inverse_curvature = view.directions.inverse_curvature
     for index, side in product(wide, (0, 1)):
         step = (2 * side - 1) * reach[index] * inverse_curvature[index] / inverse_curvature[index, index]
         room = np.where(step > 0, view.step_to(bounds.upper), view.step_to(bounds.lower)) / step
@@ -206,6 +221,9 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
         moved = ensemble.moments(view.moved(step), batch, search.resolution, targets, derivatives=False)
         linear = np.where(view.squared, view.jacobian, targets.whiten(centre.jacobian)) @ step
         bend = targets.whiten(moved.mean - centre.mean) - linear
+        pulled = view.priors.jacobian(point) @ step
+        bend = np.append(bend, view.priors.residual(view.moved(step)) - view.priors.residual(point) - pulled)
+        linear = np.append(linear, pulled)
         # Along the valley the moments move as s + c s², which reaches the linear guess's 1 at this s.
         flattening = min(bend @ linear / (linear @ linear), 0.0)
         usable = moved.sound(targets) and np.linalg.norm(bend) <= 0.5 * np.linalg.norm(linear) and flattening > -0.25
@@ -216,7 +234,8 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
 def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Notice]:
     """One unrestricted Gauss–Newton step measures how far the search still had to go."""
     assert view.directions
-    remaining = np.abs(view.directions.influence[: len(errors)] @ residual)
+    pull = view.directions.prior_influence @ view.priors.residual(view.point)
+    remaining = np.abs(view.directions.influence @ residual + pull)[: len(errors)]
     sizes = view.directions.sizes[: len(errors)]
     tolerated = np.maximum(0.5 * errors, 1e-6 * sizes) if problem.data else 0.1 * sizes
     if search.status == "not-converged" or (remaining <= tolerated).all():

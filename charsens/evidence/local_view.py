@@ -22,6 +22,7 @@ from charsens.results.evidence import (
 )
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
+from charsens.spec.priors import NO_PRIORS, Priors
 
 # Tails are heavy if a hundredth of the particles carry this share of the sensitivities' sum of squares,
 # and matter if the Jacobian of one ensemble then has this relative error.
@@ -47,6 +48,8 @@ class LocalView:
     replicates: Replicates
     jacobian: Array  # weighted
     directions: Directions | None  # None if no parameter is named
+    priors: Priors
+    logarithmic: Array  # whether each parameter is judged by its logarithm
     # For a parameter that is judged by its square, the value at which its column was taken. NaN for the others.
     pivots: Array | None = None
 
@@ -61,25 +64,38 @@ class LocalView:
     def moved(self, steps: Array) -> Array:
         """The leading parameters after these steps, each in the units of its column."""
         point = self.point[: steps.shape[-1]]
+        with np.errstate(all="ignore"):
+            plain = np.where(self.logarithmic[: len(point)], point * np.exp(steps / point), point + steps)
         if self.pivots is None:
-            return np.asarray(point + steps)
+            return plain
         root = np.sqrt(np.maximum(point**2 + 2 * self.pivots[: len(point)] * steps, 0))
-        return np.where(self.squared[: len(point)], root, point + steps)
+        return np.where(self.squared[: len(point)], root, plain)
 
     def step_to(self, values: Array) -> Array:
         pivots = 1.0 if self.pivots is None else self.pivots
-        return np.where(self.squared, (values**2 - self.point**2) / (2 * pivots), values - self.point)
+        with np.errstate(all="ignore"):
+            plain = np.where(self.logarithmic, self.point * np.log(values / self.point), values - self.point)
+        return np.where(self.squared, (values**2 - self.point**2) / (2 * pivots), plain)
 
 
 def view_at(
-    problem: Problem, ensemble: Ensemble, point: Array, particles: int, resolution: Resolution, targets: Targets
+    problem: Problem,
+    ensemble: Ensemble,
+    point: Array,
+    particles: int,
+    resolution: Resolution,
+    targets: Targets,
+    priors: Priors = NO_PRIORS,
 ) -> LocalView:
     replicates = replicate(
         ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
     )
     probe, named = Probe(problem, ensemble, point, resolution, targets), len(problem.parameters.named)
-    directions = identifiability.analyse(replicates, targets, own_sizes(probe, replicates), named) if named else None
-    return LocalView(probe, replicates, targets.whiten(replicates.jacobian), directions)
+    directions, logarithmic = None, problem.beliefs.logarithmic & (point > 0)
+    if named:
+        sizes = own_sizes(probe, replicates)
+        directions = identifiability.analyse(replicates, targets, sizes, named, priors.jacobian(point))
+    return LocalView(probe, replicates, targets.whiten(replicates.jacobian), directions, priors, logarithmic)
 
 
 def in_squares(view: LocalView, candidates: Array, particles: int) -> LocalView | None:
@@ -103,8 +119,9 @@ def in_squares(view: LocalView, candidates: Array, particles: int) -> LocalView 
         return None
     replicates = replace(view.replicates, jacobians=np.where(squared, moved.jacobians, view.replicates.jacobians))
     sizes, named = np.where(squared, pivots, view.directions.sizes), len(probe.problem.parameters.named)
-    directions = identifiability.analyse(replicates, probe.targets, sizes, named)
-    return LocalView(probe, replicates, probe.targets.whiten(replicates.jacobian), directions, pivots)
+    directions = identifiability.analyse(replicates, probe.targets, sizes, named, view.priors.jacobian(view.point))
+    jacobian = probe.targets.whiten(replicates.jacobian)
+    return LocalView(probe, replicates, jacobian, directions, view.priors, view.logarithmic & ~squared, pivots)
 
 
 def describe_spectrum(
@@ -122,7 +139,7 @@ def describe_spectrum(
     if free:
         warnings.append(notice(Code.UNIDENTIFIABLE, f"Not every parameter is determined: {'; '.join(free)}.", advice))
     bound = None
-    if loss is not None and len(singular) and not free:
+    if loss is not None and len(singular) and not free and not view.priors:
         bound = identifiability.error_bound(loss, identifiability.spectrum(view.jacobian)[0])
     return Spectrum(singular, singular**2, condition, free, bound), warnings
 

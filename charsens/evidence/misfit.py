@@ -51,7 +51,7 @@ def judge_fit(
     targets, data, statistic = search.targets, problem.data, float(residual @ residual)
     if data is None:
         expected = max(float(np.trace(total.for_test)), 1e-12 * targets.size_of(targets.values**2) ** 2)
-        if search.status != "converged" or statistic < _SYNTHETIC_EXCESS * expected:
+        if search.status != "converged" or view.priors or statistic < _SYNTHETIC_EXCESS * expected:
             return None, []
         message = (
             f"The model misses the targets by {np.sqrt(statistic / expected):.3g} times the sampling error: "
@@ -67,7 +67,8 @@ def judge_fit(
         )
         remedy = "Check residuals.png by eye; replicate groups at each time would allow a test."
         return None, [notice(Code.NOT_TESTED, message, remedy)]
-    test = uncertainty.fit_test(residual, view.directions, total)
+    conflicts = view.priors.residual(view.point)
+    test = uncertainty.fit_test(np.append(residual, conflicts), view.directions, total)
     if test is None:
         return None, []
     with np.errstate(all="ignore"):
@@ -76,11 +77,15 @@ def judge_fit(
         Miss(problem.snapshot_label(m), problem.experiment.features.names[k], misses[m, k])
         for m, k in (divmod(int(flat), misses.shape[1]) for flat in np.argsort(-np.abs(misses), axis=None)[:3])
     ]
+    worst += [Miss("its prior", problem.parameters.names[i], z) for i, z in zip(view.priors.indices, conflicts)]
+    worst = sorted(worst, key=lambda miss: -abs(miss.z))[:3]
     test = replace(test, worst=worst)
     if test.p_value >= uncertainty.POOR_FIT_LEVEL:
         return test, []
     places = "; ".join(f"{miss.feature} at {miss.snapshot} ({miss.z:+.1f} standard errors)" for miss in worst)
     advice = "Look for what the model lacks in residuals.png."
+    if (np.abs(conflicts) > 3).any():
+        advice = f"A prior is at odds with the data: check it. {advice}"
     if not total.groups:
         advice += " If rows share a replicate or an animal, set data.group."
     if test.statistic > _GROSS * test.expected:

@@ -99,9 +99,10 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
         else:
             moments = ensemble.moments(parameters, batch, search.resolution, targets, derivatives=False)
             losses.append(targets.loss(moments.mean) if moments.sound(targets) else np.nan)
+    penalties = [problem.beliefs.priors.penalty(parameters) for parameters in history.parameters[rows]]
     errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
     method = "closed form" if form else f"{batch.particles:,} Sobol points"
-    return Curve(history.iteration[rows], np.array(losses), errors, method)
+    return Curve(history.iteration[rows], np.add(losses, penalties), errors, method)
 
 
 def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covariance | None) -> tuple[Bands, int]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from charsens.arrays import Array
 from charsens.ensembles.reference import Replicates
+from charsens.evidence.groups import Groups
 from charsens.evidence.identifiability import Directions
 from charsens.evidence.noise import Noise
 from charsens.results.evidence import (
@@ -21,18 +23,31 @@ def sandwich(directions: Directions, noise: Noise, targets: Targets, replicates:
     """(AᵀA)⁻¹ Aᵀ V A (AᵀA)⁻¹ for the weighted Jacobian A and the residual's covariance V.
 
     Also gives the degrees of freedom of each variance. Both cover the named parameters alone.
+    A prior is one more row of A, whose residual has a variance of 1.
     """
     named = directions.free.shape[1]
     influence = directions.influence[:named]
-    covariance = influence @ noise.for_errors @ influence.T
-    if noise.groups is None:
-        return covariance, np.full(len(influence), noise.freedom)
+    covariance, freedom = influence @ noise.for_errors @ influence.T, np.full(len(influence), noise.freedom)
+    if noise.groups:
+        between, freedom = _between_groups(influence, noise.groups, targets, replicates)
+        covariance += between
+    covariance += directions.prior_influence[:named] @ directions.prior_influence[:named].T
+    # The priors' part of a variance is known exactly.
+    return covariance, freedom / np.maximum(1 - prior_shares(directions, covariance), 1e-6) ** 2
+
+
+def prior_shares(directions: Directions, covariance: Array) -> Array:
+    """Of each named parameter's variance."""
+    return np.asarray((directions.prior_influence[: len(covariance)] ** 2).sum(axis=1) / (np.diag(covariance) + 1e-300))
+
+
+def _between_groups(influence: Array, groups: Groups, targets: Targets, replicates: Replicates) -> tuple[Array, Array]:
+    named = len(influence)
     by_snapshot = influence.reshape(len(influence), *targets.values.shape)
     response = np.einsum("pmk,mkl->pml", by_snapshot, targets.whitening).reshape(influence.shape)
     jacobian = np.where(targets.present[..., None], replicates.jacobian[..., :named], 0.0).reshape(-1, len(influence))
     misses = np.where(targets.present, targets.values - replicates.mean, 0.0).ravel()
-    covariance += noise.groups.covariance(response, jacobian, misses)
-    return covariance, noise.groups.effective_count(response, targets.errors.ravel()) - 1
+    return groups.covariance(response, jacobian, misses), groups.effective_count(response, targets.errors.ravel()) - 1
 
 
 def critical_value(freedom: Array | float) -> Array:
@@ -47,16 +62,17 @@ def correlation(covariance: Array) -> Array:
 
 
 def fit_test(residual: Array, directions: Directions, noise: Noise) -> FitTest | None:
-    """None if the fit has used up every moment.
+    """None if the fit has used up every moment. The residual ends with that of any priors.
 
     With any weights the statistic is a weighted sum of χ² variables, whose weights are the eigenvalues of
     the covariance that the fit leaves. A scaled χ² with the same first three cumulants stands in for it.
     """
     basis = directions.reachable
-    remaining = noise.for_test - basis @ (basis.T @ noise.for_test)
+    covariance = block_diag(noise.for_test, np.eye(len(residual) - len(noise.for_test)))
+    remaining = covariance - basis @ (basis.T @ covariance)
     remaining = remaining - (remaining @ basis) @ basis.T
     first, second = float(np.trace(remaining)), float((remaining * remaining).sum())
-    if first <= 1e-9 * np.trace(noise.for_test):
+    if first <= 1e-9 * np.trace(covariance):
         return None
     statistic = float(residual @ residual)
     if noise.groups:

@@ -30,7 +30,7 @@ from charsens.results.data import DataReport, FileReport
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
-from charsens.spec.parameters import build_parameters, check_spreads, is_spread
+from charsens.spec.parameters import Beliefs, build_beliefs, build_parameters, check_spreads, is_spread
 from charsens.spec.population import build_population, condition_names, known_parameters, state_names
 from charsens.spec.settings import Settings, build_settings, resolved_table
 
@@ -49,6 +49,7 @@ class Problem:
     spec: Spec
     experiment: Experiment
     parameters: Parameters
+    beliefs: Beliefs
     settings: Settings
     sample: InitialSample
     data: Dataset | None = None  # None for synthetic targets
@@ -176,7 +177,8 @@ def assemble(
         check_density(experiment, parameters.start)
     settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
     alone = (index for index, name in enumerate(population.named) if is_spread(name, spreads))
-    return Problem(spec, experiment, parameters, settings, sample, data, spreads=tuple(alone))
+    beliefs = build_beliefs(document, population)
+    return Problem(spec, experiment, parameters, beliefs, settings, sample, data, spreads=tuple(alone))
 
 
 def _is_measured(document: schema.Document) -> bool:

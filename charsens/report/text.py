@@ -171,13 +171,14 @@ def _fit(result: FitResult) -> Lines:
         resampled = any(p.sandwich and p.bar != p.sandwich for p in parameters.values())
         label = "95% interval" + " (bootstrap)" * resampled
         yield table(
-            ["parameter", "estimate", "standard error", label, "sampling error", "truth"],
+            ["parameter", "estimate", "standard error", label, "from priors", "sampling error", "truth"],
             (
                 (
                     name,
                     cell(p.estimate, 6),
                     p.bar.se and cell(p.bar.se, 2),
                     _interval(p.bar.interval),
+                    None if p.prior_share is None else f"{p.prior_share:.0%}",
                     None if summary.has_errors else p.sampling_error and cell(p.sampling_error, 1),
                     p.truth,
                 )

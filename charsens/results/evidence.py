@@ -38,6 +38,7 @@ class ErrorBar:
 class Precision:
     bar: Annotated[ErrorBar, Shown.INLINE] = ErrorBar()
     sampling_error: float | None = None
+    prior_share: Annotated[float | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

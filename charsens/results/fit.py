@@ -29,6 +29,7 @@ class Estimate:
     sampling_error: float | None
     truth: float | None
     sandwich: Annotated[ErrorBar | None, Shown.IF_SET] = None  # the formula's, where there is a bootstrap
+    prior_share: Annotated[float | None, Shown.IF_SET] = None  # of the variance, where there are priors
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
     parameters, memory = search.parameters.copy(), search.momentum.optimiser.copy()
     fused = task.ensemble.in_kernel() and settings.particles <= _LARGEST_FUSED and not _sketched(task, memory)
+    fused = fused and not task.priors
     done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
     if done == 0:
         return _recover(task, search)
@@ -129,6 +130,8 @@ def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, 
         )
         if not np.isfinite(rows.loss[row]):
             return row
+        rows.loss[row] += task.priors.penalty(parameters)
+        rows.gradient[row] += task.priors.residual(parameters) @ task.priors.jacobian(parameters)
         if rule.method == _GIVEN:
             direction = shampoo.sketched_direction(memory, rows.gradient[row], rule.beta)
         _update(rule, memory, rows.gradient[row], iteration, direction, parameters)

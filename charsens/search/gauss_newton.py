@@ -26,6 +26,7 @@ _FIRST_RADIUS = 0.5
 # A parameter is vetted at this many times its typical size; the tolerance is checked after this relative drift.
 _FAR = 4
 _DRIFT = 0.5
+_MOST_FOLDS = 7  # by which one step multiplies a parameter on a log scale, in powers of e
 _COLLAPSED = 0.02  # of its start
 
 
@@ -47,7 +48,7 @@ def advance(task: Task, search: Search) -> Search:
     if (strayed := (scale > _FAR * task.typical) & ~memory.vetted).any():
         return _vet(task, search, strayed)
     jacobian, residual = memory.jacobian * scale * ~memory.held, memory.residual
-    low, high = (task.lower - search.parameters) / scale, (task.upper - search.parameters) / scale
+    low, high = (_step_to(task, search.parameters, scale, bound) for bound in (task.lower, task.upper))
     step = bounded_step(jacobian, residual, low, high, memory.radius)
     change, length = jacobian @ step, float(np.linalg.norm(step))
     promised = -float(change @ (residual + 0.5 * change))
@@ -61,7 +62,9 @@ def advance(task: Task, search: Search) -> Search:
         return _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
     if search.iteration >= task.settings.iterations:
         return replace(search, status="not-converged")
-    trial = np.clip(search.parameters + scale * step, task.lower, task.upper)
+    factors = np.exp(np.clip(step, -_MOST_FOLDS, _MOST_FOLDS))
+    trial = np.where(task.logarithmic, search.parameters * factors, search.parameters + scale * step)
+    trial = np.clip(trial, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
     return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
 
@@ -72,14 +75,19 @@ def _scale(task: Task, search: Search) -> Array:
     reach = (targets.size_of(targets.values**2) + np.linalg.norm(memory.residual) + 1e-150) / (
         np.linalg.norm(memory.jacobian, axis=0) + 1e-150
     )
-    return np.maximum(np.abs(search.parameters), np.minimum(task.typical, 1e3 * reach))
+    return np.maximum(np.abs(search.parameters), np.minimum(task.typical, 1e3 * reach) * ~task.logarithmic)
+
+
+def _step_to(task: Task, point: Array, scale: Array, bound: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(task.logarithmic, np.log(bound / point), (bound - point) / scale)
 
 
 def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
     """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
     memory, targets, resolution = search.region, search.targets, search.resolution
     moments = task.ensemble.moments(trial, _batch(task, memory.level), resolution, targets)
-    gained = search.history.loss[-1] - targets.loss(moments.mean) if moments.sound(targets) else -np.inf
+    gained = search.history.loss[-1] - task.loss(trial, moments, targets)
     drift = np.abs(trial - memory.checked) / np.maximum(np.abs(memory.checked), task.typical)
     if gained > 0 and drift.max() > _DRIFT:
         # A tolerance that is too coarse for where the search has gone would lead it to a false minimum.
@@ -153,7 +161,8 @@ def _vet(task: Task, search: Search, strayed: Array) -> Search:
 
 def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> Search:
     targets = search.targets
-    residual, jacobian = targets.residual(moments.mean), targets.whiten(moments.jacobian)
+    residual = np.append(targets.residual(moments.mean), task.priors.residual(parameters))
+    jacobian = np.vstack([targets.whiten(moments.jacobian), task.priors.jacobian(parameters)])
     # A step that moves the moments by less than this is lost in their sampling error.
     tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.region.level))
     memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance)

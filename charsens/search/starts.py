@@ -51,7 +51,8 @@ def try_start(problem: Problem, targets: Targets, start: Array) -> StartOutcome:
         moments, _ = sound_moments(task.ensemble, search.estimate, batch, search.resolution, targets, False)
     except ComputationError as error:
         return StartOutcome(start, "failed", task.ensemble.solves, message=str(error))
-    return StartOutcome(start, search.status, task.ensemble.solves, search.estimate, targets.loss(moments.mean))
+    loss = task.loss(search.estimate, moments, targets)
+    return StartOutcome(start, search.status, task.ensemble.solves, search.estimate, loss)
 
 
 def _ranked(outcomes: list[StartOutcome]) -> list[tuple[float, Array, StartOutcome]]:

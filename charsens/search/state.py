@@ -7,10 +7,11 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import Stream, first_resolution
-from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.objective.problem import Problem
 from charsens.results.course import History, Resolution
 from charsens.results.targets import Targets
+from charsens.spec.priors import Priors
 from charsens.spec.settings import Settings
 
 
@@ -21,6 +22,8 @@ class Task:
     lower: Array
     upper: Array
     typical: Array  # the size of each parameter, against which steps are measured
+    logarithmic: Array  # whether its steps are factors instead
+    priors: Priors
     # New targets, weighted with the help of the model at these parameters.
     reweigh: Callable[[Array, Resolution], Targets] | None = None
     stream: int = Stream.FIT
@@ -36,8 +39,14 @@ class Task:
             parameters.lower,
             parameters.upper,
             parameters.typical,
+            problem.beliefs.logarithmic,
+            problem.beliefs.priors,
             spreads=problem.spreads,
         )
+
+    def loss(self, parameters: Array, moments: Moments, targets: Targets) -> float:
+        """With the priors' penalty. Infinite where particles diverged."""
+        return targets.loss(moments.mean) + self.priors.penalty(parameters) if moments.sound(targets) else np.inf
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,7 @@ class Region:
     blocked: bool = False  # whether the last trial could not be solved
     idle: int = 0  # steps in a row that gained nothing worth having
     tolerance: float = 0.0
-    residual: Array = field(default_factory=lambda: np.zeros(0))
+    residual: Array = field(default_factory=lambda: np.zeros(0))  # of the moments, and then of any priors
     jacobian: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 

@@ -1,15 +1,18 @@
-"""The fitted parameters as arrays, with their bounds."""
+"""The fitted parameters as arrays, with their bounds, scales and priors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.kernels.graph import evaluate, symbol, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
 from charsens.results.course import Parameters
 from charsens.spec.population import Spread
+from charsens.spec.priors import Law, Priors, parse_law
 from charsens.spec.schema import Document, Fitted
 
 
@@ -18,26 +21,89 @@ def is_spread(name: str, spreads: Sequence[Spread]) -> bool:
     return any(spread.value is symbol(name) for spread in spreads)
 
 
-def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
-    rows = []
-    for name in population.named:
-        entry = document.parameters[name]
-        assert isinstance(entry, Fitted)
-        # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
-        floor = 0.0 if entry.start >= 0 and is_spread(name, spreads) else -np.inf
-        lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
-        if not lower < upper:
-            raise InputError(f"parameters.{name}: min must be below max. To fix the value, write {name} = a number.")
+@dataclass(frozen=True)
+class Beliefs:
+    """What a spec says of its named parameters, beside their starts and bounds."""
+
+    logarithmic: Array  # whether each is declared to be on a log scale, by `scale` or by its prior
+    linear: Array  # or declared not to be
+    guessed: Array  # whether it has a `start` of its own
+    priors: Priors
+
+
+def _entries(document: Document) -> dict[str, Fitted]:
+    return {name: entry for name, entry in document.parameters.items() if isinstance(entry, Fitted)}
+
+
+def _law(name: str, entry: Fitted) -> Law | None:
+    return None if entry.prior is None else parse_law(entry.prior, f"parameters.{name}.prior")
+
+
+def build_beliefs(document: Document, population: Population) -> Beliefs:
+    entries = _entries(document)
+    laws = {name: law for name, entry in entries.items() if (law := _law(name, entry))}
+    flags = [
+        (
+            entry.scale == "log" or (not entry.scale and name in laws and laws[name].kind == "lognormal"),
+            entry.scale == "linear",
+            entry.start is not None,
+        )
+        for name, entry in entries.items()
+    ]
+    flags += [(False, True, True)] * (len(population.fitted) - len(entries))
+    logarithmic, linear, guessed = np.array(flags, bool).reshape(-1, 3).T
+    return Beliefs(logarithmic, linear, guessed, Priors.of(laws, population.named))
+
+
+def _bounds(name: str, entry: Fitted, law: Law | None, spread: bool) -> tuple[float, float]:
+    # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
+    floor = 0.0 if entry.scale == "log" or (spread and (entry.start or 0) >= 0) else -np.inf
+    lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
+    if entry.scale == "log" and lower < 0:
+        raise InputError(f'parameters.{name}: scale = "log" is for positive values, and min = {lower:g}. Remove one.')
+    if not lower < upper:
+        raise InputError(f"parameters.{name}: min must be below max. To fix the value, write {name} = a number.")
+    if law and not max(lower, law.support[0]) < min(upper, law.support[1]):
+        raise InputError(
+            f"parameters.{name}.prior = {entry.prior!r} allows no value in [{lower:g}, {upper:g}]. Change one of them."
+        )
+    return (max(lower, law.support[0]), min(upper, law.support[1])) if law else (lower, upper)
+
+
+def _start(name: str, entry: Fitted, law: Law | None, lower: float, upper: float) -> float:
+    """The spec's own, else the prior's median, else the middle of the bounds."""
+    if entry.start is not None:
         if not lower <= entry.start <= upper:
             raise InputError(
-                f"parameters.{name}.start = {entry.start:g} is outside [{lower:g}, {upper:g}]. Move it in."
+                f"parameters.{name}.start = {entry.start:g} is outside [{lower:g}, {upper:g}]"
+                f"{', which its bounds and prior allow' if law else ''}. Move it in."
             )
-        truth = np.nan if entry.truth is None else entry.truth
-        rows.append([entry.start, truth, lower, upper, abs(entry.start) or min(1.0, upper - lower)])
+        if entry.start == 0 and (entry.scale == "log" or (law and law.kind == "lognormal")):
+            raise InputError(f"parameters.{name}.start = 0 has no logarithm. Give a rough positive guess.")
+        return entry.start
+    if law and law.kind != "uniform":
+        median = float(np.exp(law.first)) if law.kind == "lognormal" else law.first
+        if lower < median < upper:
+            return median
+    if not np.isfinite(upper - lower):
+        raise InputError(f"parameters.{name}.start is missing. Give a rough guess, or both min and max.")
+    if lower * upper > 0 and entry.scale != "linear":
+        return float(np.sign(lower) * np.sqrt(abs(lower)) * np.sqrt(abs(upper)))
+    # At 0 many a model has no slope.
+    return (lower + upper) / 2 or upper / 4
+
+
+def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
+    rows = []
+    for name, entry in _entries(document).items():
+        law = _law(name, entry)
+        lower, upper = _bounds(name, entry, law, is_spread(name, spreads))
+        start, truth = _start(name, entry, law, lower, upper), np.nan if entry.truth is None else entry.truth
+        rows.append([start, truth, lower, upper, abs(start) or min(1.0, upper - lower)])
     weights = population.initial_weights(document.fit.seed)
     rows += [[weight, np.nan, -np.inf, np.inf, 1.0] for weight in weights]
-    start, truth, lower_bounds, upper_bounds, typical = np.array(rows).reshape(-1, 5).T.copy()
-    return Parameters(list(population.fitted), start, truth, lower_bounds, upper_bounds, typical, len(weights))
+    starts, truths, lower_bounds, upper_bounds, typical = np.array(rows).reshape(-1, 5).T.copy()
+    return Parameters(list(population.fitted), starts, truths, lower_bounds, upper_bounds, typical, len(weights))
 
 
 def check_truth(parameters: Parameters) -> None:

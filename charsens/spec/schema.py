@@ -42,10 +42,12 @@ class Model(Section):
 
 
 class Fitted(Section):
-    start: float
+    start: float | None = None
     truth: float | None = None
     min: Bound | None = None
     max: Bound | None = None
+    scale: Literal["log", "linear"] | None = None
+    prior: str | None = None
 
 
 class Features(Section):

@@ -66,7 +66,7 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
     estimate, estimates = search.estimate if search else parameters.start, {}
     for name, value, truth in zip(parameters.names, estimate, parameters.truth):
         precision = (findings.parameters if findings else {}).get(name, Precision())
-        estimates[name] = Estimate(value, precision.bar, precision.sampling_error, truth)
+        estimates[name] = Estimate(value, precision.bar, precision.sampling_error, truth, None, precision.prior_share)
     jobs = sum(start.solves for start in state.starts) + sum(resample.solves for resample in state.resamples)
     summary = FitSummary(
         status=search.status if search and status == "finished" else status,
