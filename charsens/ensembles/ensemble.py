@@ -61,6 +61,7 @@ class Ensemble(ABC):
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         self.experiment, self.sensitivity, self.baseline = experiment, sensitivity, baseline
         self.solves = 0
+        self.work = 0.0  # the steps of all particles so far, roughly. Unlike a time, it is the same in every run
         self.spread: Spread | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

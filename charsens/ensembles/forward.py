@@ -26,6 +26,8 @@ from charsens.solver.program import TALLIES, Options, compile_program, routine_n
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
+# The work of a snapshot that is reached in even steps, which are not counted.
+EVEN_WORK = 16
 _WIDE_FROM = 32
 _PARTIAL_SUMS = 2**19
 _REMOTE_PARTICLES = 2**16
@@ -58,6 +60,7 @@ class ForwardEnsemble(Ensemble):
         with np.errstate(all="ignore"):
             variance = np.maximum(means[:, 1 + count : 1 + 2 * count] - mean * mean, 0.0)
         jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, len(parameters) * derivatives)
+        self.work += batch.particles * (EVEN_WORK + np.nan_to_num(means[:, -3])).sum() * (1 if derivatives else 0.3)
         return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, means[:, -TALLIES:])
 
     def gradient(

@@ -48,7 +48,7 @@ def timeline(experiment: Experiment) -> Timeline:
         stops += [_Stop(time, 0) for time in _switch_times(population, inputs) if start < time < times.max()]
         now = start
         for stop in sorted(stops, key=lambda stop: stop[:2]):
-            rows.append([now, stop.time, 0, 0, 0, 0, stop.kind, stop.factor, stop.snapshot])
+            rows.append([now, stop.time, 0, 0, 0, 0, stop.kind, stop.factor, stop.snapshot, 0])
             now = stop.time
         bounds.append(len(rows))
         for kind in population.dosing.timed:
@@ -72,6 +72,7 @@ def with_steps(line: Timeline, resolution: Resolution) -> Array:
             "Raise it, or leave it out."
         )
     segments[:, Segment.STEPS], segments[:, Segment.STEP] = steps, lengths / np.maximum(steps, 1)
+    segments[:, Segment.MOST_STEPS] = steps + (resolution.most_steps or limits.OWN_STEPS)
     # The floor falls faster than the tolerance, so that a tighter solve also looks further down.
     segments[:, Segment.TOLERANCE], segments[:, Segment.FLOOR] = (
         resolution.tolerance,

@@ -46,6 +46,8 @@ class WindowedEnsemble(Ensemble):
         exact = self.every.moments(parameters, few, resolution, self._at_every_time(targets), derivatives)
         rough, found = (self._centres.moments(parameters, b, resolution, targets, derivatives) for b in (few, batch))
         self.solves += (batch.particles + 2 * few.particles) * runs
+        self.work += self.every.work + self._centres.work
+        self.every.work = self._centres.work = 0.0
         starts = self.windows.starts
         return Moments(
             batch.particles,

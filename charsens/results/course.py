@@ -1,10 +1,12 @@
 """The course of a search: where it began, where it went, and how finely it solved."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.results.views import Shown
 
 # Past this many stored numbers the history is thinned, which bounds the cost of a checkpoint.
 _HISTORY_NUMBERS = 2_000_000
@@ -64,6 +66,7 @@ class History:
 class Resolution:
     dt: float  # the largest step
     tolerance: float = 0.0  # of each step's relative error; 0 for RK4 at that step, with no control
+    most_steps: Annotated[int | None, Shown.IF_SET] = None  # between two stops, if fewer than the limit
 
 
 @dataclass(frozen=True)

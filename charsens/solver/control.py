@@ -2,7 +2,6 @@
 
 import math
 
-from charsens import limits
 from charsens.expressions.bounds import leap, magnitudes
 from charsens.kernels.emit import PASSES, Routine, lane_mean
 from charsens.kernels.folding import fold, hoist
@@ -110,7 +109,7 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     hops = moving & stuck & ~found.pauses & less(1e3 * hop, t - resumed)
     next_t, stuck = select(hops, smaller(t + hop, stop), next_t), stuck & ~hops
     next_proposal, assignments[resumed] = select(hops, hop, next_proposal), select(hops, next_t, resumed)
-    next_flag = select(less(limits.OWN_STEPS + segment(Segment.STEPS), spent), Flag.EXHAUSTED, next_flag)
+    next_flag = select(less(segment(Segment.MOST_STEPS), spent), Flag.EXHAUSTED, next_flag)
     next_flag = select(regrows, Flag.UNDERFLOWED, next_flag)
     next_flag = select(moving, select(found.pauses, Flag.PAUSED, select(stuck, Flag.STUCK, next_flag)), flag)
     if system.due is not None:

@@ -47,8 +47,9 @@ class Options:
 class Layout:
     """For each snapshot the sums are: diverged particles, φ, φ², ∂φ, if crossed φ ∂φ, then `TALLIES` more.
 
-    Those are the `FAULTS`, the history and its square. The records are: the state, the sum of squares of ∂φ,
-    and the sensitivity's extras. With no sensitivity, those of paths that may branch are φ and the history.
+    Those are the `FAULTS`, the own steps in the last segment, the history and its square. The records are: the state,
+    the sum of squares of ∂φ, and the sensitivity's extras. With no sensitivity, those of paths that may branch are φ
+    and the history.
     """
 
     widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
@@ -61,7 +62,7 @@ class Layout:
 
 
 _HISTORY = symbol("lane history")
-TALLIES = len(FAULTS) + 2
+TALLIES = len(FAULTS) + 3
 
 
 def compile_program(
@@ -227,7 +228,8 @@ class Assembly:
         if self.options.crossed:
             terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
         faults = [select(equal(flag, fault), 1.0, 0.0) if Stage.OWN in self.ladder else ZERO for fault in FAULTS]
-        return [*terms, *faults, *((history, history * history) if may_branch(self.population) else (ZERO, ZERO))]
+        steps = self.areas[0].lane(Lane.SPENT) if Stage.OWN in self.ladder else ZERO
+        return [*terms, *faults, steps, *((history, history * history) if may_branch(self.population) else (ZERO, ZERO))]
 
     def _observe(self) -> Routine:
         sums = {

@@ -20,6 +20,7 @@ class Segment(IntEnum):
     DOSE = 6  # its kind, or -1
     FACTOR = 7
     SNAPSHOT = 8
+    MOST_STEPS = 9  # that a lane may choose, before it is given up
 
 
 def segment(column: Segment) -> Value:
