@@ -11,6 +11,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import TIGHTEST, Batch, first_resolution
+from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES, explosion_time, parting_time, with_secants
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.comparison import (
     PROBE_PARTICLES,
@@ -28,6 +29,7 @@ from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks
 
 _TIGHTER = 32
+_PARTING_TOLERANCE = 1e-8
 _CHECK_THE_MODEL = (
     "Check the equations, the initial law and the parameters' start, for growth without limit or for a division "
     "by zero or a log of a negative number."
@@ -69,23 +71,63 @@ def resolution_for(
     first: Resolution | None = None,
     derivatives: bool = True,
 ) -> Resolution:
-    """The spec's own if it fixes one. Else the first, from `first` down, whose error is within `allowed_error`."""
+    """The spec's own if it fixes one. Else the first, from `first` down, whose error is within `allowed_error`.
+
+    Only the snapshots before any chaos can be held to that. Chaos that `first` knows of is not looked for again.
+    """
     experiment, resolution = ensemble.experiment, first_resolution(ensemble.experiment)
-    if experiment.fixed_step or experiment.tolerance:
+    given = experiment.fixed_step or experiment.tolerance
+    resolution = first.regular if first and first.tolerance and not given else resolution
+    onset = first.chaotic_from if first else None
+    if given and derivatives and ensemble.follows_paths and onset is None:
+        probe = ensemble.moments(parameters, probe_batch(ensemble, seed), resolution, targets)
+        onset = explosion_time(ensemble, parameters, seed, resolution, targets, probe)
+    while not given and (count := experiment.count_before(onset)):
+        with ensemble.earliest(count) as early:
+            own = targets.earliest(count)
+            resolution, earlier = _settled(early, parameters, seed, resolution, own, precision, derivatives)
+        if earlier is None:
+            break
+        onset = earlier
+    if onset is None:
         return resolution
-    resolution = first if first and first.tolerance else resolution
+    tolerance = resolution.tolerance if given else min(resolution.tolerance, CHAOTIC_TOLERANCE)
+    resolution = replace(resolution, tolerance=tolerance, chaotic_from=onset, secants=first.secants if first else None)
+    if resolution.secants is not None or not (derivatives and len(parameters)):
+        return resolution
+    return with_secants(ensemble, parameters, Batch(CONFIRMING_PARTICLES, seed), resolution, targets)
+
+
+def _settled(
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    derivatives: bool,
+) -> tuple[Resolution, float | None]:
+    """A resolution that is fine enough, or else the first one and the time from which none would be."""
+    first, screened = resolution, not derivatives
     while True:
         check = check_tolerance(ensemble, parameters, seed, resolution, targets, precision, derivatives)
+        sound, onset = check.moments.sound(targets), None
+        if sound and not screened and (check.excess <= 1 or resolution.tolerance <= 10 * CHAOTIC_TOLERANCE):
+            screened, onset = True, explosion_time(ensemble, parameters, seed, resolution, targets, check.moments)
+        if sound and onset is None and check.excess > 1 and resolution.tolerance <= _PARTING_TOLERANCE:
+            onset = parting_time(ensemble, parameters, seed, resolution)
+        if onset is not None:
+            return first, onset
         if check.excess <= 1 or (resolution.tolerance <= TIGHTEST and check.excess < 1e3):
-            return resolution
-        if not check.moments.sound(targets):
+            return resolution, None
+        if not sound:
             resolution = recover(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, check.moments)
         elif resolution.tolerance > TIGHTEST:
             resolution = _tightened(resolution, min(max(1.3 * check.excess, 2), 1e3))
         else:
             raise ComputationError(
-                f"The solution does not settle as the solver's tolerance falls to {TIGHTEST:g}: the model may blow up "
-                "or be chaotic over these times. Check the equations, or use earlier snapshots."
+                f"The solution does not settle as the solver's tolerance falls to {TIGHTEST:g}: the model may blow up, "
+                "or be chaotic with no spread between individuals. Check the equations, or use earlier snapshots."
             )
 
 

@@ -23,10 +23,10 @@ class BranchingEnsemble(ForwardEnsemble):
     The flux is counted on the particles whose history changes when a parameter takes a short step either way.
     """
 
-    def moments(
-        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
+    def _moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool
     ) -> Moments:
-        found = super().moments(parameters, batch, resolution, targets, derivatives)
+        found = super()._moments(parameters, batch, resolution, targets, derivatives)
         assert found.tallies is not None
         history, square = found.tallies[:, -2:].T
         if derivatives and found.sound(targets) and (square - history**2 > 1e-12).any():
@@ -40,11 +40,15 @@ class BranchingEnsemble(ForwardEnsemble):
                     found.jacobian[..., index] += crossings.flux(centre, part, index, step) / batch.particles
         return found
 
-    def gradient(
+    def _gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         """No single particle has a derivative to be crossed with the others, so `crossed` is `split`."""
         return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
+
+    @property
+    def follows_paths(self) -> bool:
+        return False
 
     def in_kernel(self) -> None:
         return None

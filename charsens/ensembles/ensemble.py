@@ -1,8 +1,9 @@
 """What every way of solving an ensemble offers: moments, gradients and samples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,6 +14,7 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import NAIVE
 from charsens.ensembles.schedule import Timeline, timeline
+from charsens.ensembles.secants import Secants
 from charsens.errors import DivergenceError
 from charsens.kernels import sampling
 from charsens.kernels.graph import Value, substitute, symbol
@@ -63,6 +65,7 @@ class Ensemble(ABC):
         self.solves = 0
         self.work = 0.0  # the steps of all particles so far, roughly. Unlike a time, it is the same in every run
         self.spread: Spread | None = None
+        self._earliest: dict[int, Ensemble] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled code and scratch memory belong to one process.
@@ -81,17 +84,65 @@ class Ensemble(ABC):
     def compile(self) -> None:
         """Gets the sensitivity ready, or raises the InputError that says why it cannot serve this model."""
 
-    @abstractmethod
     def moments(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         """The features' means in the targets' frame."""
+        count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular
+        if count == len(self.experiment.times) or not derivatives:
+            return self._moments(parameters, batch, regular, targets, derivatives)
+        found = self._moments(parameters, batch, regular, targets, False)
+        jacobian = np.zeros((*found.mean.shape, len(parameters)))
+        if found.sound(targets) and len(parameters):
+            assert resolution.secants is not None
+            jacobian = self.secants(parameters, batch, regular, targets, found).jacobian(resolution.secants)
+            if count:
+                with self.earliest(count) as early:
+                    jacobian[:count] = early.moments(parameters, batch, regular, targets.earliest(count)).jacobian
+        return replace(found, jacobian=jacobian)
 
-    @abstractmethod
     def gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         """The batch's loss (NaN if it diverged) and gradient. The split estimator also uses the next stream."""
+        method = self.gradient_from_moments if resolution.chaotic else self._gradient
+        return method(parameters, batch, resolution, targets, estimator)
+
+    def secants(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, centre: Moments
+    ) -> Secants:
+        def means(point: Array) -> Array | None:
+            moved = self.moments(point, batch, resolution, targets, False)
+            return moved.mean if moved.sound(targets) else None
+
+        return Secants(means, parameters, centre.mean)
+
+    @contextmanager
+    def earliest(self, count: int) -> Iterator["Ensemble"]:
+        """An ensemble of so many snapshots, whose solves count as this one's."""
+        if count == len(self.experiment.times):
+            yield self
+            return
+        if count not in self._earliest:
+            self._earliest[count] = type(self)(self.experiment.earliest(count), self.sensitivity, self.baseline)
+        early = self._earliest[count]
+        early.spread, early.solves, early.work = self.spread, 0, 0.0
+        try:
+            yield early
+        finally:
+            self.solves, self.work = self.solves + early.solves, self.work + early.work
+
+    @abstractmethod
+    def _moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool
+    ) -> Moments:
+        """With the Jacobian that the particles carry."""
+
+    @abstractmethod
+    def _gradient(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
+    ) -> tuple[float, Array]:
+        """From the sensitivities that the particles carry."""
 
     @abstractmethod
     def states(self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None) -> Array:
@@ -117,6 +168,11 @@ class Ensemble(ABC):
     def in_kernel(self) -> "ForwardEnsemble | None":
         """Itself, if a compiled loop can run its solves without coming back to Python."""
         return None
+
+    @property
+    def follows_paths(self) -> bool:
+        """Whether its Jacobian is cheap, and is the exact derivative of one batch's moments."""
+        return False
 
     @property
     def stiff(self) -> bool:

@@ -51,8 +51,8 @@ class ForwardEnsemble(Ensemble):
         self.chooser = threads.Chooser()
         self._pace: dict[tuple[object, ...], float] = {}
 
-    def moments(
-        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
+    def _moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool
     ) -> Moments:
         sums = self._sums(parameters, batch, resolution, targets, self.sensitivity if derivatives else "none")
         means, count = sums / batch.particles, targets.values.shape[1]
@@ -63,7 +63,7 @@ class ForwardEnsemble(Ensemble):
         self.work += batch.particles * (EVEN_WORK + np.nan_to_num(means[:, -3])).sum() * (1 if derivatives else 0.3)
         return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, means[:, -TALLIES:])
 
-    def gradient(
+    def _gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         sums = misfit = self._sums(parameters, batch, resolution, targets, self.sensitivity, estimator == CROSSED)
@@ -168,6 +168,10 @@ class ForwardEnsemble(Ensemble):
             plan.routines[:, stage] = [addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)]
         driver.link(plan)
         return True
+
+    @property
+    def follows_paths(self) -> bool:
+        return self.sensitivity == "pathwise"
 
     @property
     def stiff(self) -> bool:

@@ -83,8 +83,8 @@ class ReverseEnsemble(Ensemble):
         ]
         self._tapes: dict[int | None, Array] = {}
 
-    def moments(
-        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
+    def _moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool
     ) -> Moments:
         shape = targets.values.shape
         diverged, sums, squares = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
@@ -99,7 +99,7 @@ class ReverseEnsemble(Ensemble):
         variance = np.maximum(squares / batch.particles - mean * mean, 0.0)
         return Moments(batch.particles, diverged, mean, variance, jacobian / batch.particles)
 
-    def gradient(
+    def _gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         count, gradient, mean = batch.particles, np.zeros(len(parameters)), None

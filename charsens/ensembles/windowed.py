@@ -35,11 +35,15 @@ class WindowedEnsemble(Ensemble):
         self.every.compile()
 
     @property
+    def follows_paths(self) -> bool:
+        return self.every.follows_paths
+
+    @property
     def stiff(self) -> bool:
         return self.every.stiff or self._centres.stiff
 
-    def moments(
-        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
+    def _moments(
+        self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool
     ) -> Moments:
         few = batch._replace(particles=min(batch.particles, max(_FEWEST, batch.particles // _ONE_IN)))
         self._centres.spread, runs = self.spread, len(self.timeline.known)
@@ -58,7 +62,7 @@ class WindowedEnsemble(Ensemble):
             None if exact.tallies is None else found.tallies + np.maximum.reduceat(exact.tallies, starts),
         )
 
-    def gradient(
+    def _gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
     ) -> tuple[float, Array]:
         """The kernels cross particles time by time, not window by window, so `crossed` is `split`."""

@@ -8,6 +8,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.reference import REPLICATES
 from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.groups import FEW_GROUPS
@@ -95,8 +96,12 @@ def _judged(
     sampling = noise.ensemble_noise(targets, view.replicates)
     total, warnings, squared = total.plus(sampling), list(earlier), view.squared[named]
     covariance, freedom = uncertainty.sandwich(directions, total, targets, view.replicates)
-    errors, critical = np.sqrt(np.maximum(np.diag(covariance), 0)), uncertainty.critical_value(freedom)
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     sampling_errors = np.sqrt(np.maximum(np.diag(influence @ sampling @ influence.T), 0))
+    if search.resolution.chaotic:
+        # The ensemble's noise is then no longer overstated, and it is known from a few replicates only.
+        freedom = 1 / (1 / freedom + (sampling_errors / (errors + 1e-300)) ** 4 / (REPLICATES - 1) + 1e-12)
+    critical = uncertainty.critical_value(freedom)
     point, lower, upper = view.point[named], problem.parameters.lower[named], problem.parameters.upper[named]
     at_bound = np.minimum(point - lower, upper - point) <= 1e-6 * directions.sizes[named]
     at_zero, at_bound = at_bound & squared & (point < upper / 2), at_bound & ~(squared & (point < upper / 2))
@@ -208,7 +213,8 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
     stretches, wide = np.ones((len(reach), 2)), np.flatnonzero(reach > _WIDE * np.abs(point[: len(reach)]))
     if not len(wide):
         return stretches
-    batch = Batch(min(1024, problem.experiment.ensemble_size(1024)), problem.settings.seed)
+    size = max(problem.settings.particles, 16_384) if search.resolution.chaotic else 1024
+    batch = Batch(min(size, problem.experiment.ensemble_size(size)), problem.settings.seed)
     centre = ensemble.moments(point, batch, search.resolution, targets)
     inverse_curvature = view.directions.inverse_curvature
     for index, side in product(wide, (0, 1)):

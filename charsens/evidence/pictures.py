@@ -125,7 +125,8 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     ranked[~np.isfinite(samples).all(axis=2)] = np.nan
     bands = Bands(names, grid, known, ranked.reshape(*shape, -1), samples.mean(axis=2).reshape(shape))
     # The covariance leaves out free directions, along which a hidden state can be anything.
-    if problem.data and errors and len(errors.free) == len(point) and not errors.free.any():
+    determined = errors and len(errors.free) == len(point) and not errors.free.any()
+    if problem.data and errors and determined and not resolution.chaotic:
         # The delta method, by a short step along each principal axis of the estimate's covariance.
         sizes = (
             np.maximum(np.abs(point), np.minimum(np.sqrt(np.diag(errors.covariance)), problem.parameters.typical))

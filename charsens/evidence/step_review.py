@@ -7,8 +7,9 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.accuracy import check_tolerance, resolution_for
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES
 from charsens.ensembles.choice import ensemble_for
-from charsens.ensembles.comparison import GivenStep, coarse_remedy
+from charsens.ensembles.comparison import GivenStep, coarse_remedy, reference_resolution
 from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
@@ -28,6 +29,55 @@ def review_step(
     derivatives: bool = True,
 ) -> tuple[SolverReport, list[Notice]]:
     """`batch` holds the particles that the result rests on."""
+    if not resolution.chaotic:
+        return _review_paths(ensemble, point, batch, resolution, targets, precision, sampling_error, derivatives)
+    count, warnings = ensemble.experiment.count_before(resolution.chaotic_from), list[Notice]()
+    method = ensemble.experiment.method if resolution.tolerance else "rk4"
+    solver = SolverReport(method, resolution.dt, resolution.tolerance or None, 0.0, sampling_error)
+    if count:
+        with ensemble.earliest(count) as early:
+            where = (point, batch, resolution.regular, targets.earliest(count))
+            solver, warnings = _review_paths(early, *where, precision, sampling_error, derivatives)
+    warnings = warnings or _review_distribution(ensemble, point, batch, resolution, targets)
+    return replace(solver, chaotic_from=resolution.chaotic_from), [*warnings, _chaotic(resolution, derivatives)]
+
+
+def _chaotic(resolution: Resolution, derivatives: bool) -> Notice:
+    cause = (
+        f"From t = {resolution.chaotic_from:g} on, paths that began close together have parted, as they do in chaos or "
+        "at the border between two fates."
+    )
+    if not derivatives:
+        return notice(Code.CHAOTIC, cause, "Trust the distribution there, and no single path.")
+    cause += " The Jacobian there comes from differences of whole ensembles, and is good to a few percent."
+    return notice(Code.CHAOTIC, cause, "Intervals allow for the ensemble's noise; more fit.particles would lessen it.")
+
+
+def _review_distribution(
+    ensemble: Ensemble, point: Array, batch: Batch, resolution: Resolution, targets: Targets
+) -> list[Notice]:
+    """Where paths have parted, a far finer solve must differ by no more than another set of particles would."""
+    free, batch = ensemble_for(ensemble.experiment.unconstrained()), batch._replace(particles=CONFIRMING_PARTICLES)
+    coarse = ensemble.moments(point, batch, resolution, targets, False)
+    fine = free.moments(point, batch, reference_resolution(free, CHAOTIC_TOLERANCE / 30), targets, False)
+    chance = 5 * np.sqrt((coarse.variance + fine.variance) / batch.particles) + 1e-4 * np.abs(fine.mean)
+    if not (np.abs(coarse.mean - fine.mean) > chance)[targets.present].any():
+        return []
+    key = "tolerance" if resolution.tolerance else "dt"
+    cause = f"solver.{key} = {getattr(resolution, key):g} moves the moments by more than their sampling error."
+    return [notice(Code.STEP_TOO_COARSE, cause, f"Set a far smaller solver.{key}.")]
+
+
+def _review_paths(
+    ensemble: Ensemble,
+    point: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    sampling_error: float,
+    derivatives: bool,
+) -> tuple[SolverReport, list[Notice]]:
     experiment = ensemble.experiment
     given = None if resolution.tolerance else GivenStep(ensemble, point, batch, targets, precision, derivatives)
     check = (
@@ -56,7 +106,7 @@ def review_step(
             enough = resolution_for(free, point, batch.seed, targets, precision, resolution, derivatives).tolerance
             remedy = coarse_remedy(key, enough) if experiment.tolerance else f"Set solver.tolerance = {enough:g}."
             if enough >= resolution.tolerance:
-                remedy = "No tolerance mends that. Look for large terms that cancel, or for chaos over these times."
+                remedy = "No tolerance mends that. Look for large terms that cancel."
         except ComputationError as error:
             remedy = str(error)
     return solver, [notice(Code.STEP_TOO_COARSE, f"solver.{key} = {getattr(resolution, key):g} {fault}.", remedy)]

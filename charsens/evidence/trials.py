@@ -107,7 +107,7 @@ def horizon_noise(problem: Problem, point: Array, horizon: float, trials: int) -
     blank, sensitivity = blank_targets(experiment), sharpest_ensemble(problem).sensitivity
     moments = reference_moments(experiment, point, blank.frame, problem.ensemble().affordable(2**16), sensitivity)
     targets = replace(blank, values=moments.mean)
-    resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, 1e3)
+    resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, 1e3).regular
     reference = Reference(point, targets, resolution, moments)
     gradients, distances = _trials(problem, reference, _HORIZON_PARTICLES, 2**30, range(trials))
     spread, signal = (float(np.linalg.norm(table)) for table in (gradients.std(axis=0, ddof=1), reference.jacobian))

@@ -55,6 +55,18 @@ class Experiment:
         """The same population, looked at in other snapshots."""
         return replace(self, times=times, known=known, windows=None)
 
+    def earliest(self, count: int) -> "Experiment":
+        """With only so many of the snapshots."""
+        windows = self.windows
+        if windows and count < len(windows.starts):
+            end = windows.starts[count]
+            windows = Windows(windows.times[:end], windows.starts[:count], windows.shares[:end])
+        return replace(self, times=self.times[:count], known=self.known[:count], windows=windows)
+
+    def count_before(self, time: float | None) -> int:
+        """Of the snapshots. None stands for never."""
+        return len(self.times) if time is None else int(np.searchsorted(self.times, time))
+
     def instants(self) -> "Experiment":
         """With a snapshot for every time at which the population is looked at."""
         return self.at(self.windows.times, self.known[self.windows.snapshots]) if self.windows else self

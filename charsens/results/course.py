@@ -1,6 +1,6 @@
 """The course of a search: where it began, where it went, and how finely it solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
@@ -67,6 +67,19 @@ class Resolution:
     dt: float  # the largest step
     tolerance: float = 0.0  # of each step's relative error; 0 for RK4 at that step, with no control
     most_steps: Annotated[int | None, Shown.IF_SET] = None  # between two stops, if fewer than the limit
+    # From this time on, single paths have parted and their sensitivities are of no use. See ensembles/chaos.py.
+    chaotic_from: Annotated[float | None, Shown.IF_SET] = None
+    # The steps that give the Jacobian there.
+    secants: Annotated[Array | None, Shown.IF_SET] = field(default=None, compare=False)
+
+    @property
+    def chaotic(self) -> bool:
+        return self.chaotic_from is not None
+
+    @property
+    def regular(self) -> "Resolution":
+        """The same, for the snapshots before any chaos."""
+        return replace(self, chaotic_from=None, secants=None) if self.chaotic else self
 
 
 @dataclass(frozen=True)

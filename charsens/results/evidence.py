@@ -26,6 +26,7 @@ class SolverReport:
     tolerance: float | None
     step_error: float
     sampling_error: float
+    chaotic_from: Annotated[float | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

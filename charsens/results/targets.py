@@ -32,6 +32,18 @@ class Targets:
     def own_error(self) -> float:
         return self.size_of(self.errors**2)
 
+    def earliest(self, count: int) -> "Targets":
+        """Those of so many snapshots. The solver's plans are kept by their targets, so it is always the same object."""
+        if count < len(self.values) and count not in self._earliest:
+            tables = (self.values, self.errors, self.frame, self.whitening)
+            values, errors, frame, whitening = (table[:count] for table in tables)
+            self._earliest[count] = Targets(values, errors, frame, whitening, self.least_size)
+        return self._earliest.get(count, self)
+
+    @cached_property
+    def _earliest(self) -> dict[int, "Targets"]:
+        return {}
+
     def whiten(self, table: Array) -> Array:
         """W times a table of snapshots × features, or of snapshots × features × columns, as flat rows."""
         columns = table if table.ndim == 3 else table[..., None]

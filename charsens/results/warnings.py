@@ -11,6 +11,8 @@ class Code(StrEnum):
     AT_BOUND = "at-bound"
     NOT_CONVERGED = "not-converged"
     SLOW_CONVERGENCE = "slow-convergence"
+    SEVERAL_OPTIMA = "several-optima"
+    CHAOTIC = "chaotic"
     HEAVY_TAILS = "heavy-tails"
     STEP_TOO_COARSE = "step-too-coarse"
     MANY_STEPS = "many-steps"  # only in runs of format 1

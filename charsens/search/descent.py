@@ -58,7 +58,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
     rows = _Rows(*(np.empty((count, *shape)) for shape in (search.parameters.shape, (), search.parameters.shape)))
     parameters, memory = search.parameters.copy(), search.momentum.optimiser.copy()
     fused = task.ensemble.in_kernel() and settings.particles <= _LARGEST_FUSED and not _sketched(task, memory)
-    fused = fused and not task.priors
+    fused = fused and not task.priors and not search.resolution.chaotic
     done = (_run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
     if done == 0:
         return _recover(task, search)

@@ -54,18 +54,20 @@ def advance(task: Task, search: Search) -> Search:
     promised = -float(change @ (residual + 0.5 * change))
     last_level = memory.level == len(levels(task)) - 1
     tolerance = memory.tolerance * (1 if last_level else _COARSE_SLACK)
-    negligible = max(0.5 * tolerance**2, 1e-11 * search.history.loss[-1])
+    noise = memory.roughness**2 * min(1.0, 2 * len(step) / len(residual))
+    negligible = max(0.5 * tolerance**2, 0.5 * noise, 1e-11 * search.history.loss[-1])
     # A step that promises little only because the radius cuts it short is tried all the same.
     cramped = memory.growing and length > 0.9 * memory.radius
     spent = not last_level and search.iteration - memory.entered >= _COARSE_ITERATIONS
-    if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent:
-        return _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
-    if search.iteration >= task.settings.iterations:
-        return replace(search, status="not-converged")
     factors = np.exp(np.clip(step, -_MOST_FOLDS, _MOST_FOLDS))
     trial = np.where(task.logarithmic, search.parameters * factors, search.parameters + scale * step)
     trial = np.clip(trial, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
+    if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent:
+        ended = _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
+        return _extrapolated(ended, trial, change) if ended.status == "converged" and memory.roughness else ended
+    if search.iteration >= task.settings.iterations:
+        return replace(search, status="not-converged")
     return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
 
 
@@ -87,7 +89,9 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
     """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
     memory, targets, resolution = search.region, search.targets, search.resolution
     moments = task.ensemble.moments(trial, _batch(task, memory.level), resolution, targets)
-    gained = search.history.loss[-1] - task.loss(trial, moments, targets)
+    # In chaos the loss is rough, and a step gets the benefit of that doubt.
+    doubt = memory.roughness * (3 * np.sqrt(np.mean(memory.residual**2)) + 0.5 * memory.roughness)
+    gained = search.history.loss[-1] - task.loss(trial, moments, targets) + doubt
     drift = np.abs(trial - memory.checked) / np.maximum(np.abs(memory.checked), task.typical)
     if gained > 0 and drift.max() > _DRIFT:
         # A tolerance that is too coarse for where the search has gone would lead it to a false minimum.
@@ -98,7 +102,8 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
     radius = memory.radius
     growing = gained > 0.75 * promised and length > 0.9 * radius
     radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
-    idle = memory.idle + 1 if 0 < gained <= negligible and not growing else 0 if gained > 0 else memory.idle
+    slight = (0 < gained <= negligible or promised < doubt) and not growing
+    idle = memory.idle + 1 if slight else 0 if gained > 0 else memory.idle
     memory = replace(memory, radius=min(radius, 1e3), growing=growing, idle=idle, blocked=gained == -np.inf)
     if resolution != search.resolution:
         return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
@@ -124,7 +129,7 @@ def _enter(task: Task, search: Search, level: int) -> Search:
     if task.reweigh and levels(task)[level][1]:
         targets, point = task.reweigh(point, search.resolution), _revived(task, search)
     # The step that suited a poor start may be needlessly small once the first level has moved away from it.
-    first = search.resolution if level > 1 else None
+    first = search.resolution.regular if level > 1 else None
     resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
     nothing = np.zeros(len(point), bool)
     memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point)
@@ -165,7 +170,9 @@ def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> S
     jacobian = np.vstack([targets.whiten(moments.jacobian), task.priors.jacobian(parameters)])
     # A step that moves the moments by less than this is lost in their sampling error.
     tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.region.level))
-    memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance)
+    chaotic = np.arange(len(moments.mean)) >= task.ensemble.experiment.count_before(search.resolution.chaotic_from)
+    roughness = targets.size_of(moments.variance * chaotic[:, None] / moments.particles)
+    memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance, roughness=roughness)
     loss, gradient = np.array([0.5 * residual @ residual]), (residual @ jacobian)[None]
     history = search.history.extended(search.iteration, parameters[None], loss, gradient, moments.particles)
     return replace(search, parameters=parameters, history=history, memory=memory)
@@ -179,3 +186,11 @@ def _finish(task: Task, search: Search) -> Search:
             memory = replace(search.region, checked=search.parameters)
             return _evaluated(task, replace(search, resolution=needed, memory=memory))
     return replace(search, status="not-converged" if search.region.blocked else "converged")
+
+
+def _extrapolated(search: Search, point: Array, change: Array) -> Search:
+    """In chaos the last step is taken on trust. To solve at its end would only draw new noise."""
+    residual, particles = search.region.residual + change, int(search.history.particles[-1])
+    loss, gradient = np.array([0.5 * residual @ residual]), (residual @ search.region.jacobian)[None]
+    history = search.history.extended(search.iteration, point[None], loss, gradient, particles)
+    return replace(search, parameters=point, history=history, memory=replace(search.region, residual=residual))

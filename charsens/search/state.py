@@ -63,6 +63,7 @@ class Region:
     blocked: bool = False  # whether the last trial could not be solved
     idle: int = 0  # steps in a row that gained nothing worth having
     tolerance: float = 0.0
+    roughness: float = 0.0  # in chaos, the length of the noise that any step draws afresh in the residual
     residual: Array = field(default_factory=lambda: np.zeros(0))  # of the moments, and then of any priors
     jacobian: Array = field(default_factory=lambda: np.zeros((0, 0)))
 

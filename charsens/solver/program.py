@@ -229,7 +229,8 @@ class Assembly:
             terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
         faults = [select(equal(flag, fault), 1.0, 0.0) if Stage.OWN in self.ladder else ZERO for fault in FAULTS]
         steps = self.areas[0].lane(Lane.SPENT) if Stage.OWN in self.ladder else ZERO
-        return [*terms, *faults, steps, *((history, history * history) if may_branch(self.population) else (ZERO, ZERO))]
+        histories = (history, history * history) if may_branch(self.population) else (ZERO, ZERO)
+        return [*terms, *faults, steps, *histories]
 
     def _observe(self) -> Routine:
         sums = {

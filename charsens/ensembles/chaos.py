@@ -1,0 +1,106 @@
+"""Finds the time from which single paths are of no use, although their distribution still is.
+
+In a chaotic flow a path's sensitivity grows exponentially, and their mean is soon nothing but the largest of them.
+The solver's error grows likewise, but it falls at random and leaves the moments as they are.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch
+from charsens.ensembles.comparison import PROBE_PARTICLES, probe_batch
+from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.results.course import Resolution
+from charsens.results.targets import Targets
+
+# Where paths cannot be followed, this keeps the solver's bias in the moments far below their sampling error.
+CHAOTIC_TOLERANCE = 1e-5
+CONFIRMING_PARTICLES = 4096
+# The share of a change in the moments that the Jacobian may fail to foresee: on a probe, and on many particles.
+_SUSPECT, _EXPLODED = 0.1, 0.2
+_LONGEST_STEP = 0.03  # as a share of the parameters
+_CHANGE = 0.3  # of the features' spread
+
+
+def with_secants(
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets
+) -> Resolution:
+    """With steps that suit the chaotic snapshots of this batch."""
+    centre = ensemble.moments(parameters, batch, resolution, targets, False)
+    spreads = np.where(targets.present, np.sqrt(centre.variance), 0.0)
+    spreads[: ensemble.experiment.count_before(resolution.chaotic_from)] = 0.0
+    secants = ensemble.secants(parameters, batch, resolution, targets, centre)
+    return replace(resolution, secants=secants.steps(spreads, batch.particles))
+
+
+def explosion_time(
+    ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution, targets: Targets, probe: Moments
+) -> float | None:
+    """Of the first snapshot at which the paths' Jacobian no longer foresees how the moments change.
+
+    `probe` holds the moments of the usual probe, with that Jacobian.
+    """
+    experiment, times = ensemble.experiment, ensemble.experiment.times
+    if not ensemble.follows_paths or probe.particles < PROBE_PARTICLES or not parameters.any():
+        return None
+    if _unforeseen(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, probe).max() <= _SUSPECT:
+        return None
+    batch = Batch(min(experiment.ensemble_size(CONFIRMING_PARTICLES), CONFIRMING_PARTICLES), seed)
+    resolution, count = replace(resolution, tolerance=min(resolution.tolerance, 1e-6)), len(times)
+    # The wildest snapshot sets the step, so the earlier ones are tried again without it.
+    while count:
+        with ensemble.earliest(count) as early:
+            own = targets.earliest(count)
+            centre = early.moments(parameters, batch, resolution, own)
+            exploded = _unforeseen(early, parameters, batch, resolution, own, centre, simpson=True) > _EXPLODED
+        if not exploded.any():
+            break
+        count = experiment.count_before(times[exploded.argmax()])
+    return float(times[count]) if count < len(times) else None
+
+
+def _unforeseen(
+    ensemble: Ensemble,
+    parameters: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    centre: Moments,
+    simpson: bool = False,
+) -> Array:
+    """For each snapshot, how far the Jacobian's integral over a short step misses the moments' change."""
+    spreads = np.sqrt(centre.variance) * targets.present
+    units = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 1e-6 * np.abs(centre.mean))
+
+    def size(table: Array) -> Array:
+        return np.asarray(np.where(units > 0, np.abs(table) * units, 0.0).max(axis=1))
+
+    if not centre.sound(targets):
+        return np.zeros(len(units))
+    # Towards zero, which no usual bound forbids, and by unequal shares, so that no two parameters cancel.
+    direction = -parameters * (0.3 + 0.7 * (0.618034 * np.arange(1, len(parameters) + 1) % 1))
+    step = direction * min(_LONGEST_STEP, _CHANGE / (size(centre.jacobian @ direction).max() + 1e-300))
+    shares, weights = ((0.5, 1.0), (1 / 6, 4 / 6, 1 / 6)) if simpson else ((1.0,), (0.5, 0.5))
+    points = [centre, *(ensemble.moments(parameters + share * step, batch, resolution, targets) for share in shares)]
+    if not all(point.sound(targets) for point in points):
+        return np.zeros(len(units))
+    foreseen = sum(weight * point.jacobian for weight, point in zip(weights, points)) @ step
+    change = points[-1].mean - centre.mean
+    # The solver's own error is no sign of chaos.
+    floor = 1e-3 * _CHANGE + 30 * resolution.tolerance * size(np.abs(centre.mean) + spreads)
+    return np.asarray(size(foreseen - change) / (size(change) + floor))
+
+
+def parting_time(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> float | None:
+    """Of the first snapshot at which many paths still move as a tight tolerance falls, each its own way."""
+    experiment, batch = ensemble.experiment, probe_batch(ensemble, seed)
+    if batch.particles < PROBE_PARTICLES:
+        return None
+    finer = replace(resolution, tolerance=resolution.tolerance / 32)
+    coarse, fine = (ensemble.samples(parameters, batch, own, experiment.observed) for own in (resolution, finer))
+    gaps = coarse - fine
+    parted = np.quantile(np.abs(gaps), 0.75, axis=2) > 1e3 * resolution.tolerance * np.abs(fine).mean(axis=2)
+    at_random = np.abs(gaps.mean(axis=2)) < 5 * gaps.std(axis=2) / np.sqrt(batch.particles)
+    return float(experiment.times[parted.any(axis=1).argmax()]) if parted.any() and at_random[parted].all() else None

@@ -1,0 +1,69 @@
+"""A Jacobian from differences of whole ensembles, for moments that are smooth where their paths are not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from charsens.arrays import Array
+
+# As shares of the parameters. Moments can swing to and fro within a few percent, so a step is found from below.
+_FIRST_STEP, _LONGEST_STEP = 0.005, 0.15
+_CHANGE = 0.12  # of a feature's spread
+_CLEAR = 5  # times the sampling error
+_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Secants:
+    means: Callable[[Array], Array | None]  # snapshots × features at a point; None where they cannot be solved
+    point: Array
+    centre: Array  # the means there
+
+    def jacobian(self, steps: Array) -> Array:
+        """Each row of `steps` moves the parameters by those shares of their sizes."""
+        changes = np.stack([self._change(*self._sides(step)) for step in steps], axis=2)
+        return changes @ np.linalg.inv(steps * self._sizes).T
+
+    def steps(self, spreads: Array, particles: int) -> Array:
+        """Along the Jacobian's own axes, so that a weak combination of parameters gets the long step that it needs."""
+        units = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+        steps = _FIRST_STEP * np.eye(len(self.point))
+        for turn in range(_TURNS):
+            steps, changes = map(np.array, zip(*(self._stretched(step, units, particles) for step in steps)))
+            axes, strengths, _ = np.linalg.svd(changes.reshape(len(steps), -1))
+            if turn == _TURNS - 1 or strengths[-1] > 0.5 * strengths[0]:
+                break
+            steps = axes.T @ steps
+        return steps
+
+    def _stretched(self, step: Array, units: Array, particles: int) -> tuple[Array, Array]:
+        """Until its change, given too, stands out from the sampling error, or the moments bend."""
+        noise, longest = np.sqrt(2 / particles), _LONGEST_STEP
+        for _ in range(10):
+            sides = self._sides(step)
+            low, high = (np.nan_to_num((side - self.centre) * units) for side in sides)
+            change, bend = max(np.abs(low).max(), np.abs(high).max(), 1e-12), np.abs(high + low).max() / 2
+            length, bent = np.abs(step).max(), low.any() and high.any() and bend > max(4 * noise, 0.25 * change)
+            # A parameter whose own size shows nothing may be near zero by chance.
+            if length > 0.99 * longest and change < 3 * noise and np.count_nonzero(step) == 1:
+                longest *= 4
+            factor = np.clip(max(_CHANGE, _CLEAR * noise) / change, 0.05, 3)
+            factor = 0.25 * change / bend if bent else min(factor, longest / length)
+            step = factor * step
+            if bent or 0.5 < factor < 1.5:
+                break
+        return step, factor * np.nan_to_num(self._change(*sides) * units)
+
+    @property
+    def _sizes(self) -> Array:
+        return np.where(self.point == 0, 1.0, np.abs(self.point))
+
+    def _change(self, low: Array, high: Array) -> Array:
+        return np.asarray((high - low) / max(1, (low is not self.centre) + (high is not self.centre)))
+
+    def _sides(self, step: Array) -> list[Array]:
+        """A side that is unsound, or lies across zero, is replaced by the centre."""
+        points = (self.point + sign * step * self._sizes for sign in (-1, 1))
+        sides = (self.means(point) if (point * self.point >= 0).all() else None for point in points)
+        return [self.centre if side is None else side for side in sides]
