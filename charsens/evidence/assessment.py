@@ -5,7 +5,7 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.closed_form import closed_form
 from charsens.evidence import identifiability
 from charsens.evidence.intervals import assess_uncertainty
-from charsens.evidence.local_view import LocalView, describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.evidence.local_view import LocalView, describe_spectrum, tail_warnings, view_at
 from charsens.evidence.misfit import outlier_warnings
 from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem
@@ -20,7 +20,7 @@ from charsens.search.state import Search
 
 def assess(problem: Problem, search: Search) -> tuple[Findings, Diagnostics]:
     settings, targets, point = problem.settings, search.targets, search.estimate
-    own, sharp = problem.ensemble(), sharpest_ensemble(problem)
+    own, sharp = problem.ensemble(), problem.sharpest_ensemble()
     particles = max(settings.particles, own.affordable(16_384)) if settings.stochastic else settings.particles
     view = view_at(problem, sharp, point, particles, search.resolution, targets, problem.beliefs.priors)
     form = closed_form(problem.experiment, point, targets.frame)

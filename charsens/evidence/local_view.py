@@ -7,10 +7,9 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import LOOSEST, Batch, Stream
-from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import Replicates, replicate
-from charsens.errors import ComputationError, InputError
+from charsens.errors import ComputationError
 from charsens.evidence import identifiability
 from charsens.evidence.identifiability import Directions
 from charsens.evidence.scales import Probe, own_sizes, squared_size
@@ -28,18 +27,6 @@ from charsens.spec.priors import NO_PRIORS, Priors
 # and matter if the Jacobian of one ensemble then has this relative error.
 _HEAVY_SHARE = 0.6
 _NOISY = 0.1
-
-
-def sharpest_ensemble(problem: Problem) -> Ensemble:
-    """Pathwise wherever that is possible, since it has the least noise."""
-    ensemble, own = ensemble_for(problem.experiment), problem.settings.sensitivity
-    try:
-        ensemble.compile()
-    except InputError:
-        if own == "pathwise":
-            raise
-        return ensemble_for(problem.experiment, own, baseline=True)
-    return ensemble
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,17 @@ class Problem:
     def ensemble(self) -> Ensemble:
         return ensemble_for(self.experiment, self.settings.sensitivity, self.settings.baseline)
 
+    def sharpest_ensemble(self) -> Ensemble:
+        """Pathwise wherever that is possible, since it has the least noise."""
+        ensemble, own = ensemble_for(self.experiment), self.settings.sensitivity
+        try:
+            ensemble.compile()
+        except InputError:
+            if own == "pathwise":
+                raise
+            return ensemble_for(self.experiment, own, baseline=True)
+        return ensemble
+
     def fingerprint(self) -> str:
         arrays = [self.sample.rows, *(self.data.arrays if self.data else [])]
         if self.source:

@@ -8,7 +8,7 @@ from charsens.arrays import Array, Record
 from charsens.ensembles.accuracy import on_own_scales, resolution_for
 from charsens.ensembles.batch import Batch
 from charsens.errors import InputError
-from charsens.evidence.local_view import describe_spectrum, sharpest_ensemble, tail_warnings, view_at
+from charsens.evidence.local_view import describe_spectrum, tail_warnings, view_at
 from charsens.evidence.profile import profile_parameters
 from charsens.evidence.step_review import review_step
 from charsens.objective.problem import Problem, build_problem
@@ -80,7 +80,7 @@ def _with_profiles(run: Run, threads: int | None, progress: Progress | None) -> 
 
 def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) -> Identification:
     """Free directions are judged under the fit's weights; the reported moments and Jacobian are raw."""
-    experiment, ensemble = problem.experiment, sharpest_ensemble(problem)
+    experiment, ensemble = problem.experiment, problem.sharpest_ensemble()
     raw = blank_targets(experiment, reporting_frame(problem, targets))
     seed, scaled = problem.settings.seed, on_own_scales(ensemble, point, raw)
     resolution = resolution_for(ensemble, point, seed, scaled, _PARTICLES // 16)

@@ -9,9 +9,9 @@ import tomli_w
 
 from charsens import limits
 from charsens.errors import InputError
+from charsens.evidence.estimator.trials import exact_gradient, find_reference, horizon_noise, run_trials
+from charsens.evidence.estimator.verdict import judge
 from charsens.evidence.local_view import tail_warnings
-from charsens.evidence.trials import exact_gradient, find_reference, horizon_noise, run_trials
-from charsens.evidence.verdict import judge
 from charsens.objective.problem import Problem, build_problem
 from charsens.objective.targets import check_fittable
 from charsens.results.validation import Trials, ValidationPlan, ValidationResult, ValidationSummary

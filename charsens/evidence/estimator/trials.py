@@ -10,7 +10,6 @@ from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.estimators import estimator_code
 from charsens.ensembles.reference import Replicates, deviations, reference_moments
-from charsens.evidence.local_view import sharpest_ensemble
 from charsens.objective.problem import Problem
 from charsens.objective.targets import first_targets
 from charsens.results.course import Resolution
@@ -54,7 +53,7 @@ def find_reference(problem: Problem, plan: ValidationPlan) -> Reference:
     point, targets, largest = _test_point(problem), first_targets(problem)[0], plan.particles[-1]
     precision = 4 * np.sqrt(plan.trials) * (largest if problem.settings.sobol else np.sqrt(largest))
     resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, precision)
-    size, sensitivity = problem.ensemble().affordable(2**20), sharpest_ensemble(problem).sensitivity
+    size, sensitivity = problem.ensemble().affordable(2**20), problem.sharpest_ensemble().sensitivity
     return Reference(
         point, targets, resolution, reference_moments(problem.experiment, point, targets.frame, size, sensitivity)
     )
@@ -104,7 +103,7 @@ def horizon_noise(problem: Problem, point: Array, horizon: float, trials: int) -
     """The gradient's spread for one snapshot at the horizon, with the model's own moments as targets."""
     experiment = problem.experiment.at(np.array([horizon]), problem.experiment.known[-1:])
     problem = replace(problem, experiment=experiment, data=None, source=None)
-    blank, sensitivity = blank_targets(experiment), sharpest_ensemble(problem).sensitivity
+    blank, sensitivity = blank_targets(experiment), problem.sharpest_ensemble().sensitivity
     moments = reference_moments(experiment, point, blank.frame, problem.ensemble().affordable(2**16), sensitivity)
     targets = replace(blank, values=moments.mean)
     resolution = resolution_for(problem.ensemble(), point, problem.settings.seed, targets, 1e3).regular

@@ -1,0 +1,1 @@
+"""Checks of the gradient estimator, for `validate`."""
