@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch
+from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.comparison import PROBE_PARTICLES, probe_batch
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.results.course import Resolution
@@ -22,6 +22,7 @@ CONFIRMING_PARTICLES = 4096
 _SUSPECT, _EXPLODED = 0.1, 0.2
 _LONGEST_STEP = 0.03  # as a share of the parameters
 _CHANGE = 0.3  # of the features' spread
+_PARTED = 50  # spreads, for a doubling of the parameters
 
 
 def with_secants(
@@ -79,8 +80,7 @@ def _unforeseen(
 
     if not centre.sound(targets):
         return np.zeros(len(units))
-    # Towards zero, which no usual bound forbids, and by unequal shares, so that no two parameters cancel.
-    direction = -parameters * (0.3 + 0.7 * (0.618034 * np.arange(1, len(parameters) + 1) % 1))
+    direction = _direction(parameters)
     step = direction * min(_LONGEST_STEP, _CHANGE / (size(centre.jacobian @ direction).max() + 1e-300))
     shares, weights = ((0.5, 1.0), (1 / 6, 4 / 6, 1 / 6)) if simpson else ((1.0,), (0.5, 0.5))
     points = [centre, *(ensemble.moments(parameters + share * step, batch, resolution, targets) for share in shares)]
@@ -104,3 +104,27 @@ def parting_time(ensemble: Ensemble, parameters: Array, seed: int, resolution: R
     parted = np.quantile(np.abs(gaps), 0.75, axis=2) > 1e3 * resolution.tolerance * np.abs(fine).mean(axis=2)
     at_random = np.abs(gaps.mean(axis=2)) < 5 * gaps.std(axis=2) / np.sqrt(batch.particles)
     return float(experiment.times[parted.any(axis=1).argmax()]) if parted.any() and at_random[parted].all() else None
+
+
+def roughness(
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, own: Moments
+) -> float:
+    """The length of the noise in the weighted moments where paths have parted, from a second set of particles."""
+    late = np.arange(len(own.mean))[:, None] >= ensemble.experiment.count_before(resolution.chaotic_from)
+    other = ensemble.moments(parameters, batch._replace(stream=Stream.REPLICATES), resolution, targets, False)
+    gap = np.linalg.norm(targets.whiten(np.where(late, own.mean - other.mean, 0.0)))
+    return float(np.fmin(gap, targets.size_of(late * own.variance / batch.particles)))
+
+
+def most_paths_part(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> bool:
+    """They do in chaos. At the border between two fates only the few that pass near it do."""
+    batch, nudge = probe_batch(ensemble, seed), 1e-4
+    resolution = replace(resolution, tolerance=min(resolution.tolerance, 1e-8))
+    points = (parameters, parameters + nudge * _direction(parameters))
+    own, moved = (ensemble.samples(point, batch, resolution, ensemble.experiment.observed) for point in points)
+    return bool((np.median(np.abs(moved - own), axis=2) > _PARTED * nudge * own.std(axis=2)).any())
+
+
+def _direction(parameters: Array) -> Array:
+    """Towards zero, which no usual bound forbids, and by unequal shares, so that no two parameters cancel."""
+    return -parameters * (0.3 + 0.7 * (0.618034 * np.arange(1, len(parameters) + 1) % 1))

@@ -33,6 +33,10 @@ if TYPE_CHECKING:
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
 
 
+class OverBudget(Exception):
+    """For whoever set an ensemble's `last_work` to catch."""
+
+
 @dataclass(frozen=True)
 class Moments:
     particles: int
@@ -64,6 +68,7 @@ class Ensemble(ABC):
         self.experiment, self.sensitivity, self.baseline = experiment, sensitivity, baseline
         self.solves = 0
         self.work = 0.0  # the steps of all particles so far, roughly. Unlike a time, it is the same in every run
+        self.last_work = np.inf  # past which `moments` raises OverBudget
         self.spread: Spread | None = None
         self._earliest: dict[int, Ensemble] = {}
 
@@ -88,6 +93,8 @@ class Ensemble(ABC):
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, derivatives: bool = True
     ) -> Moments:
         """The features' means in the targets' frame."""
+        if self.work > self.last_work:
+            raise OverBudget
         count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular
         if count == len(self.experiment.times) or not derivatives:
             return self._moments(parameters, batch, regular, targets, derivatives)
@@ -126,7 +133,7 @@ class Ensemble(ABC):
         if count not in self._earliest:
             self._earliest[count] = type(self)(self.experiment.earliest(count), self.sensitivity, self.baseline)
         early = self._earliest[count]
-        early.spread, early.solves, early.work = self.spread, 0, 0.0
+        early.spread, early.solves, early.work, early.last_work = self.spread, 0, 0.0, self.last_work - self.work
         try:
             yield early
         finally:

@@ -21,14 +21,14 @@ class Secants:
     centre: Array  # the means there
 
     def jacobian(self, steps: Array) -> Array:
-        """Each row of `steps` moves the parameters by those shares of their sizes."""
+        """Each row of `steps` is a change of the parameters."""
         changes = np.stack([self._change(*self._sides(step)) for step in steps], axis=2)
-        return changes @ np.linalg.inv(steps * self._sizes).T
+        return changes @ np.linalg.inv(steps).T
 
     def steps(self, spreads: Array, particles: int) -> Array:
         """Along the Jacobian's own axes, so that a weak combination of parameters gets the long step that it needs."""
         units = np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
-        steps = _FIRST_STEP * np.eye(len(self.point))
+        steps = _FIRST_STEP * np.diag(self._sizes)
         for turn in range(_TURNS):
             steps, changes = map(np.array, zip(*(self._stretched(step, units, particles) for step in steps)))
             axes, strengths, _ = np.linalg.svd(changes.reshape(len(steps), -1))
@@ -44,7 +44,10 @@ class Secants:
             sides = self._sides(step)
             low, high = (np.nan_to_num((side - self.centre) * units) for side in sides)
             change, bend = max(np.abs(low).max(), np.abs(high).max(), 1e-12), np.abs(high + low).max() / 2
-            length, bent = np.abs(step).max(), low.any() and high.any() and bend > max(4 * noise, 0.25 * change)
+            length, bent = (
+                np.abs(step / self._sizes).max(),
+                low.any() and high.any() and bend > max(4 * noise, 0.25 * change),
+            )
             # A parameter whose own size shows nothing may be near zero by chance.
             if length > 0.99 * longest and change < 3 * noise and np.count_nonzero(step) == 1:
                 longest *= 4
@@ -64,6 +67,8 @@ class Secants:
 
     def _sides(self, step: Array) -> list[Array]:
         """A side that is unsound, or lies across zero, is replaced by the centre."""
-        points = (self.point + sign * step * self._sizes for sign in (-1, 1))
-        sides = (self.means(point) if (point * self.point >= 0).all() else None for point in points)
+        points = (self.point + sign * step for sign in (-1, 1))
+        sides = (
+            self.means(point) if (point * np.where(self.point, self.point, 1) >= 0).all() else None for point in points
+        )
         return [self.centre if side is None else side for side in sides]

@@ -7,7 +7,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.accuracy import check_tolerance, resolution_for
 from charsens.ensembles.batch import Batch
-from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES
+from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES, most_paths_part
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.comparison import GivenStep, coarse_remedy, reference_resolution
 from charsens.ensembles.ensemble import Ensemble
@@ -39,13 +39,14 @@ def review_step(
             where = (point, batch, resolution.regular, targets.earliest(count))
             solver, warnings = _review_paths(early, *where, precision, sampling_error, derivatives)
     warnings = warnings or _review_distribution(ensemble, point, batch, resolution, targets)
-    return replace(solver, chaotic_from=resolution.chaotic_from), [*warnings, _chaotic(resolution, derivatives)]
+    if not derivatives or most_paths_part(ensemble, point, batch.seed, resolution):
+        warnings.append(_chaotic(resolution, derivatives))
+    return replace(solver, chaotic_from=resolution.chaotic_from), warnings
 
 
 def _chaotic(resolution: Resolution, derivatives: bool) -> Notice:
     cause = (
-        f"From t = {resolution.chaotic_from:g} on, paths that began close together have parted, as they do in chaos or "
-        "at the border between two fates."
+        f"The model is chaotic: from t = {resolution.chaotic_from:g} on, paths that began close together have parted."
     )
     if not derivatives:
         return notice(Code.CHAOTIC, cause, "Trust the distribution there, and no single path.")

@@ -132,6 +132,21 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         return problem
 
 
+def with_moments(problem: Problem) -> Problem:
+    """The same, matching the first two moments of the quantities that its family describes."""
+    experiment, data = problem.experiment, problem.data
+    features = build_features(schema.Features(of=list(experiment.features.base_names)), experiment.population)
+    experiment = replace(experiment, features=features.detrended() if experiment.windows else features)
+    if data and experiment.windows:
+        experiment = replace(experiment, windows=windows_of(experiment, data))
+    source = problem.source and replace(
+        problem.source, experiment=replace(problem.source.experiment, features=features)
+    )
+    return replace(
+        problem, experiment=experiment, source=source, settings=replace(problem.settings, weights="diagonal")
+    )
+
+
 def problem_with(spec: Spec, data: Any) -> Problem:
     return build_problem(spec.changed(data=data)) if isinstance(data, str | Path) else build_problem(spec, data)
 

@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from charsens.results.course import SearchReport
 from charsens.results.data import DataReport
 from charsens.results.fit import (
     FitResult,
@@ -29,6 +30,12 @@ from charsens.results.validation import (
 
 Lines: TypeAlias = Iterator[str | Table]
 _MOST_ROWS = 200
+_STOPPED = {
+    "explained": "the search stopped there, as it fits",
+    "recurring": "the search stopped as it kept recurring",
+    "no-better": "the search stopped as no better one turned up",
+    "budget": "the search used up its budget",
+}
 
 
 def describe_run(result: Result, folder: Path | None) -> Lines:
@@ -163,6 +170,8 @@ def _fit(result: FitResult) -> Lines:
         f"({summary.sensitivity}, {summary.particles:,} particles, {summary.particle_solves:,} solves); "
         f"loss {cell(summary.loss, 3)}."
     )
+    if summary.search:
+        yield _search(summary.search)
     if summary.message:
         yield summary.message
     if result.parameters.weights:
@@ -207,6 +216,7 @@ def _fit(result: FitResult) -> Lines:
         yield f"Step-size condition: {summary.step_condition:.2g} (the best rate needs more than 0.5)."
     if (solver := summary.solver) and summary.targets:
         step = f"tolerance {solver.tolerance:g}" if solver.tolerance else f"dt {solver.dt:g}"
+        step += "" if solver.chaotic_from is None else f", Jacobian by differences from t = {solver.chaotic_from:g}"
         yield f"Solver: {solver.method}, {step}. Targets: {summary.targets.method}."
 
 
@@ -223,8 +233,20 @@ def _correlations(summary: FitSummary) -> Lines:
         yield ("Strongest correlations: " + ", ".join(f"{a} and {b} {value:+.2f}" for value, a, b in strongest) + ".")
 
 
+def _search(report: SearchReport) -> str:
+    times = "once" if report.found == 1 else "twice" if report.found == 2 else f"{report.found:,} times"
+    starts = f"Best of {report.starts:,} start{'s' * (report.starts > 1)}, found {times}"
+    origin = "Your start leads to it." if report.from_start else "A descent from your start alone does not reach it."
+    if report.start_error:
+        origin = f"Your start could not be solved: {report.start_error.partition('. ')[0].rstrip('.')}."
+    return f"{starts}; {_STOPPED[report.stopped]}. {origin}"
+
+
 def _optima(summary: FitSummary, names: list[str]) -> Lines:
-    if summary.optima:
+    if rivals := summary.search.optima if summary.search else []:
+        yield "Optima that the data cannot tell apart, on a small common ensemble. The first is the one above:"
+        yield table(["starts", "loss", *names], ((o.starts, o.loss, *map(o.parameters.get, names)) for o in rivals))
+    if summary.optima and summary.optima != rivals:
         rows = ((o.starts, o.loss, o.status, *map(o.parameters.get, names)) for o in summary.optima)
         yield "Distinct optima, on a small common ensemble:"
         yield table(["starts", "loss", "status", *names], rows)

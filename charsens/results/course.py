@@ -96,3 +96,62 @@ class StartOutcome:
 class Resample:
     estimate: Array | None  # None if the refit failed
     solves: int
+
+
+@dataclass(frozen=True)
+class Launch:
+    """Where a scout starts."""
+
+    point: Array
+    approach: str  # "horizon": the earliest snapshots first; "whole": all at once, softened; "near": the loss itself
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """Where a descent of the automatic search ended. It has no point if it could not be solved."""
+
+    point: Array | None = None
+    loss: float | None = None
+    noise: float = 0.0  # what the ensemble's own error adds to the squared residual
+    misfit: float = 0.0  # the features' typical miss, as a share of their spread
+    explains: bool = False  # whether sampling explains that miss
+    steps: float = 0.0  # of a particle, from one snapshot to the next
+    rough: bool = False  # whether it needed differences of whole ensembles
+    idle: list[int] = field(default_factory=list)  # the parameters that have next to no effect there
+    cut_short: bool = False  # whether it ran out of budget
+    particles: int = 0  # whose optimum it is
+    solves: int = 0
+    work: float = 0.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    parameters: dict[str, float]
+    loss: float
+    status: str
+    starts: int
+
+
+@dataclass(frozen=True)
+class SearchReport:
+    starts: int
+    found: int  # so many of them did as well as the best
+    stopped: str  # "explained", "recurring", "no-better" or "budget"
+    from_start: bool  # whether the estimate is the one that the first descent led to
+    start_error: str | None = None
+    optima: list[Optimum] = field(default_factory=list)  # those that the data cannot tell apart, the estimate first
+
+
+@dataclass(frozen=True)
+class Exploration:
+    attempts: list[Attempt]  # the first is the descent from the start
+    start_error: str | None = None  # why that one failed, if it did
+    cut_short: bool = False  # whether it ran out of budget
+    waiting: list[Launch] = field(default_factory=list)  # the rest of the round
+    round_began: int = 0
+    rounds: int = 0  # of restarts
+    probing: bool = False  # whether this round looks for a twin of the best optimum
+    probed: list[int] = field(default_factory=list)
+    stopped: str | None = None
+    report: SearchReport | None = None  # once an optimum has been chosen
+    solves: int = 0  # of that choice

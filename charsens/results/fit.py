@@ -5,7 +5,16 @@ from typing import Annotated
 
 from charsens.arrays import Array, Record
 from charsens.models.experiment import Windows
-from charsens.results.course import History, Parameters, Resample, Resolution, StartOutcome
+from charsens.results.course import (
+    Exploration,
+    History,
+    Optimum,
+    Parameters,
+    Resample,
+    Resolution,
+    SearchReport,
+    StartOutcome,
+)
 from charsens.results.data import DataReport
 from charsens.results.evidence import (
     Diagnostics,
@@ -30,14 +39,6 @@ class Estimate:
     truth: float | None
     sandwich: Annotated[ErrorBar | None, Shown.IF_SET] = None  # the formula's, where there is a bootstrap
     prior_share: Annotated[float | None, Shown.IF_SET] = None  # of the variance, where there are priors
-
-
-@dataclass(frozen=True)
-class Optimum:
-    parameters: dict[str, float]
-    loss: float
-    status: str
-    starts: int
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class FitSummary(Summary):
     targets: TargetOrigin | None
     optima: list[Optimum] | None = None
     failed_starts: list[FailedStart] | None = None
+    search: Annotated[SearchReport | None, Shown.IF_SET] = None
     # The rest is known once the search has ended.
     correlation: Array | None = None
     fit_test: FitTest | None = None
@@ -115,6 +117,7 @@ class Jobs:
     starts: list[StartOutcome]
     findings: Findings | None
     resamples: list[Resample]
+    exploration: Exploration | None = None
 
 
 @dataclass(frozen=True)

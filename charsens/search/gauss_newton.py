@@ -11,6 +11,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.accuracy import precision_of, resolution_for, sound_moments
 from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.chaos import roughness
 from charsens.ensembles.comparison import allowed_error
 from charsens.ensembles.ensemble import Moments
 from charsens.ensembles.reference import replicate, without_effect
@@ -40,8 +41,11 @@ def levels(task: Task) -> list[tuple[int, bool]]:
     return [(size, 0 < index <= task.reweighings) for index, size in enumerate(sizes)]
 
 
-def advance(task: Task, search: Search) -> Search:
-    """One solve's worth of progress: entering a level, trying a step, or finding the level done."""
+def advance(task: Task, search: Search, pause: bool = False) -> Search:
+    """One solve's worth of progress: entering a level, trying a step, or finding the level done.
+
+    With `pause`, a search whose level is done comes back as it is.
+    """
     if search.memory is None:
         return _enter(task, search, 0)
     memory, scale = search.region, _scale(task, search)
@@ -64,6 +68,8 @@ def advance(task: Task, search: Search) -> Search:
     trial = np.clip(trial, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
     if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent:
+        if pause:
+            return search
         ended = _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
         return _extrapolated(ended, trial, change) if ended.status == "converged" and memory.roughness else ended
     if search.iteration >= task.settings.iterations:
@@ -100,10 +106,10 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
         except ComputationError:
             gained = -np.inf
     radius = memory.radius
-    growing = gained > 0.75 * promised and length > 0.9 * radius
+    growing = gained - doubt > 0.75 * promised and length > 0.9 * radius
     radius = 2.5 * radius if growing else radius if gained > 0.25 * promised else 0.3 * length
-    slight = (0 < gained <= negligible or promised < doubt) and not growing
-    idle = memory.idle + 1 if slight else 0 if gained > 0 else memory.idle
+    slight = 0 < gained <= negligible + 2 * doubt and not growing
+    idle = memory.idle + 1 if slight else 0 if gained > 0 and not doubt else memory.idle
     memory = replace(memory, radius=min(radius, 1e3), growing=growing, idle=idle, blocked=gained == -np.inf)
     if resolution != search.resolution:
         return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
@@ -140,9 +146,9 @@ def _enter(task: Task, search: Search, level: int) -> Search:
 
 def _revived(task: Task, search: Search) -> Array:
     """A spread that the old weights drove to 0 has no slope there, and would stay whatever the new ones say."""
-    point, start = search.parameters.copy(), search.history.parameters[0]
-    for index in (index for index in task.spreads if point[index] < _COLLAPSED * start[index]):
-        point[index] = 10 * _COLLAPSED * start[index]
+    point = search.parameters.copy()
+    for index, start in task.spreads.items():
+        point[index] = 10 * _COLLAPSED * start if point[index] < _COLLAPSED * start else point[index]
     return point
 
 
@@ -150,7 +156,11 @@ def _evaluated(task: Task, search: Search) -> Search:
     """Starts afresh at the current point, after a change of ensemble, weights or tolerance."""
     batch = _batch(task, search.region.level)
     moments, resolution = sound_moments(task.ensemble, search.parameters, batch, search.resolution, search.targets)
-    memory = replace(search.region, radius=max(search.region.radius, 0.1), blocked=False, idle=0)
+    memory = replace(search.region, radius=max(search.region.radius, 0.1), blocked=False, idle=0, roughness=0.0)
+    if resolution.chaotic:
+        memory = replace(
+            memory, roughness=roughness(task.ensemble, search.parameters, batch, resolution, search.targets, moments)
+        )
     return _moved(task, replace(search, resolution=resolution, memory=memory), search.parameters, moments)
 
 
@@ -160,7 +170,7 @@ def _vet(task: Task, search: Search, strayed: Array) -> Search:
     replicates = replicate(task.ensemble, search.parameters, batch, search.resolution, search.targets)
     held = strayed & without_effect(replicates, search.targets, np.abs(search.parameters))
     memory = replace(search.region, vetted=search.region.vetted | strayed, held=search.region.held | held)
-    search = replace(search, parameters=np.where(held, search.history.parameters[0], search.parameters), memory=memory)
+    search = replace(search, parameters=np.where(held, search.origin, search.parameters), memory=memory)
     return _evaluated(task, search) if held.any() else search
 
 
@@ -170,9 +180,7 @@ def _moved(task: Task, search: Search, parameters: Array, moments: Moments) -> S
     jacobian = np.vstack([targets.whiten(moments.jacobian), task.priors.jacobian(parameters)])
     # A step that moves the moments by less than this is lost in their sampling error.
     tolerance = 0.3 * allowed_error(moments, targets, _precision(task, search.region.level))
-    chaotic = np.arange(len(moments.mean)) >= task.ensemble.experiment.count_before(search.resolution.chaotic_from)
-    roughness = targets.size_of(moments.variance * chaotic[:, None] / moments.particles)
-    memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance, roughness=roughness)
+    memory = replace(search.region, residual=residual, jacobian=jacobian, tolerance=tolerance)
     loss, gradient = np.array([0.5 * residual @ residual]), (residual @ jacobian)[None]
     history = search.history.extended(search.iteration, parameters[None], loss, gradient, moments.particles)
     return replace(search, parameters=parameters, history=history, memory=memory)

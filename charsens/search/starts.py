@@ -9,8 +9,8 @@ from charsens.ensembles.accuracy import sound_moments
 from charsens.ensembles.batch import Batch
 from charsens.errors import ComputationError
 from charsens.objective.problem import Problem
-from charsens.results.course import StartOutcome
-from charsens.results.fit import FailedStart, Optimum
+from charsens.results.course import Optimum, StartOutcome
+from charsens.results.fit import FailedStart
 from charsens.results.targets import Targets
 from charsens.search.optimisers import run_to_end
 from charsens.search.state import Search, Task

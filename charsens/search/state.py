@@ -1,7 +1,7 @@
 """What all optimisers share: their settings, their task, and a state that can be saved at any point."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,7 +28,9 @@ class Task:
     reweigh: Callable[[Array, Resolution], Targets] | None = None
     stream: int = Stream.FIT
     reweighings: int = 2  # by Gauss–Newton
-    spreads: tuple[int, ...] = ()  # the parameters that have no slope at 0
+    spreads: Mapping[int, float] = field(
+        default_factory=dict
+    )  # the parameters that have no slope at 0, with their starts
 
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble | None = None) -> "Task":
@@ -41,8 +43,12 @@ class Task:
             parameters.typical,
             problem.beliefs.logarithmic,
             problem.beliefs.priors,
-            spreads=problem.spreads,
+            spreads={index: parameters.start[index] for index in problem.spreads},
         )
+
+    def near(self, point: Array) -> "Task":
+        """For a descent that begins at an optimum, whose sizes say more than the spec's guesses."""
+        return replace(self, typical=np.clip(np.abs(point), 1e-3 * self.typical, None))
 
     def loss(self, parameters: Array, moments: Moments, targets: Targets) -> float:
         """With the priors' penalty. Infinite where particles diverged."""
@@ -94,6 +100,10 @@ class Search:
     def begin(cls, task: Task, parameters: Array, targets: Targets) -> "Search":
         resolution = first_resolution(task.ensemble.experiment)
         return cls(np.array(parameters, float), targets, resolution, History.empty(len(parameters)))
+
+    @property
+    def origin(self) -> Array:
+        return np.asarray(self.history.parameters[0]) if len(self.history.loss) else self.parameters
 
     @property
     def estimate(self) -> Array:

@@ -23,6 +23,7 @@ class Settings:
     iterations: int
     seed: int
     weights: str
+    search: str
     starts: int
     bootstrap: int
     step: float
@@ -52,6 +53,8 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings
         "epsilon": 1e-8 if adam else 1e-3,
     }
     values = fit.model_dump() | {key: value for key, value in defaults.items() if getattr(fit, key) is None}
+    # Weights have no rough guess to be off by, and a stochastic method has no end to restart from.
+    values["search"] = (fit.search or "auto") if newton and not experiment.population.network else "local"
     if newton or values["sampling"] == "sobol":
         values["particles"] = max(2, experiment.ensemble_size(values["particles"]))
     if fit.bootstrap and not measured:
@@ -61,4 +64,5 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings
 
 def resolved_table(settings: Settings) -> Record:
     """The keys that the method reads."""
-    return {key: value for key, value in vars(settings).items() if settings.stochastic or key not in _STOCHASTIC_KEYS}
+    unread = ("search",) if settings.stochastic else _STOCHASTIC_KEYS
+    return {key: value for key, value in vars(settings).items() if key not in unread}

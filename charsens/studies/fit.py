@@ -1,4 +1,4 @@
-"""A fit, in order: targets, starts, descent, evidence, pictures, bootstrap.
+"""A fit, in order: targets, starts, exploration, descent, evidence, pictures, bootstrap.
 
 Each stage yields states that can be saved, and skips what its state already holds. So the same stages
 begin a fit and resume one.
@@ -10,12 +10,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from charsens.evidence import bootstrap
+from charsens.arrays import Array
+from charsens.errors import ComputationError
+from charsens.evidence import bootstrap, rivals
 from charsens.evidence.assessment import assess
 from charsens.evidence.pictures import draw_pictures
 from charsens.objective.problem import Problem, problem_with
 from charsens.objective.targets import check_fittable, first_targets, reweighings, reweighted_targets
+from charsens.results.course import Attempt, Exploration, SearchReport
 from charsens.search import optimisers, starts
+from charsens.search.exploration import Explorer, first_descent
 from charsens.search.state import Search, Task
 from charsens.spec.loading import Spec
 from charsens.store.runs import Run, Writer, new_run
@@ -64,20 +68,85 @@ def try_starts(problem: Problem, state: FitState, workers: Workers) -> Iterator[
             yield (state := replace(state, starts=[*state.starts, outcome]))
 
 
+def try_first_descent(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """The automatic search begins as a local one does, and most often ends by going on from there."""
+    assert state.targets
+    if problem.settings.search == "local" or state.exploration:
+        return
+    task = _task(problem, state)
+    try:
+        search, cut_short = first_descent(
+            task, state.search or Search.begin(task, _start(problem, state), state.targets)
+        )
+    except ComputationError as error:
+        yield replace(state, exploration=Exploration([Attempt(solves=task.ensemble.solves)], str(error)))
+        return
+    explorer = Explorer(problem, state.targets)
+    begun = explorer.begin(search, state.starts, cut_short) if search.status == "running" else None
+    yield replace(state, search=search, exploration=begun)
+
+
+def explore(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """Sends out scouts until the best optimum is known well enough."""
+    if state.targets and state.exploration and not state.exploration.stopped:
+        for found in Explorer(problem, state.targets).explore(state.exploration, workers):
+            yield replace(state, exploration=found)
+
+
+def finish_first_descent(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """Unless another optimum explains the data, as a model may be costly everywhere and not just at a poor start."""
+    found = state.exploration
+    if not (state.targets and state.search and found and found.cut_short and found.stopped != "explained"):
+        return
+    try:
+        search = first_descent(_task(problem, state), state.search, patient=True)[0]
+    except ComputationError as error:
+        yield replace(state, exploration=replace(found, cut_short=False, start_error=str(error)))
+        return
+    attempts = [Explorer(problem, state.targets).as_attempt(search), *found.attempts[1:]]
+    yield replace(state, search=search, exploration=replace(found, attempts=attempts, cut_short=False))
+
+
+def choose_optimum(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """Where the descent goes on from, and which other optima are as good."""
+    found, search = state.exploration, state.search
+    if not (state.targets and found) or found.report:
+        return
+    explorer, starts = Explorer(problem, state.targets), len(found.attempts)
+    if not (good := explorer.found(found.attempts)):
+        raise ComputationError(f"{found.start_error} None of {starts - 1} other starts could be solved either.")
+    choice = rivals.choose(problem, explorer.goal, found.attempts)
+    if choice.attempt:
+        search = replace(
+            Search.begin(Task.of(problem), choice.point, state.targets), solves=search.solves if search else 0
+        )
+    report = SearchReport(starts, good, str(found.stopped), not choice.attempt, found.start_error, choice.optima)
+    yield replace(state, search=search, exploration=replace(found, report=report, solves=choice.solves))
+
+
 def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
     """Lowers the loss from the best start, renewing the weights on the way if there are rows of data."""
     assert state.targets
-    task = Task.of(problem)
-    if problem.data and problem.data.snapshots:
-        task = replace(
-            task, reweigh=partial(reweighted_targets, problem, task.ensemble), reweighings=reweighings(problem)
-        )
+    task = _task(problem, state)
     task.ensemble.spread = workers.map if workers.remote else None
-    start = starts.best_start(problem, state.starts) if state.starts else problem.parameters.start
-    search = state.search or Search.begin(task, start, state.targets)
+    search = state.search or Search.begin(task, _start(problem, state), state.targets)
     while search.status == "running":
         search = optimisers.advance(task, search)
         yield replace(state, search=search)
+
+
+def _start(problem: Problem, state: FitState) -> Array:
+    return starts.best_start(problem, state.starts) if state.starts else problem.parameters.start
+
+
+def _task(problem: Problem, state: FitState) -> Task:
+    task = Task.of(problem)
+    if state.search and state.exploration and state.exploration.report and not state.exploration.report.from_start:
+        task = task.near(state.search.origin)
+    if problem.data and problem.data.snapshots:
+        reweigh = partial(reweighted_targets, problem, task.ensemble)
+        return replace(task, reweigh=reweigh, reweighings=reweighings(problem))
+    return task
 
 
 def weigh_evidence(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
@@ -102,7 +171,8 @@ def refit_resamples(problem: Problem, state: FitState, workers: Workers) -> Iter
         yield (state := replace(state, resamples=[*state.resamples, outcome]))
 
 
-STAGES = (find_targets, try_starts, descend, weigh_evidence, take_pictures, refit_resamples)
+SEARCH = (find_targets, try_starts, try_first_descent, explore, finish_first_descent, choose_optimum, descend)
+STAGES = (*SEARCH, weigh_evidence, take_pictures, refit_resamples)
 
 
 def run_stages(

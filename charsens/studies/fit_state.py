@@ -8,9 +8,10 @@ import numpy as np
 
 from charsens.errors import InputError
 from charsens.evidence.bootstrap import with_bootstrap
+from charsens.evidence.rivals import several_optima
 from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
 from charsens.objective.targets import check_fittable
-from charsens.results.course import Resample, StartOutcome
+from charsens.results.course import Exploration, Resample, StartOutcome
 from charsens.results.evidence import Diagnostics, Findings, Precision
 from charsens.results.fit import (
     Checkpoint,
@@ -45,6 +46,7 @@ class FitState:
     diagnostics: Diagnostics | None = None
     resamples: list[Resample] = field(default_factory=list)
     pictures: Pictures | None = None
+    exploration: Exploration | None = None
 
     @property
     def loss(self) -> float | None:
@@ -54,6 +56,8 @@ class FitState:
     def progress(self, problem: Problem) -> tuple[str, int, int | None]:
         """The stage, and how far it has come."""
         settings = problem.settings
+        if self.exploration and not self.exploration.report:
+            return "starts", len(self.exploration.attempts), None
         if self.search is None:
             return ("starts", len(self.starts), settings.starts) if settings.starts > 1 else ("targets", 0, None)
         if self.findings is None or not settings.bootstrap:
@@ -68,11 +72,14 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
         precision = (findings.parameters if findings else {}).get(name, Precision())
         estimates[name] = Estimate(value, precision.bar, precision.sampling_error, truth, None, precision.prior_share)
     jobs = sum(start.solves for start in state.starts) + sum(resample.solves for resample in state.resamples)
+    explored, report = state.exploration, state.exploration.report if state.exploration else None
+    jobs += explored.solves + sum(attempt.solves for attempt in explored.attempts) if explored else 0
+    rivals = report.optima if report else []
     summary = FitSummary(
         status=search.status if search and status == "finished" else status,
         message=message,
         name=problem.spec.name,
-        warnings=data.warnings if data else [],
+        warnings=(data.warnings if data else []) + several_optima(rivals),
         method=problem.settings.method,
         sensitivity=problem.settings.sensitivity,
         particles=problem.settings.particles,
@@ -83,8 +90,9 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
         parameter_error=float(np.linalg.norm(estimate - parameters.truth)),
         data=data,
         targets=TargetOrigin(state.target_method, state.targets.own_error) if state.targets else None,
-        optima=starts.distinct_optima(problem, state.starts) if state.starts else None,
+        optima=starts.distinct_optima(problem, state.starts) if state.starts else rivals or None,
         failed_starts=starts.failed_starts(problem, state.starts) if state.starts else None,
+        search=report,
     )
     if findings is None:
         return summary
@@ -113,7 +121,9 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
     experiment, search, names = problem.experiment, state.search, problem.conditions
     conditions = experiment.known[:, experiment.known.shape[1] - len(names) :]
     checkpoint = Checkpoint(
-        fingerprint, state.targets, Jobs(state.target_method, state.starts, state.findings, state.resamples)
+        fingerprint,
+        state.targets,
+        Jobs(state.target_method, state.starts, state.findings, state.resamples, state.exploration),
     )
     if search:
         saved = SavedSearch(
@@ -170,6 +180,7 @@ def to_state(result: FitResult) -> FitState:
         result.diagnostics,
         jobs.resamples,
         result.pictures,
+        jobs.exploration,
     )
 
 
@@ -196,7 +207,10 @@ def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tup
             f"--set {key}: a resumed run can change only {' and '.join(EXTENDABLE)}. For anything else, fit "
             f"{run.folder}/spec.toml anew."
         )
-    problem, state = problem_with(stored_spec(run.result).changed(changes), data), to_state(fit_result(run))
+    spec = stored_spec(run.result)
+    # A run that names no search was begun by a release that had only the local one.
+    earlier = {} if spec.document.fit.search else {"fit.search": "local"}
+    problem, state = problem_with(spec.changed({**earlier, **changes}), data), to_state(fit_result(run))
     check_fittable(problem)
     check_same_data(run, problem)
     search, settings = state.search, problem.settings
@@ -205,7 +219,8 @@ def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tup
             f"--set fit.iterations={settings.iterations}: the run has already done {search.iteration:,}. Ask for more."
         )
     if search and search.status in ("finished", "not-converged") and settings.iterations > search.iteration:
-        state = FitState(state.targets, state.target_method, state.starts, replace(search, status="running"))
+        search = replace(search, status="running")
+        state = FitState(state.targets, state.target_method, state.starts, search, exploration=state.exploration)
     return problem, replace(state, resamples=state.resamples[: settings.bootstrap])
 
 
