@@ -29,6 +29,10 @@ class Dataset:
     errors: Array | None = None
 
     @property
+    def rows(self) -> list[int]:
+        return [snapshot.values.shape[1] for snapshot in self.snapshots]
+
+    @property
     def arrays(self) -> list[Array]:
         parts = [self.times, self.conditions, self.values, self.errors]
         return [a for a in (*parts, *(a for s in self.snapshots for a in (s.values, s.groups))) if a is not None]

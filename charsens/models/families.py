@@ -12,6 +12,7 @@ from charsens import limits
 from charsens.errors import InputError
 from charsens.kernels.graph import ONE, ZERO, Value, apply
 from charsens.models.features import Features, frame_symbols
+from charsens.models.shapes import shaped
 
 # Knots and bins span this many standard deviations on each side, or else the spec's range.
 REACH = 2.0
@@ -61,7 +62,7 @@ _MARGINAL: dict[str, Callable[[Value, int], Members]] = {
     "fourier": fourier,
     "hermite": hermite,
 }
-DEFAULT_SIZE = {"moments": 2, "cdf": 13, "histogram": 10, "fourier": 4, "hermite": 4}
+DEFAULT_SIZE = {"auto": 12, "moments": 2, "cdf": 13, "histogram": 10, "fourier": 4, "hermite": 4}
 
 
 def build_family(
@@ -69,7 +70,11 @@ def build_family(
 ) -> Features:
     constants = frame_symbols(len(bases))
     standard = [(base - c) / s for base, c, s in zip(bases, constants, constants[len(bases) :])]
-    if family == "moments":
+    shapes: dict[Value, float] = {}
+    if family == "auto":
+        every, shapes = shaped(names, standard, size)
+        members = iter(every)
+    elif family == "moments":
         members = moments(names, standard, size)
     else:
         members = (
@@ -84,7 +89,7 @@ def build_family(
             "Lower the order or count, or name fewer quantities in features.of."
         )
     frame = ((span[0] + span[1]) / 2, (span[1] - span[0]) / (2 * REACH)) if span else None
-    return Features(labels, values, family, tuple(bases), tuple(names), frame)
+    return Features(labels, values, family, tuple(bases), tuple(names), frame, shapes)
 
 
 def _is_call(text: str) -> bool:

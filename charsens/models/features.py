@@ -1,7 +1,7 @@
 """Test functions of the observables, and the frame in which a family of them is centred and scaled."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,12 @@ class Features:
     bases: tuple[Value, ...] = ()  # what a family's features are functions of
     base_names: tuple[str, ...] = ()
     fixed_frame: tuple[float, float] | None = None
-    trends: tuple[Value, ...] = ()  # the frame's further constants, if it follows time: each slope, then their origin
+    shapes: Mapping[Value, float] = field(default_factory=dict)  # the constants of `auto`, with their plain values
+    trends: tuple[Value, ...] = ()  # the frame's last constants, if it follows time: each slope, then their origin
 
     @property
     def constants(self) -> list[Value]:
-        return [*frame_symbols(len(self.bases)), *self.trends]
+        return [*frame_symbols(len(self.bases)), *self.shapes, *self.trends]
 
     @property
     def quantities(self) -> tuple[tuple[Value, ...], tuple[str, ...]]:
@@ -37,6 +38,11 @@ class Features:
     @property
     def bounded(self) -> bool:
         return self.family in ("cdf", "histogram", "fourier", "hermite")
+
+    @property
+    def steps(self) -> int:
+        """Of `auto`, for each quantity. The other families have none that follow the data's shape."""
+        return (len(self.shapes) // len(self.bases) - 5) // 2 if self.shapes else 0
 
     @property
     def standardised(self) -> bool:
@@ -60,7 +66,8 @@ class Features:
 
     def plain_frame(self, snapshots: int) -> Array:
         """The frame that needs no data: the spec's own range, or else no centring and no scaling."""
-        row = np.append(np.repeat(self.fixed_frame or (0.0, 1.0), len(self.bases)), np.zeros(len(self.trends)))
+        standard = np.repeat(self.fixed_frame or (0.0, 1.0), len(self.bases))
+        row = np.concatenate([standard, list(self.shapes.values()), np.zeros(len(self.trends))])
         return np.tile(row, (snapshots, 1))
 
     def frame_inputs(self, frame_row: Array) -> dict[str, Any]:

@@ -78,7 +78,11 @@ def dominant_rows(experiment: Experiment, snapshots: Sequence[Snapshot]) -> Iter
     values, names = features.quantities
     # Expressions may be high powers, in which one of a few dozen ordinary rows often dominates.
     least_rows = 50 if features.bases else 200
-    for run in [] if features.bounded else _runs([snapshot.values.shape[1] for snapshot in snapshots], least_rows):
+    for run in (
+        []
+        if features.bounded or features.shapes
+        else _runs([snapshot.values.shape[1] for snapshot in snapshots], least_rows)
+    ):
         owners = np.repeat(run, [snapshots[index].values.shape[1] for index in run]) if len(run) > 1 else None
         for value, name in zip(values, names):
             parts = (tables(experiment, index, snapshots[index].values, [value], frame) for index in run)

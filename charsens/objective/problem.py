@@ -98,6 +98,7 @@ class Problem:
                 **tables.get("features", {}),
                 "family": features.family,
                 "of": list(features.base_names),
+                **({"count": features.steps} if features.steps else {}),
             }
         elif not self.spec.document.features.expressions:
             tables["features"] = {"expressions": list(features.names)}
@@ -119,12 +120,13 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         population = build_population(document, sample.states)[0]
         data = _read_data(spec, population, content)
         origin = load(document.data.source) if document.data.source else None
-        timed = pooled(data, len(_features(document, population, data).names)) if data and data.snapshots else None
+        features = _features(document, population, data)
+        timed = pooled(data, len(features.names)) if data and data.snapshots else None
         data = timed or data
         keys = np.column_stack([data.times, data.conditions]) if data else synthetic_keys(spec, origin)
-        problem = assemble(spec, sample, keys, data)
+        problem = assemble(spec, sample, keys, data, features)
         if timed:
-            problem = assemble(spec, sample, keys, data, windows=windows_of(problem.experiment, timed))
+            problem = assemble(spec, sample, keys, data, features, windows_of(problem.experiment, timed))
         if data and data.snapshots:
             check_domain(problem.experiment, data.snapshots)
         if origin:
@@ -201,7 +203,9 @@ def assemble(
     with_steps(timeline(experiment.instants()), first_resolution(experiment))
     if document.fit.sensitivity != "pathwise":
         check_density(experiment, parameters.start)
-    settings = build_settings(document.fit, experiment, _is_measured(document) or data is not None)
+    settings = build_settings(
+        document.fit, experiment, _is_measured(document) or data is not None, data.rows if data else ()
+    )
     alone = (index for index, name in enumerate(population.named) if is_spread(name, spreads))
     beliefs = build_beliefs(document, population)
     return Problem(spec, experiment, parameters, beliefs, settings, sample, data, spreads=tuple(alone))
@@ -241,7 +245,8 @@ def _features(document: schema.Document, population: Population, data: Dataset |
         }:
             raise InputError("features: the table in data.moments names the features. Remove [features].")
         return build_features(schema.Features(expressions=data.features), population)
-    return build_features(document.features, population, data.observed if data else list(document.observables))
+    observed = data.observed if data else list(document.observables)
+    return build_features(document.features, population, observed, data.rows if data else ())
 
 
 def synthetic_keys(spec: Spec, origin: Spec | None = None) -> Array:

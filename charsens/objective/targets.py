@@ -39,8 +39,9 @@ def sample_size(problem: Problem, most: int) -> int:
 
 
 def model_sample(
-    problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution, most: int = 2048
+    problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution, most: int | None = None
 ) -> Array:
+    most = most or (8192 if problem.experiment.features.shapes else 2048)
     batch = Batch(sample_size(problem, most), problem.settings.seed, Stream.PICTURES)
     return ensemble.samples(parameters, batch, resolution, problem.experiment.columns)
 
@@ -117,9 +118,10 @@ def reweighted_targets(problem: Problem, ensemble: Ensemble, parameters: Array, 
 
 
 def reweighings(problem: Problem) -> int:
-    """Sparse rows take their weights from the model alone, so these need longer to settle with it."""
+    """Sparse rows and `auto` features take their weights from the model alone, so these need longer to settle."""
     assert problem.data
-    return 3 if is_sparse([snapshot.values for snapshot in problem.data.snapshots]) else 2
+    sparse = is_sparse([snapshot.values for snapshot in problem.data.snapshots])
+    return 3 if sparse or problem.experiment.features.shapes else 2
 
 
 def reporting_frame(problem: Problem, targets: Targets) -> Array:
@@ -130,7 +132,7 @@ def reporting_frame(problem: Problem, targets: Targets) -> Array:
 
 def synthetic_frame(problem: Problem) -> Array:
     features = problem.experiment.features
-    if not features.bounded or features.fixed_frame:
+    if not (features.bounded or features.shapes) or features.fixed_frame:
         return features.plain_frame(len(problem.experiment.times))
     return standard_frame(problem.experiment, list(true_sample(problem, 4096)))
 

@@ -13,6 +13,7 @@ from charsens.arrays import Array
 from charsens.kernels.graph import Value, symbol
 from charsens.models.experiment import Experiment
 from charsens.objective.measurements import Scatter, scatter, tables
+from charsens.objective.shaping import shape_of
 from charsens.results.targets import Targets, diagonal_blocks
 
 # The model's scatter counts as up to this many rows of data: in the weights, and in the standard errors.
@@ -22,10 +23,11 @@ _ENOUGH_ROWS = 5
 _SPARSE = ((3, 3), (50, 20))  # at least so many snapshots, of fewer than so many rows
 _NEIGHBOURS = 16
 _RIDGE = 1e-4
+_DATA_PER_EXCESS = 30
 # A particle is wild if it lies this many standard deviations of the central 98% beyond those.
 _WILD = 25
 # A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
-_BOUNDED_VARIANCE_FLOOR = 1e-3
+_BOUNDED_VARIANCE_FLOOR, _SHAPED_VARIANCE_FLOOR = 1e-3, 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Spreads:
     data: Scatter
     model: Scatter | None
     sparse: bool = False
+    rescaled: bool = True  # whether each quantity's variance in the model is brought to that in the data
 
     def row_covariance(self, model_rows: int) -> Array:
         """Snapshots × quantities × quantities: the covariance of one row."""
@@ -46,10 +49,25 @@ class Spreads:
         freedom = np.maximum(self.data.counts - 1, 0) * usable
         expected, total = (freedom * variance).sum(axis=0), freedom.sum(axis=0)
         ratio = (self.data.squares * usable).sum(axis=0) / np.where(expected > 0, expected, 1.0)
-        factor = np.sqrt((total * ratio + _ENOUGH_ROWS) / (total + _ENOUGH_ROWS)) * usable
+        factor = np.sqrt((total * ratio + _ENOUGH_ROWS) / (total + _ENOUGH_ROWS)) ** self.rescaled * usable
         prior = prior * factor[:, :, None] * factor[:, None, :] + diagonal_blocks(plain * ~usable)
         worth = _worth(model_rows, self.data.pairs)
         return (self.data.products + worth * prior) / (np.maximum(self.data.pairs - 1, 0) + worth)
+
+    def for_many_features(self) -> Array:
+        """A row's covariance for weights that undo the correlation of many features.
+
+        Those magnify any noise in it, and any fault of the model. So it is the model's own while the model fits.
+        As the misses outgrow sampling, the data take over and the weights tend to diagonal ones.
+        """
+        assert self.model
+        rows, blend = np.maximum(self.data.counts, 1), self.row_covariance(ROWS_FOR_ERRORS)
+        own, variance = self.model.products / np.maximum(self.model.pairs - 1, 1), np.diagonal(blend, 0, 1, 2)
+        misses = np.nan_to_num((self.data.mean - self.model.mean) ** 2 / variance)
+        alone, together = (misses - 8 / rows).mean(axis=1), (misses - 2.5 / rows).mean()
+        excess = np.clip(np.maximum(alone, together), 0, 1)[:, None]
+        share = np.minimum(_DATA_PER_EXCESS * excess, 1)[..., None]
+        return (1 - share) * own + share * blend + diagonal_blocks((_RIDGE + excess) * variance)
 
     def of_means(self, row_covariance: Array) -> Array:
         counts = np.maximum(self.data.counts, 1)
@@ -79,7 +97,9 @@ def spreads(
 ) -> Spreads:
     values = experiment.features.bases if of_bases else experiment.features.values
     of_model = None if model is None else scatter(experiment, tamed(experiment, model, values, frame), values, frame)
-    return Spreads(scatter(experiment, data, values, frame), of_model, is_sparse(data))
+    # Features that are nearly collinear would lose that by any scaling of one against another.
+    rescaled = of_bases or not experiment.features.shapes
+    return Spreads(scatter(experiment, data, values, frame), of_model, is_sparse(data), rescaled)
 
 
 def tamed(experiment: Experiment, model: Array, values: Sequence[Value], frame: Array) -> list[Array]:
@@ -103,7 +123,7 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
     features = experiment.features
     plain, standard = features.plain_frame(len(data)), 2 * len(features.bases)
     if features.trends and model is not None:
-        plain[:, standard:] = _trends(experiment, model, plain)
+        plain[:, -len(features.trends) :] = _trends(experiment, model, plain)
     if not features.standardised:
         return plain
     if features.bounded:
@@ -118,7 +138,30 @@ def standard_frame(experiment: Experiment, data: Sequence[Array], model: Array |
     variance = np.diagonal(both.row_covariance(ROWS_FOR_WEIGHTS), axis1=1, axis2=2)
     if both.model is None and is_sparse(data):
         centre, variance = _from_neighbours(experiment, both.data, variance)
-    return np.hstack([np.nan_to_num(centre), np.sqrt(variance), plain[:, standard:]])
+    frame = np.hstack([np.nan_to_num(centre), np.sqrt(variance), plain[:, standard:]])
+    if features.shapes:
+        frame[:, standard : standard + len(features.shapes)] = [
+            _shapes(experiment, index, rows, None if model is None else model[index], frame)
+            for index, rows in enumerate(data)
+        ]
+    return frame
+
+
+def _shapes(experiment: Experiment, index: int, rows: Array, model: Array | None, frame: Array) -> list[float]:
+    """One snapshot's constants for `auto`, from its rows together with any particles of the model."""
+    features, constants = experiment.features, list[float]()
+    samples = [(rows, float(rows.shape[1]))]
+    samples += [] if model is None else [(model, float(_worth(ROWS_FOR_WEIGHTS, np.array(rows.shape[1]))))]
+    for base, centre, scale in zip(features.bases, frame[index], frame[index, len(features.bases) :]):
+        parts = [
+            (
+                (np.hstack([part[0] for _, part in tables(experiment, index, own, [base], frame)]) - centre) / scale,
+                worth,
+            )
+            for own, worth in samples
+        ]
+        constants += shape_of(parts, -centre / scale, features.steps, final=model is not None).flat
+    return constants
 
 
 def is_sparse(data: Sequence[Array]) -> bool:
@@ -167,13 +210,18 @@ def measured_targets(experiment: Experiment, data: Sequence[Array], kind: str, m
     """`data` holds each snapshot's observed × rows, and `model` the same for the model's particles."""
     frame = standard_frame(experiment, data, model)
     both = spreads(experiment, data, model, frame)
-    covariance = both.of_means(floored(experiment, both.row_covariance(ROWS_FOR_WEIGHTS)))
+    many = experiment.features.shapes and model is not None
+    covariance = both.of_means(
+        floored(experiment, both.for_many_features() if many else both.row_covariance(ROWS_FOR_WEIGHTS))
+    )
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     return Targets(both.data.mean, errors, frame, whitening(covariance, kind))
 
 
 def floored(experiment: Experiment, row_covariance: Array) -> Array:
-    return row_covariance + experiment.features.bounded * _BOUNDED_VARIANCE_FLOOR * np.eye(row_covariance.shape[1])
+    features = experiment.features
+    floor = _BOUNDED_VARIANCE_FLOOR if features.bounded else _SHAPED_VARIANCE_FLOOR if features.shapes else 0.0
+    return row_covariance + floor * np.eye(row_covariance.shape[1])
 
 
 def whitening(covariance: Array, kind: str) -> Array:

@@ -29,6 +29,15 @@ class Targets:
         return (self.whitening**2).sum(axis=1) * self.present
 
     @cached_property
+    def _lone_weights(self) -> Array:
+        """What each moment would weigh alone. Weights that undo a correlation are far larger, but mostly cancel."""
+        if np.count_nonzero(self.whitening) <= self.values.size:
+            return self.weights
+        lengths = np.linalg.norm(self.whitening, axis=1) + ~self.present
+        variances = np.square(np.linalg.pinv(self.whitening / lengths[:, None, :])).sum(axis=2) / lengths**2
+        return np.divide(1.0, variances, out=np.zeros_like(variances), where=self.present & (variances > 0))
+
+    @cached_property
     def own_error(self) -> float:
         return self.size_of(self.errors**2)
 
@@ -58,8 +67,8 @@ class Targets:
         return 0.5 * float(residual @ residual)
 
     def size_of(self, variances: Array) -> float:
-        """The typical length of the weighted residual that independent errors of these variances cause."""
-        return float(np.sqrt((self.weights * np.where(self.present, variances, 0.0)).sum()))
+        """The typical length of the weighted residual that errors of these variances cause."""
+        return float(np.sqrt((self._lone_weights * np.where(self.present, variances, 0.0)).sum()))
 
     def level_of(self, squares: Array) -> float:
         """The size against which the solver's error in moments with these squares is relative."""

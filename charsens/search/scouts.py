@@ -31,7 +31,7 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
     if resolution.tolerance:
         resolution = replace(resolution, tolerance=experiment.tolerance or _TOLERANCE)
     if data and data.snapshots:
-        spreads = targets.errors * np.sqrt([[snapshot.values.shape[1]] for snapshot in data.snapshots])
+        spreads = targets.errors * np.sqrt(data.rows)[:, None]
     else:
         sizes = np.abs(np.nan_to_num(targets.values))
         spreads = 0.1 * (sizes + sizes.mean(axis=0))

@@ -9,11 +9,14 @@ from charsens.kernels.graph import Value, symbols_in
 from charsens.models.families import DEFAULT_SIZE, build_family
 from charsens.models.features import Features
 from charsens.models.population import Population
+from charsens.models.shapes import steps_for
 from charsens.spec import schema
 
 
-def build_features(table: schema.Features, population: Population, observed: Sequence[str] = ()) -> Features:
-    """`observed` stands in for `features.of` where the spec leaves that out."""
+def build_features(
+    table: schema.Features, population: Population, observed: Sequence[str] = (), rows: Sequence[int] = ()
+) -> Features:
+    """`observed` stands in for `features.of` where the spec leaves that out. `rows` has each snapshot's count."""
     if table.expressions:
         if len(table.expressions) > limits.FEATURES:
             raise InputError(f"features.expressions has more than {limits.FEATURES:,} entries, which is the limit.")
@@ -22,7 +25,8 @@ def build_features(table: schema.Features, population: Population, observed: Seq
     if not names:
         raise InputError('features: say what is observed, such as expressions = ["x", "x^2"] or of = ["x"].')
     family = table.family or "moments"
-    size = table.order or table.count or DEFAULT_SIZE[family]
+    usual = steps_for(rows, len(names)) if family == "auto" and rows else DEFAULT_SIZE[family]
+    size = table.order or table.count or usual
     return build_family(family, names, _parsed(names, "features.of", population), size, table.range)
 
 

@@ -52,7 +52,7 @@ class Fitted(Section):
 
 class Features(Section):
     expressions: Expressions | None = None
-    family: Literal["moments", "cdf", "histogram", "fourier", "hermite"] | None = None
+    family: Literal["auto", "moments", "cdf", "histogram", "fourier", "hermite"] | None = None
     of: Expressions | None = None
     order: Annotated[Count, Field(le=32)] | None = None
     count: Annotated[Count, Field(le=limits.FEATURES)] | None = None

@@ -1,5 +1,6 @@
 """The defaults of [fit], which depend on the method, the model and the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from charsens.arrays import Record
@@ -41,14 +42,17 @@ class Settings:
         return self.method != "gauss-newton"
 
 
-def build_settings(fit: Fit, experiment: Experiment, measured: bool) -> Settings:
+def build_settings(fit: Fit, experiment: Experiment, measured: bool, rows: Sequence[int] = ()) -> Settings:
     newton, adam = fit.method == "gauss-newton", fit.method == "adam"
+    efficient = newton and bool(experiment.features.shapes)
+    # The ensemble's own error should not undo what efficient weights gain.
+    particles = min(max(16_384, 1 << (3 * max(rows, default=0) * efficient).bit_length()), 2**17)
     defaults: Record = {
         "baseline": newton,
         "sampling": "sobol" if newton else "random",
-        "particles": 16_384 if newton and not experiment.population.network else 256,
+        "particles": particles if newton and not experiment.population.network else 256,
         "iterations": 200 if newton else 10_000,
-        "weights": "diagonal" if measured else "identity",
+        "weights": ("optimal" if efficient else "diagonal") if measured else "identity",
         "beta": 0.999 if adam else 0.99,
         "epsilon": 1e-8 if adam else 1e-3,
     }

@@ -90,6 +90,10 @@ def _check_features(features: schema.Features) -> None:
         raise InputError(f"features: give either expressions or a family, not expressions and {other}.")
     if features.order and features.count:
         raise InputError("features: give either order or count, not both.")
+    for key in sorted(given & {"order", "range"}) if features.family == "auto" else ():
+        raise InputError(
+            f'features.{key}: family = "auto" chooses that from the data. Remove it, or name another family.'
+        )
     if features.range and features.range[0] >= features.range[1]:
         raise InputError(f"features.range = {features.range} should be [low, high].")
 
