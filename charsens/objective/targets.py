@@ -41,7 +41,7 @@ def sample_size(problem: Problem, most: int) -> int:
 def model_sample(
     problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution, most: int | None = None
 ) -> Array:
-    most = most or (8192 if problem.experiment.features.shapes else 2048)
+    most = most or (4096 if problem.experiment.features.shapes else 2048)
     batch = Batch(sample_size(problem, most), problem.settings.seed, Stream.PICTURES)
     return ensemble.samples(parameters, batch, resolution, problem.experiment.columns)
 

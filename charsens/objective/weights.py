@@ -96,10 +96,11 @@ def spreads(
     experiment: Experiment, data: Sequence[Array], model: Array | None, frame: Array, of_bases: bool = False
 ) -> Spreads:
     values = experiment.features.bases if of_bases else experiment.features.values
-    of_model = None if model is None else scatter(experiment, tamed(experiment, model, values, frame), values, frame)
-    # Features that are nearly collinear would lose that by any scaling of one against another.
-    rescaled = of_bases or not experiment.features.shapes
-    return Spreads(scatter(experiment, data, values, frame), of_model, is_sparse(data), rescaled)
+    # Those of `auto` are tame already. They are also nearly collinear, which any scaling of one would undo.
+    plain, of_model = of_bases or not experiment.features.shapes, None
+    if model is not None:
+        of_model = scatter(experiment, tamed(experiment, model, values, frame) if plain else list(model), values, frame)
+    return Spreads(scatter(experiment, data, values, frame), of_model, is_sparse(data), rescaled=plain)
 
 
 def tamed(experiment: Experiment, model: Array, values: Sequence[Value], frame: Array) -> list[Array]:
