@@ -213,7 +213,13 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
     stretches, wide = np.ones((len(reach), 2)), np.flatnonzero(reach > _WIDE * np.abs(point[: len(reach)]))
     if not len(wide):
         return stretches
-    size = max(problem.settings.particles, 16_384) if search.resolution.chaotic else 1024
+    size = (
+        max(problem.settings.particles, 16_384)
+        if search.resolution.chaotic
+        else 4096
+        if problem.experiment.features.shapes
+        else 1024
+    )
     batch = Batch(min(size, problem.experiment.ensemble_size(size)), problem.settings.seed)
     centre = ensemble.moments(point, batch, search.resolution, targets)
     inverse_curvature = view.directions.inverse_curvature
@@ -232,7 +238,9 @@ def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: Local
         linear = np.append(linear, pulled)
         # Along the valley the moments move as s + c s², which reaches the linear guess's 1 at this s.
         flattening = min(bend @ linear / (linear @ linear), 0.0)
-        usable = moved.sound(targets) and np.linalg.norm(bend) <= 0.5 * np.linalg.norm(linear) and flattening > -0.25
+        # A bend that no parameter could make up for moves no estimate, and many features have much of that.
+        bent = max(2 * np.linalg.norm(bend @ view.directions.reachable), np.linalg.norm(bend))
+        usable = moved.sound(targets) and bent <= np.linalg.norm(linear) and flattening > -0.25
         stretches[index, side] = 2 / (1 + np.sqrt(1 + 4 * flattening)) if usable else np.nan
     return stretches
 

@@ -57,7 +57,7 @@ def data_noise(experiment: Experiment, snapshots: Sequence[Snapshot], targets: T
     # The test supposes the model right, so it can lean on the model's scatter as far as the weights do.
     independent = both.of_means(both.row_covariance(ROWS_FOR_WEIGHTS))
     if snapshots[0].groups is None:
-        robust = both.of_means(both.row_covariance(ROWS_FOR_ERRORS))
+        robust = both.of_means(both.row_covariance(ROWS_FOR_ERRORS if both.rescaled else ROWS_FOR_WEIGHTS))
         kurtosis = _kurtosis(experiment, targets, model, both.data.counts)
         return Noise(_from_blocks(targets, robust), _from_blocks(targets, independent), kurtosis=kurtosis)
     groups = group_tables(experiment, snapshots, targets)
