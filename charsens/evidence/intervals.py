@@ -1,12 +1,11 @@
 """Each parameter's standard error and interval, withheld wherever they would be falsely narrow."""
 
 from dataclasses import dataclass, field, replace
-from itertools import compress, product
+from itertools import compress
 
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.reference import REPLICATES
 from charsens.errors import listed
@@ -15,6 +14,7 @@ from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.local_view import LocalView, in_squares
 from charsens.evidence.misfit import judge_fit, residual_scale
 from charsens.evidence.scales import one_sided_limit
+from charsens.evidence.sides import side_stretches
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
 from charsens.results.evidence import (
@@ -26,8 +26,6 @@ from charsens.results.evidence import (
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
-# An interval wider than this share of its estimate is checked against the real loss.
-_WIDE = 0.2
 _WITHHELD = {
     Code.AT_BOUND: (
         "At a bound: {}. No interval is given there.",
@@ -107,7 +105,7 @@ def _judged(
     at_zero, at_bound = at_bound & squared & (point < upper / 2), at_bound & ~(squared & (point < upper / 2))
     known = ~(at_bound | directions.undetermined) & (data is not None) & (errors > 0)
     known &= freedom > uncertainty.LEAST_FREEDOM
-    stretches = _stretches(problem, ensemble, search, view, critical * errors * known)
+    stretches = side_stretches(problem, ensemble, search, view, critical * errors * known)
     curved = np.isnan(stretches.sum(axis=1))
     # An interval that holds 0 is no fault if the moments are linear across it.
     doubtful = (critical * errors > np.abs(point)) & (curved | ~known) | directions.undetermined
@@ -201,48 +199,6 @@ def _data_noise(
         seed = problem.settings.seed
         total = total.plus(noise.initial_sample_noise(ensemble, view.point, seed, search.resolution, targets))
     return total, warnings
-
-
-def _stretches(problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, reach: Array) -> Array:
-    """Parameters × 2: the factor by which each side of an interval must grow, or NaN if no factor will do.
-
-    Walks along the valley to each end of a wide interval, and compares the moments with the linear guess.
-    """
-    assert view.directions
-    point, targets, bounds = view.point, search.targets, problem.parameters
-    stretches, wide = np.ones((len(reach), 2)), np.flatnonzero(reach > _WIDE * np.abs(point[: len(reach)]))
-    if not len(wide):
-        return stretches
-    size = (
-        max(problem.settings.particles, 16_384)
-        if search.resolution.chaotic
-        else 4096
-        if problem.experiment.features.shapes
-        else 1024
-    )
-    batch = Batch(min(size, problem.experiment.ensemble_size(size)), problem.settings.seed)
-    centre = ensemble.moments(point, batch, search.resolution, targets)
-    inverse_curvature = view.directions.inverse_curvature
-    for index, side in product(wide, (0, 1)):
-        step = (2 * side - 1) * reach[index] * inverse_curvature[index] / inverse_curvature[index, index]
-        room = np.where(step > 0, view.step_to(bounds.upper), view.step_to(bounds.lower)) / step
-        step = step * min(1.0, 0.95 * np.nanmin(np.abs(room)))
-        # A spread at zero leaves no room on one side, and then there is nothing to check.
-        if view.squared.any() and abs(step[index]) < 0.2 * reach[index]:
-            continue
-        moved = ensemble.moments(view.moved(step), batch, search.resolution, targets, derivatives=False)
-        linear = np.where(view.squared, view.jacobian, targets.whiten(centre.jacobian)) @ step
-        bend = targets.whiten(moved.mean - centre.mean) - linear
-        pulled = view.priors.jacobian(point) @ step
-        bend = np.append(bend, view.priors.residual(view.moved(step)) - view.priors.residual(point) - pulled)
-        linear = np.append(linear, pulled)
-        # Along the valley the moments move as s + c s², which reaches the linear guess's 1 at this s.
-        flattening = min(bend @ linear / (linear @ linear), 0.0)
-        # A bend that no parameter could make up for moves no estimate, and many features have much of that.
-        bent = max(2 * np.linalg.norm(bend @ view.directions.reachable), np.linalg.norm(bend))
-        usable = moved.sound(targets) and bent <= np.linalg.norm(linear) and flattening > -0.25
-        stretches[index, side] = 2 / (1 + np.sqrt(1 + 4 * flattening)) if usable else np.nan
-    return stretches
 
 
 def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Array, errors: Array) -> list[Notice]:

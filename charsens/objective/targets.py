@@ -16,6 +16,7 @@ from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import (
     ROWS_FOR_WEIGHTS,
     floored,
+    focused,
     is_sparse,
     measured_targets,
     spreads,
@@ -114,7 +115,14 @@ def first_targets(problem: Problem) -> tuple[Targets, str]:
 def reweighted_targets(problem: Problem, ensemble: Ensemble, parameters: Array, resolution: Resolution) -> Targets:
     assert problem.data
     rows, model = ([s.values for s in problem.data.snapshots], model_sample(problem, ensemble, parameters, resolution))
-    return measured_targets(problem.experiment, rows, problem.settings.weights, model)
+    targets = measured_targets(problem.experiment, rows, problem.settings.weights, model)
+    if not (problem.experiment.features.shapes and problem.settings.weights == "optimal"):
+        return targets
+    batch = Batch(
+        min(problem.experiment.ensemble_size(model.shape[2]), model.shape[2]), problem.settings.seed, Stream.PICTURES
+    )
+    moments = ensemble.moments(parameters, batch, resolution, targets)
+    return focused(targets, moments.jacobian, problem.data.rows) if moments.sound(targets) else targets
 
 
 def reweighings(problem: Problem) -> int:

@@ -5,7 +5,7 @@ a fit. So a first pass pools where it must, and later passes blend each snapshot
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _SPARSE = ((3, 3), (50, 20))  # at least so many snapshots, of fewer than so man
 _NEIGHBOURS = 16
 _RIDGE = 1e-4
 _DATA_PER_EXCESS = 30
+_ROWS_FOR_REST = 300
 # A particle is wild if it lies this many standard deviations of the central 98% beyond those.
 _WILD = 25
 # A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
@@ -64,7 +65,7 @@ class Spreads:
         rows, blend = np.maximum(self.data.counts, 1), self.row_covariance(ROWS_FOR_ERRORS)
         own, variance = self.model.products / np.maximum(self.model.pairs - 1, 1), np.diagonal(blend, 0, 1, 2)
         misses = np.nan_to_num((self.data.mean - self.model.mean) ** 2 / variance)
-        alone, together = (misses - 8 / rows).mean(axis=1), (misses - 2.5 / rows).mean()
+        alone, together = (misses - 16 / rows).mean(axis=1), (misses - 5 / rows).mean()
         excess = np.clip(np.maximum(alone, together), 0, 1)[:, None]
         share = np.minimum(_DATA_PER_EXCESS * excess, 1)[..., None]
         return (1 - share) * own + share * blend + diagonal_blocks((_RIDGE + excess) * variance)
@@ -236,3 +237,17 @@ def whitening(covariance: Array, kind: str) -> Array:
     ridge = _RIDGE + 2 * np.maximum(-eigenvalues[:, :1], 0)
     root = (vectors / np.sqrt(eigenvalues + ridge)[:, None, :]) @ vectors.transpose(0, 2, 1)
     return root * inverse[:, None, :] * (inverse > 0)[:, :, None]
+
+
+def focused(targets: Targets, jacobian: Array, rows: Sequence[int]) -> Targets:
+    """With less weight on whatever no parameter moves in a small snapshot.
+
+    To first order that changes no estimate. But there those many residuals are large, and bend the loss out of shape.
+    """
+    columns = targets.whiten(jacobian)
+    columns = (columns / (np.linalg.norm(columns, axis=0) + 1e-300)).reshape(jacobian.shape)
+    axes, strengths, _ = np.linalg.svd(columns, full_matrices=False)
+    axes = axes * (strengths > 1e-4)[:, None, :]
+    moved, counts = axes @ axes.transpose(0, 2, 1), np.reshape(rows, (-1, 1, 1))
+    rest = np.sqrt(counts / (counts + _ROWS_FOR_REST))
+    return replace(targets, whitening=(moved + rest * (np.eye(moved.shape[1]) - moved)) @ targets.whitening)
