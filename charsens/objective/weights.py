@@ -65,7 +65,7 @@ class Spreads:
         rows, blend = np.maximum(self.data.counts, 1), self.row_covariance(ROWS_FOR_ERRORS)
         own, variance = self.model.products / np.maximum(self.model.pairs - 1, 1), np.diagonal(blend, 0, 1, 2)
         misses = np.nan_to_num((self.data.mean - self.model.mean) ** 2 / variance)
-        alone, together = (misses - 16 / rows).mean(axis=1), (misses - 5 / rows).mean()
+        alone, together = (misses - 16 / rows).mean(axis=1), (misses - (1 + 6 / np.sqrt(len(rows))) / rows).mean()
         excess = np.clip(np.maximum(alone, together), 0, 1)[:, None]
         share = np.minimum(_DATA_PER_EXCESS * excess, 1)[..., None]
         return (1 - share) * own + share * blend + diagonal_blocks((_RIDGE + excess) * variance)
