@@ -174,7 +174,7 @@ def _one_sided(name: str, value: float, limit: float) -> Notice:
 
 def _near_zero(name: str, most: float, on_it: bool) -> Notice:
     cause = f"The data cannot tell {name} from 0" + (f": it is at most about {most:.2g}." if most > 0 else ".")
-    remedy = 'More rows would help, and so may features.family = "cdf".'
+    remedy = 'More rows would help, and so may features.family = "auto" if it is not in use.'
     return notice(Code.AT_BOUND if on_it else Code.POORLY_DETERMINED, cause, remedy)
 
 

@@ -151,6 +151,6 @@ def tail_warnings(
         return []
     advice = 'Set fit.sensitivity = "pathwise".'
     if ensemble.sensitivity == "pathwise":
-        advice = "Use more particles, or tamer features (logarithms, or the cdf family)."
+        advice = "Use more particles, or tamer features (logarithms, or the auto family)."
     cause = f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
     return [notice(Code.HEAVY_TAILS, f"{cause}, so the gradient and the estimate are unreliable.", advice)]

@@ -28,9 +28,19 @@ def outlier_warnings(problem: Problem) -> list[Notice]:
     cause = f"One row carries most of its snapshot's variance: {places}."
     remedy = (
         "If it is a mistake or a code for missing, leave it out with data.where. "
-        'If it is real, use logarithms or features.family = "cdf".'
+        'If it is real, use features.family = "auto".'
     )
     return [notice(Code.OUTLIERS, cause, remedy)] if found else []
+
+
+def _further_afield(problem: Problem) -> str:
+    if problem.settings.search == "auto":
+        return "The search found nothing better, but a start or bounds elsewhere might."
+    return (
+        "Try fit.starts."
+        if problem.settings.stochastic or problem.parameters.weights
+        else 'Try fit.search = "auto", or fit.starts.'
+    )
 
 
 def residual_scale(search: Search, total: noise.Noise) -> Array:
@@ -57,7 +67,7 @@ def judge_fit(
             f"The model misses the targets by {np.sqrt(statistic / expected):.3g} times the sampling error: "
             "this is a local minimum, or the model cannot match them."
         )
-        return None, [notice(Code.POOR_FIT, message, "Try fit.starts.")]
+        return None, [notice(Code.POOR_FIT, message, _further_afield(problem))]
     if not (data.snapshots or targets.errors.any()):
         return None, []
     if not total.testable:
@@ -89,7 +99,7 @@ def judge_fit(
     if not total.groups:
         advice += " If rows share a replicate or an animal, set data.group."
     if test.statistic > _GROSS * test.expected:
-        advice += " This may also be a local minimum: try fit.starts."
+        advice += f" This may also be a local minimum. {_further_afield(problem)}"
     chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-12 else "p < 1e-12"
     message = (
         f"The model misses the data by {np.sqrt(test.statistic / test.expected):.3g} times what sampling explains "

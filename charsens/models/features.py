@@ -40,11 +40,6 @@ class Features:
         return self.family in ("cdf", "histogram", "fourier", "hermite")
 
     @property
-    def steps(self) -> int:
-        """Of `auto`, for each quantity. The other families have none that follow the data's shape."""
-        return (len(self.shapes) // len(self.bases) - 5) // 2 if self.shapes else 0
-
-    @property
     def standardised(self) -> bool:
         """Whether the data set the centres and scales."""
         return bool(self.bases) and not self.fixed_frame

@@ -50,10 +50,17 @@ def plain_shape(count: int) -> Shape[float]:
 
 def steps_for(rows: Sequence[int], quantities: int) -> int:
     """As many as the rows can fill, and as keep the moments few enough to work with."""
-    pairs = quantities * (quantities - 1) // 2 * (4 if quantities <= _RICHLY_JOINED else 1)
     # More snapshots than this are pooled into windows.
-    room = (_MOST_MOMENTS // min(len(rows), 250) - pairs) // quantities - 2
+    room = (_MOST_MOMENTS // min(len(rows), 250) - _joint_count(quantities)) // quantities - 2
     return int(np.clip(min(2.5 * np.mean(rows) ** (1 / 3) + 3, room), 1, 16))
+
+
+def steps_among(features: Sequence[str], quantities: int) -> int:
+    return (len(features) - _joint_count(quantities)) // quantities - 2
+
+
+def _joint_count(quantities: int) -> int:
+    return quantities * (quantities - 1) // 2 * (4 if quantities <= _RICHLY_JOINED else 1)
 
 
 def shaped(

@@ -98,7 +98,6 @@ class Problem:
                 **tables.get("features", {}),
                 "family": features.family,
                 "of": list(features.base_names),
-                **({"count": features.steps} if features.steps else {}),
             }
         elif not self.spec.document.features.expressions:
             tables["features"] = {"expressions": list(features.names)}

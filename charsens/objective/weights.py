@@ -12,6 +12,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.kernels.graph import Value, symbol
 from charsens.models.experiment import Experiment
+from charsens.models.shapes import steps_among
 from charsens.objective.measurements import Scatter, scatter, tables
 from charsens.objective.shaping import shape_of
 from charsens.results.targets import Targets, diagonal_blocks
@@ -154,6 +155,7 @@ def _shapes(experiment: Experiment, index: int, rows: Array, model: Array | None
     features, constants = experiment.features, list[float]()
     samples = [(rows, float(rows.shape[1]))]
     samples += [] if model is None else [(model, float(_worth(ROWS_FOR_WEIGHTS, np.array(rows.shape[1]))))]
+    steps = steps_among(features.names, len(features.bases))
     for base, centre, scale in zip(features.bases, frame[index], frame[index, len(features.bases) :]):
         parts = [
             (
@@ -162,7 +164,7 @@ def _shapes(experiment: Experiment, index: int, rows: Array, model: Array | None
             )
             for own, worth in samples
         ]
-        constants += shape_of(parts, -centre / scale, features.steps, final=model is not None).flat
+        constants += shape_of(parts, -centre / scale, steps, final=model is not None).flat
     return constants
 
 

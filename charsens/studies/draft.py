@@ -142,7 +142,9 @@ def _spec(data: Record, found: Dataset, folder: Path) -> str:
         "[parameters]                              # a table is fitted; a number is known": chain(*parameters),
         "[initial]                                 # a number or a law for every state": initial,
         "[observables]                             # what is measured; a draw here is noise": observables,
-        "[features]                                # what is matched at each time": toml_lines({"of": list(features)}),
+        "[features]                                # what is matched at each time": toml_lines(
+            {"family": "auto", "of": list(features)}
+        ),
         "[data]                                    # `charsens inspect FILE` lists the other columns": toml_lines(data),
     }
     return "\n".join("\n".join([title, *lines, ""]) for title, lines in sections.items())

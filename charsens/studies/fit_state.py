@@ -9,6 +9,7 @@ import numpy as np
 from charsens.errors import InputError
 from charsens.evidence.bootstrap import with_bootstrap
 from charsens.evidence.rivals import several_optima
+from charsens.models.shapes import steps_among
 from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
 from charsens.objective.targets import check_fittable
 from charsens.results.course import Exploration, Resample, StartOutcome
@@ -30,6 +31,7 @@ from charsens.results.views import as_record, from_view
 from charsens.results.warnings import Code
 from charsens.search import starts
 from charsens.search.state import Momentum, Region, Search
+from charsens.spec.loading import Spec
 from charsens.store.runs import Run
 from charsens.studies.recording import stored_spec
 
@@ -190,6 +192,15 @@ def fit_result(run: Run) -> FitResult:
     return run.result
 
 
+def _spec_of(result: FitResult) -> Spec:
+    """With as many steps in `auto` features as the run has, since that was chosen from its data."""
+    spec = stored_spec(result)
+    features = spec.document.features
+    if features.family != "auto" or not features.of:
+        return spec
+    return spec.changed({"features.count": steps_among(result.snapshots.features, len(features.of))})
+
+
 def stored_fit(run: Run) -> tuple[Problem, Search]:
     """A fit's problem, without its rows of data, from the run alone."""
     result = fit_result(run)
@@ -197,7 +208,7 @@ def stored_fit(run: Run) -> tuple[Problem, Search]:
     if search is None:
         raise InputError(f"{run.folder} has no estimate yet. Continue it with `charsens resume {run.folder}`.")
     keys = np.column_stack([result.snapshots.times, result.snapshots.conditions])
-    return assemble(stored_spec(result), sample, keys, windows=result.snapshots.windows), search
+    return assemble(_spec_of(result), sample, keys, windows=result.snapshots.windows), search
 
 
 def resumed_state(run: Run, changes: Mapping[str, Any], data: Any = None) -> tuple[Problem, FitState]:

@@ -20,6 +20,7 @@ from charsens.studies.fit import STAGES, run_stages, take_pictures
 from charsens.studies.fit_state import FitState, summarise
 from charsens.workers.pools import Workers
 from charsens.workers.session import session
+from tests.benchmarks import lorenz
 from tests.benchmarks.timing import markdown
 from tests.helpers import codes, spec_from
 
@@ -27,6 +28,7 @@ from tests.helpers import codes, spec_from
 class Study(NamedTuple):
     spec: str
     draw: Callable
+    share: float = 1.0  # of the data sets, for a costly model
 
 
 DECAY = """
@@ -135,6 +137,7 @@ RIGHT = {
     "Censored at both ends": Study(CENSORED, censored_rows),
     "Replicate files; 10 days in a sample sheet": Study(REPLICATES, replicate_files),
     "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
+    "Chaos; Lorenz at t = 8 and 12": Study(lorenz.SPEC, partial(lorenz.rows, times=(8.0, 12.0)), 0.4),
 }
 WRONG = {
     "Wrong model: decay to a floor, fitted as decay to 0": Study(
@@ -186,8 +189,14 @@ def main():
         if options.only and not any(word in name for word in options.only):
             continue
         with ProcessPoolExecutor() as pool:
-            coverage, poor = run_study(study, count, pool)
-        rows.append([name, ", ".join(f"{key} {share:.1%}" for key, share in coverage.items()), f"{poor:.1%}"])
+            coverage, poor = run_study(study, sets := round(count * study.share), pool)
+        rows.append(
+            [
+                name + f" ({sets} data sets)" * (sets < count),
+                ", ".join(f"{key} {share:.1%}" for key, share in coverage.items()),
+                f"{poor:.1%}",
+            ]
+        )
         covers = all(0.92 <= share <= 0.98 for share in coverage.values())
         passed &= (covers and poor <= 0.08) if name in RIGHT else poor > 0.9 if "model" in name else not covers
     print(markdown([f"{count} data sets each", "Coverage of the 95% intervals", "`poor-fit`"], rows))

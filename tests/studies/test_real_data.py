@@ -12,6 +12,8 @@ from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
 from tests.helpers import PROBLEMS, codes, estimates, example, fit_summary
 
+MOMENTS = {"features.family": "moments"}
+
 
 def test_tumour(shared, cli):
     summary = cli("fit", PROBLEMS / "tumour.toml", "--data", shared / "data/tumour/lung_vol_data.txt", "--json").json
@@ -21,21 +23,23 @@ def test_tumour(shared, cli):
 
 
 def test_internalisation(shared):
-    summary = fit_summary(example("internalisation", data=shared / "data/internalisation"))
+    summary = fit_summary(example("internalisation", MOMENTS, shared / "data/internalisation"))
     np.testing.assert_allclose(estimates(summary)[:4], [0.0995, 0.045, 0.0682, 7980], rtol=0.15)
     assert codes(summary) == ["poor-fit"]
+    # No start could pass the test of fit, so the search must see for itself that there is nothing better.
+    assert summary["search"]["stopped"] == "recurring" and summary["search"]["starts"] < 30
 
 
 def test_cd8(shared):
-    found = charsens.identify(example("cd8", data=shared / "data/cd8"))
+    found = charsens.identify(example("cd8", MOMENTS, shared / "data/cd8"))
     np.testing.assert_allclose(found["moments"][:4], [11.4494, 11.5548, 7.0197, 20.2478], atol=6e-5)
 
 
 def test_signalling6(shared):
     summary = fit_summary(example("signalling6", data=shared / "data/signalling6"))
-    np.testing.assert_allclose(estimates(summary)[2:], [0.95, 0.17, 0.05, 0.18], rtol=0.1)
-    assert [summary["parameters"][name]["interval"] for name in ("k1", "k2")] == [None, None]
-    assert {"poorly-determined", "at-bound"} <= set(codes(summary))
+    for entry in summary["parameters"].values():
+        assert abs(entry["estimate"] - entry["truth"]) < 4 * entry["se"] < 0.1 * entry["truth"]
+    assert codes(summary) == []
 
 
 def test_signalling6_paths_match_radau(shared):
