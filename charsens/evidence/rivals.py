@@ -10,7 +10,7 @@ from charsens.errors import ComputationError, listed
 from charsens.evidence import noise
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample, reweighted_targets
-from charsens.results.course import Attempt, Optimum
+from charsens.results.course import Attempt, Exploration, Optimum
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.exploration import best_of
@@ -30,24 +30,29 @@ _TIE = 6.0
 class Choice:
     attempt: int
     point: Array
+    from_start: bool
     optima: list[Optimum]  # empty unless there are several
     solves: int
 
 
-def choose(problem: Problem, goal: Landscape, attempts: list[Attempt]) -> Choice:
+def choose(problem: Problem, goal: Landscape, found: Exploration) -> Choice:
     """Of equally good optima, the one that the start leads to, or else the one nearest to it."""
-    before, basins = goal.ensemble.solves, _basins(goal, attempts)
-    first = attempts[basins[0][0]].point
-    assert first is not None
-    if len(basins) == 1:
-        return Choice(basins[0][0], first, [], goal.ensemble.solves - before)
-    tied = _tied(problem, goal, attempts, basins)
+    before, attempts, start = goal.ensemble.solves, found.attempts, goal.coordinates.start
+    points = {index: attempt.point for index, attempt in enumerate(attempts) if attempt.point is not None}
+
+    def remoteness(basin: list[int]) -> tuple[bool, float]:
+        return found.from_start.isdisjoint(basin), goal.coordinates.distance(points[basin[0]], start)
+
+    basins = sorted(_basins(goal, attempts), key=remoteness)
+    tied = _tied(problem, goal, attempts, basins) if len(basins) > 1 else []
     optima = [
         Optimum(dict(zip(problem.parameters.names, r.search.parameters)), r.loss, r.search.status, len(r.members))
         for r in tied
     ]
-    index, point = (tied[0].members[0], tied[0].search.parameters) if tied else (basins[0][0], first)
-    return Choice(index, point, optima if len(optima) > 1 else [], goal.ensemble.solves - before)
+    basin, point = (tied[0].members, tied[0].search.parameters) if tied else (basins[0], points[basins[0][0]])
+    return Choice(
+        basin[0], point, not remoteness(basin)[0], optima if len(optima) > 1 else [], goal.ensemble.solves - before
+    )
 
 
 def _basins(goal: Landscape, attempts: list[Attempt]) -> list[list[int]]:
@@ -63,7 +68,7 @@ def _basins(goal: Landscape, attempts: list[Attempt]) -> list[list[int]]:
     }
     basins, tried = list[list[int]](), 0
     for index in sorted(near, key=lambda index: (index > 0, near[index][1])):
-        (point, loss), home = near[index], None
+        point, loss = near[index]
         home = next((b for b in basins if min(distance(point, near[i][0]) for i in b) < _SAME_PLACE), None)
         if home is None and (tried := tried + 1) > _MOST_TRIED:
             continue
@@ -75,8 +80,7 @@ def _basins(goal: Landscape, attempts: list[Attempt]) -> list[list[int]]:
         else:
             clearly_better = loss < near[home[0]][1] - chance(goal, attempts[index], attempts[home[0]])
             home.insert(0 if clearly_better else len(home), index)
-    basins = basins[: 3 if best.rough else _MOST_RIVALS]
-    return sorted(basins, key=lambda basin: (0 not in basin, distance(near[basin[0]][0], goal.coordinates.start)))
+    return basins[: 3 if best.rough else _MOST_RIVALS]
 
 
 def _joined(goal: Landscape, one: Array, other: Array, height: float) -> bool:

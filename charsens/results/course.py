@@ -154,4 +154,11 @@ class Exploration:
     probed: list[int] = field(default_factory=list)
     stopped: str | None = None
     report: SearchReport | None = None  # once an optimum has been chosen
-    solves: int = 0  # of that choice
+    moved: bool = False  # whether the fit then went on from a scout's end, and not the first descent's
+    solves: int = 0  # besides those of the attempts
+
+    @property
+    def from_start(self) -> set[int]:
+        """The attempts that the start led to: the first descent, and any scout that went on from its end."""
+        unfinished = not self.attempts[0].explains and not self.start_error
+        return {0, 1} if unfinished else {0}

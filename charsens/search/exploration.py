@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import Stream
@@ -23,6 +21,7 @@ from charsens.search.landscape import Landscape
 from charsens.search.scouts import PARTICLES, Scout, chance, judged, landscape_of, scout_from
 from charsens.search.starts import distinct_optima
 from charsens.search.state import Search, Task
+from charsens.search.twins import twin_launches
 from charsens.workers.pools import Workers
 
 _ROUND = 8
@@ -104,9 +103,8 @@ class Explorer:
     def _attempts(self, state: Exploration, workers: Workers) -> Iterator[Attempt]:
         known = state.attempts[: state.round_began]
         pace = self._pace(known, 0 if state.probing else _USUAL_STEPS)
-        steps = _MOST_STEPS + int(10 * known[best_of(known)].steps)
         guide = self._guide if state.rounds and not state.probing else self.goal
-        goal, guide = (replace(own, resolution=replace(own.resolution, most_steps=steps)) for own in (self.goal, guide))
+        goal, guide = (self._limited(own, known[best_of(known)]) for own in (self.goal, guide))
         scout = Scout(goal, guide, known, (_PROBE if state.probing else _ATTEMPT) * pace, not state.probing)
         # Threads would only fight for the interpreter over solves that take a fraction of a millisecond.
         if workers.remote or PARTICLES * pace * self._unknowns > _HEAVY or known[best_of(known)].rough:
@@ -120,7 +118,12 @@ class Explorer:
         if self._spent(attempts):
             return replace(state, stopped="explained" if best.explains else "budget")
         if close and not set(good) & set(state.probed) and len(state.probed) < _MOST_PROBES:
-            return replace(state, waiting=self._probes(best), probed=[*state.probed, good[0]], probing=True)
+            solves, launches = (
+                self.goal.ensemble.solves,
+                [] if best.rough else twin_launches(self._limited(self.goal, best), best),
+            )
+            solves = state.solves + self.goal.ensemble.solves - solves
+            return replace(state, waiting=launches, probed=[*state.probed, good[0]], probing=True, solves=solves)
         if best.explains:
             return replace(state, stopped="explained")
         # The worse the best fit, the likelier it is that a better one has been missed, unless all roads lead there.
@@ -155,19 +158,10 @@ class Explorer:
             launches[(index + number) % _ROUND] = Launch(point, "horizon")
         return launches
 
-    def _probes(self, best: Attempt) -> list[Launch]:
-        """For a twin of the optimum. Every two parameters part both ways, and the most alike change places."""
-        assert best.point is not None
-        point, count = best.point, len(best.point)
-        corners = (1 + hadamard(4 if count < 4 else 8)[:, 1:]) / 2
-        corners = corners[:, np.arange(count) % corners.shape[1]]
-        corners = np.where(np.arange(count) // 7 % 2, 1 - corners, corners)
-        points = list(self.coordinates.around(point, np.unique(corners, axis=0), 10))
-        pairs = [(i, j) for i, j in combinations(range(count), 2) if point[i] * point[j] > 0]
-        for i, j in sorted(pairs, key=lambda pair: abs(np.log(point[pair[0]] / point[pair[1]])))[: 3 * (count < 4)]:
-            points.append(point.copy())
-            points[-1][[i, j]] = point[[j, i]]
-        return [Launch(point, "whole") for point in points] if not best.rough else []
+    @staticmethod
+    def _limited(landscape: Landscape, best: Attempt) -> Landscape:
+        steps = _MOST_STEPS + int(10 * best.steps)
+        return replace(landscape, resolution=replace(landscape.resolution, most_steps=steps))
 
     def _design(self, first: int, count: int) -> Array:
         """Rows of a scrambled Sobol sequence."""

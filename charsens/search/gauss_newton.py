@@ -26,7 +26,7 @@ _COARSE_SLACK = 10
 _FIRST_RADIUS = 0.5
 # A parameter is vetted at this many times its typical size; the tolerance is checked after this relative drift.
 _FAR = 4
-_DRIFT = 0.5
+_DRIFT, _SAME_CHAOS = 0.5, 0.1
 _MOST_FOLDS = 7  # by which one step multiplies a parameter on a log scale, in powers of e
 _COLLAPSED = 0.02  # of its start
 
@@ -113,7 +113,7 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
     memory = replace(memory, radius=min(radius, 1e3), growing=growing, idle=idle, blocked=gained == -np.inf)
     if resolution != search.resolution:
         return _evaluated(task, replace(search, parameters=trial, resolution=resolution, memory=memory))
-    search = replace(search, memory=memory)
+    search = replace(search, resolution=resolution, memory=memory)
     return _moved(task, search, trial, moments) if gained > 0 else search
 
 
@@ -127,7 +127,15 @@ def _precision(task: Task, level: int) -> float:
 
 def _needed_resolution(task: Task, search: Search, parameters: Array, slack: float) -> Resolution:
     precision = _precision(task, search.region.level) / slack
-    return resolution_for(task.ensemble, parameters, task.settings.seed, search.targets, precision, search.resolution)
+    return resolution_for(
+        task.ensemble, parameters, task.settings.seed, search.targets, precision, _kept(search, parameters)
+    )
+
+
+def _kept(search: Search, parameters: Array) -> Resolution:
+    """Chaos is costly to confirm, so what was found of it holds until the search has moved on."""
+    near = search.memory and np.allclose(parameters, search.region.checked, rtol=_SAME_CHAOS, atol=0)
+    return search.resolution if near else search.resolution.regular
 
 
 def _enter(task: Task, search: Search, level: int) -> Search:
@@ -135,7 +143,7 @@ def _enter(task: Task, search: Search, level: int) -> Search:
     if task.reweigh and levels(task)[level][1]:
         targets, point = task.reweigh(point, search.resolution), _revived(task, search)
     # The step that suited a poor start may be needlessly small once the first level has moved away from it.
-    first = search.resolution.regular if level > 1 else None
+    first = _kept(search, point) if level > 1 or _kept(search, point).chaotic else None
     resolution = resolution_for(task.ensemble, point, task.settings.seed, targets, _precision(task, level), first)
     nothing = np.zeros(len(point), bool)
     memory = Region(level, search.iteration, _FIRST_RADIUS, level == 0, nothing, nothing, point)

@@ -62,6 +62,11 @@ class Landscape:
             moments = ensemble.moments(point, self.batch, self.resolution, targets, derivatives)
         return moments if moments.sound(targets) else None
 
+    def loss(self, point: Array) -> float:
+        """Of all snapshots, neither softened nor with its Jacobian."""
+        moments = self.solve(point, derivatives=False)
+        return self.targets.loss(moments.mean) + self.priors.penalty(point) if moments else np.inf
+
     def at(self, place: Array) -> Spot | None:
         point, targets = self.coordinates.point(place), self.targets.earliest(self.snapshots)
         if (moments := self.solve(point)) is None:

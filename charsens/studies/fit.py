@@ -115,13 +115,17 @@ def choose_optimum(problem: Problem, state: FitState, workers: Workers) -> Itera
     explorer, starts = Explorer(problem, state.targets), len(found.attempts)
     if not (good := explorer.found(found.attempts)):
         raise ComputationError(f"{found.start_error} None of {starts - 1} other starts could be solved either.")
-    choice = rivals.choose(problem, explorer.goal, found.attempts)
+    choice = rivals.choose(problem, explorer.goal, found)
     if choice.attempt:
         search = replace(
             Search.begin(Task.of(problem), choice.point, state.targets), solves=search.solves if search else 0
         )
-    report = SearchReport(starts, good, str(found.stopped), not choice.attempt, found.start_error, choice.optima)
-    yield replace(state, search=search, exploration=replace(found, report=report, solves=choice.solves))
+    report = SearchReport(starts, good, str(found.stopped), choice.from_start, found.start_error, choice.optima)
+    yield replace(
+        state,
+        search=search,
+        exploration=replace(found, report=report, moved=choice.attempt > 0, solves=found.solves + choice.solves),
+    )
 
 
 def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
@@ -141,7 +145,7 @@ def _start(problem: Problem, state: FitState) -> Array:
 
 def _task(problem: Problem, state: FitState) -> Task:
     task = Task.of(problem)
-    if state.search and state.exploration and state.exploration.report and not state.exploration.report.from_start:
+    if state.search and state.exploration and state.exploration.moved:
         task = task.near(state.search.origin)
     if problem.data and problem.data.snapshots:
         reweigh = partial(reweighted_targets, problem, task.ensemble)

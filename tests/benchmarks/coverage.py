@@ -137,7 +137,7 @@ RIGHT = {
     "Censored at both ends": Study(CENSORED, censored_rows),
     "Replicate files; 10 days in a sample sheet": Study(REPLICATES, replicate_files),
     "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
-    "Chaos; Lorenz at t = 8 and 12": Study(lorenz.SPEC, partial(lorenz.rows, times=(8.0, 12.0)), 0.4),
+    "Chaos; Lorenz at t = 6 and 9": Study(lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.3),
 }
 WRONG = {
     "Wrong model: decay to a floor, fitted as decay to 0": Study(

@@ -91,8 +91,7 @@ def peer(method, problem, best, span, seconds, generator):
         return found
 
     def loss(place):
-        moments = goal.solve(goal.coordinates.point(place), derivatives=False)
-        return np.log(judged(goal.targets.loss(moments.mean) if moments else 1e300))
+        return np.log(judged(min(goal.loss(goal.coordinates.point(place)), 1e300)))
 
     box = np.tile(1.1 * np.log(span) * np.array([-1, 1]), (len(best), 1))
     try:

@@ -76,6 +76,6 @@ def test_a_rate_that_runs_off_is_bounded_on_one_side_only(measured):
 def test_a_fit_that_warns_of_not_having_converged_does_not_say_that_it_has(monkeypatch, cli):
     monkeypatch.setattr(gauss_newton, "allowed_error", lambda *_: 1e9)
     monkeypatch.setattr(gauss_newton, "_FIRST_RADIUS", 10)
-    summary = charsens.fit(example("gompertz", {"fit": {}}), out="run").summary()
+    summary = charsens.fit(example("gompertz", {"fit": {"search": "local"}}), out="run").summary()
     assert summary["status"] == "not-converged" and "not-converged" in codes(summary)
     assert "Converged" not in cli("show", "run").out

@@ -17,7 +17,7 @@ def errors(summary):
     return np.array([entry["se"] for entry in summary["parameters"].values()])
 
 
-@pytest.mark.parametrize("name", [name for name in RIGHT if "Sparse" not in name])  # test_windows.py has that one
+@pytest.mark.parametrize("name", list(RIGHT)[:5])  # test_windows.py and test_chaos.py have the others
 def test_intervals_cover_and_right_models_pass(name):
     coverage, poor = run_study(RIGHT[name], 60)
     assert min(coverage.values()) >= 0.85

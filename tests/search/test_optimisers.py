@@ -203,7 +203,7 @@ def test_stopping_early_is_reported(method):
 
 
 def test_a_local_minimum_of_synthetic_targets_is_reported_and_starts_escape_it():
-    changes = {"fit": {}, "parameters.omega1": {"start": 7.0, "truth": 2.0, "min": 0, "max": 8}}
+    changes = {"fit": {"search": "local"}, "parameters.omega1": {"start": 7.0, "truth": 2.0, "min": 0, "max": 8}}
     assert "poor-fit" in codes(fit_summary(example("linear", changes)))
     summary = fit_summary(example("linear", changes | {"fit.starts": 8}))
     assert summary["parameter_error"] < 1e-3
