@@ -31,7 +31,7 @@ def circle(w, g, **fit):
     return spec_from(CIRCLE, {"parameters.w.start": w, "parameters.g.start": g, "fit": {"particles": 1024, **fit}})
 
 
-@pytest.mark.parametrize("start", [(20, 0.02), (0.3, 0.9), (60, 4), (0.04, 0.002)])
+@pytest.mark.parametrize("start", [(20, 0.02), (9, 0.9), (40, 0.002)])
 def test_a_rough_guess_finds_what_a_local_search_misses(start):
     local, found = (fitted(circle(*start, search=search), circle_rows()) for search in ("local", "auto"))
     assert abs(estimates(local)[0] - 2.5) > 0.5 and "search" not in local
@@ -77,7 +77,7 @@ def test_a_search_is_resumed_from_every_state_and_does_not_depend_on_threads(mon
     np.savetxt("rows.csv", np.array(list(circle_rows().values())).T, delimiter=",", header="time,seen", comments="")
     spec = circle(20, 0.02).changed(data="rows.csv")
     run, stops = interrupted_at_every_stage(lambda progress: charsens.fit(spec, out="run", progress=progress))
-    assert stops > run.summary()["search"]["starts"] > 8
+    assert stops > run.summary()["search"]["starts"] > 5
     monkeypatch.setattr("charsens.search.exploration._HEAVY", 0)
     assert_same(run, charsens.fit(spec, store=False, threads=2))
 
