@@ -122,7 +122,8 @@ def most_paths_part(ensemble: Ensemble, parameters: Array, seed: int, resolution
     resolution = replace(resolution, tolerance=min(resolution.tolerance, 1e-8))
     points = (parameters, parameters + nudge * _direction(parameters))
     own, moved = (ensemble.samples(point, batch, resolution, ensemble.experiment.observed) for point in points)
-    return bool((np.median(np.abs(moved - own), axis=2) > _PARTED * nudge * own.std(axis=2)).any())
+    # Against the largest spread, as a snapshot may have none.
+    return bool((np.median(np.abs(moved - own), axis=2) > _PARTED * nudge * own.std(axis=2).max(axis=0)).any())
 
 
 def _direction(parameters: Array) -> Array:

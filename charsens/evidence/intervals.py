@@ -94,6 +94,9 @@ def _judged(
     sampling = noise.ensemble_noise(targets, view.replicates)
     total, warnings, squared = total.plus(sampling), list(earlier), view.squared[named]
     covariance, freedom = uncertainty.sandwich(directions, total, targets, view.replicates)
+    if search.resolution.chaotic:
+        widening = uncertainty.dilution(directions, targets, view.replicates)
+        covariance = covariance * np.outer(widening, widening)
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     sampling_errors = np.sqrt(np.maximum(np.diag(influence @ sampling @ influence.T), 0))
     if search.resolution.chaotic:
@@ -207,7 +210,10 @@ def _unsettled(problem: Problem, search: Search, view: LocalView, residual: Arra
     pull = view.directions.prior_influence @ view.priors.residual(view.point)
     remaining = np.abs(view.directions.influence @ residual + pull)[: len(errors)]
     sizes = view.directions.sizes[: len(errors)]
-    tolerated = np.maximum(0.5 * errors, 1e-6 * sizes) if problem.data else 0.1 * sizes
+    # In chaos this Jacobian and the search's have noises of their own, and point a little apart.
+    tolerated = (
+        np.maximum((1.5 if search.resolution.chaotic else 0.5) * errors, 1e-6 * sizes) if problem.data else 0.1 * sizes
+    )
     if search.status == "not-converged" or (remaining <= tolerated).all():
         return []
     index = int((remaining / tolerated).argmax())

@@ -121,6 +121,7 @@ def describe_spectrum(
         free := identifiability.describe_free(view.directions, problem.parameters.named, view.point, excused)
     ):
         advice = "Fix a parameter, or add features, times or conditions."
+        advice += " In chaos, first try more fit.particles." * view.probe.resolution.chaotic
     if problem.parameters.weights and condition is None:
         free.append(f"{problem.parameters.weights:,} weights meet {len(jacobian)} moments")
     if free:
@@ -151,6 +152,7 @@ def tail_warnings(
         return []
     advice = 'Set fit.sensitivity = "pathwise".'
     if ensemble.sensitivity == "pathwise":
-        advice = "Use more particles, or tamer features (logarithms, or the auto family)."
+        tamer = "" if problem.experiment.features.shapes else ", or tamer features (logarithms, or the auto family)"
+        advice = f"Use more particles{tamer}."
     cause = f"1% of the particles carry {share:.0%} of the {ensemble.sensitivity} sensitivities' sum of squares"
     return [notice(Code.HEAVY_TAILS, f"{cause}, so the gradient and the estimate are unreliable.", advice)]

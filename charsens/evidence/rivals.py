@@ -176,8 +176,8 @@ def several_optima(optima: list[Optimum]) -> list[Notice]:
     differing = [name for name in first if abs(first[name] - second[name]) > 0.02 * abs(first[name])] or list(first)
     other = listed((f"{name} = {second[name]:.4g}" for name in differing), 6)
     cause = (
-        f"The data cannot tell {len(optima)} separate optima apart: the second has {other}. The estimate and its "
-        "intervals are those of the first alone."
+        f"The data cannot tell at least {len(optima)} separate optima apart: the second has {other}. The estimate "
+        "and its intervals are those of the first alone."
     )
     return [
         notice(Code.SEVERAL_OPTIMA, cause, "Rule the others out with bounds or a prior, or measure something else.")

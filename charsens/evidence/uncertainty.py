@@ -5,7 +5,7 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from charsens.arrays import Array
-from charsens.ensembles.reference import Replicates
+from charsens.ensembles.reference import Replicates, deviations
 from charsens.evidence.groups import Groups
 from charsens.evidence.identifiability import Directions
 from charsens.evidence.noise import Noise
@@ -34,6 +34,13 @@ def sandwich(directions: Directions, noise: Noise, targets: Targets, replicates:
     covariance += directions.prior_influence[:named] @ directions.prior_influence[:named].T
     # The priors' part of a variance is known exactly.
     return covariance, freedom / np.maximum(1 - prior_shares(directions, covariance), 1e-6) ** 2
+
+
+def dilution(directions: Directions, targets: Targets, replicates: Replicates) -> Array:
+    """For each named parameter, the factor by which noise in the Jacobian, posing as signal, shrinks its error."""
+    valleys = directions.inverse_curvature.T
+    noise = sum(np.square(targets.whiten(part) @ valleys).sum(axis=0) for part in deviations(replicates.jacobians))
+    return np.asarray(1 / (1 - np.minimum(noise / (np.diag(valleys) + 1e-300), 0.75)))
 
 
 def prior_shares(directions: Directions, covariance: Array) -> Array:

@@ -44,8 +44,8 @@ def knot_levels(count: int) -> Array:
     return (np.arange(count) + 0.5) / count
 
 
-def plain_shape(count: int) -> Shape[float]:
-    return Shape(0.0, STRAIGHT, 0.0, 1 / STRAIGHT, 0.0, normal_scores(knot_levels(count)).tolist(), [1.0] * count)
+def plain_shape(count: int, gain: float = 1.0) -> Shape[float]:
+    return Shape(0.0, STRAIGHT, 0.0, gain / STRAIGHT, 0.0, normal_scores(knot_levels(count)).tolist(), [1.0] * count)
 
 
 def steps_for(rows: Sequence[int], quantities: int) -> int:

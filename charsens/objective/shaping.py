@@ -10,6 +10,7 @@ from charsens.models.shapes import STRAIGHT, Shape, knot_levels, normal_scores, 
 _SCORES = np.linspace(-2.5, 2.5, 21)
 _LEVELS = np.interp(_SCORES, normal_scores(np.arange(1, 1000) / 1000), np.arange(1, 1000) / 1000)
 _FEWEST_ROWS, _MOST_ROWS = 10, 16_384
+_TAIL_ROWS = 10
 # No row counts as further out than one over this, in standard deviations.
 _TAMING = 0.15
 # Of a step, in standard deviations. Wide ones keep the loss smooth while the model is still far off.
@@ -19,8 +20,11 @@ _CELLS, _POWER = 100, 1 / 3
 _HUMPED = 0.2  # an unevenness that only several humps explain
 
 
-def shape_of(parts: Sequence[tuple[Array, float]], zero: float, count: int, final: bool) -> Shape[float]:
-    """`parts` are samples of a standardised base, each with its worth in rows. The base itself is 0 at `zero`."""
+def shape_of(parts: Sequence[tuple[Array, float]], zero: float, count: int, final: bool) -> Shape[float] | None:
+    """`parts` are samples of a standardised base, each with its worth in rows. The base itself is 0 at `zero`.
+
+    The first is the data's. None if nearly all the values are the same.
+    """
     parts = [(values[np.isfinite(values)][:: 1 + len(values) // _MOST_ROWS], worth) for values, worth in parts]
     values = np.concatenate([values for values, _ in parts])
     if len(values) < _FEWEST_ROWS:
@@ -29,16 +33,29 @@ def shape_of(parts: Sequence[tuple[Array, float]], zero: float, count: int, fina
     weights = np.concatenate([np.full(len(own), worth / max(len(own), 1)) for own, worth in parts])[order]
     values, reached = values[order], (np.cumsum(weights) - weights / 2) / weights.sum()
     quantiles = np.interp(_LEVELS, reached, values)
-    if not quantiles[-1] - quantiles[0] > 1e-9 * (abs(zero) + np.abs(quantiles).max()):
-        return plain_shape(count)
+    tail = min(0.1, max(_LEVELS[0], _TAIL_ROWS / parts[0][1]))
+    inner = np.interp([tail, 1 - tail], reached, values)
+    own = np.quantile(parts[0][0], [tail, 1 - tail]) if len(parts[0][0]) >= _FEWEST_ROWS else inner
+    if not min(np.ptp(inner), np.ptp(own)) > 1e-9 * (abs(zero) + np.abs(quantiles).max()):
+        return None
     origin, bend = _straightening(quantiles, zero)
+    # Nothing may magnify a tail that holds only a few rows, or the gaps between rounded values.
+    grain = _grain(parts[0][0])
+    bend = 1 / max(1 / bend, inner[0] - origin, origin - inner[1], 2 * grain)
     bent, density = np.arcsinh(bend * (quantiles - origin)), np.exp(-0.5 * _SCORES**2)
     middle = np.average(bent, weights=density)
     gain = 1 / np.sqrt(np.average((bent - middle) ** 2, weights=density))
     straight = gain * (np.arcsinh(bend * (values - origin)) - middle)
     knots, widths = _steps(straight, reached, count)
+    widths = np.maximum(widths, 0.6 * grain * gain * bend / np.cosh(knots / gain + middle))
     slopes = 0.5 / np.maximum(widths, _LEAST_WIDTH if final else _FIRST_WIDTH)
     return Shape(origin, bend, middle, gain, _TAMING * final, knots.tolist(), slopes.tolist())
+
+
+def _grain(values: Array) -> float:
+    """The usual gap between values that were rounded, or else 0."""
+    distinct = np.unique(values)
+    return float(np.median(np.diff(distinct))) if 3 < len(distinct) < len(values) / 2 else 0.0
 
 
 def _straightening(quantiles: Array, zero: float) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.kernels.graph import Value, symbol
 from charsens.models.experiment import Experiment
-from charsens.models.shapes import steps_among
+from charsens.models.shapes import plain_shape, steps_among
 from charsens.objective.measurements import Scatter, scatter, tables
 from charsens.objective.shaping import shape_of
 from charsens.results.targets import Targets, diagonal_blocks
@@ -26,6 +26,7 @@ _NEIGHBOURS = 16
 _RIDGE = 1e-4
 _DATA_PER_EXCESS = 30
 _ROWS_FOR_REST = 300
+_STILL, _RARE = 0.01, 2.0
 # A particle is wild if it lies this many standard deviations of the central 98% beyond those.
 _WILD = 25
 # A bounded feature that hardly varies is far from Gaussian, and must not take over the fit.
@@ -52,7 +53,8 @@ class Spreads:
         expected, total = (freedom * variance).sum(axis=0), freedom.sum(axis=0)
         ratio = (self.data.squares * usable).sum(axis=0) / np.where(expected > 0, expected, 1.0)
         factor = np.sqrt((total * ratio + _ENOUGH_ROWS) / (total + _ENOUGH_ROWS)) ** self.rescaled * usable
-        prior = prior * factor[:, :, None] * factor[:, None, :] + diagonal_blocks(plain * ~usable)
+        constant = (self.data.counts >= _ENOUGH_ROWS) & (self.data.squares <= 1e-12 * plain) & (not self.rescaled)
+        prior = prior * factor[:, :, None] * factor[:, None, :] + diagonal_blocks(plain * ~(usable | constant))
         worth = _worth(model_rows, self.data.pairs)
         return (self.data.products + worth * prior) / (np.maximum(self.data.pairs - 1, 0) + worth)
 
@@ -65,11 +67,17 @@ class Spreads:
         assert self.model
         rows, blend = np.maximum(self.data.counts, 1), self.row_covariance(ROWS_FOR_ERRORS)
         own, variance = self.model.products / np.maximum(self.model.pairs - 1, 1), np.diagonal(blend, 0, 1, 2)
+        # A feature that hardly varies in a snapshot counts rare events there, or nothing at all.
+        usual = np.maximum(variance, _own_or_pooled_variance(self.data, np.inf))
+        still = np.diagonal(own, 0, 1, 2) < _STILL * usual
+        variance = np.where(still, usual, variance)
         misses = np.nan_to_num((self.data.mean - self.model.mean) ** 2 / variance)
         alone, together = (misses - 16 / rows).mean(axis=1), (misses - (1 + 6 / np.sqrt(len(rows))) / rows).mean()
         excess = np.clip(np.maximum(alone, together), 0, 1)[:, None]
         share = np.minimum(_DATA_PER_EXCESS * excess, 1)[..., None]
-        return (1 - share) * own + share * blend + diagonal_blocks((_RIDGE + excess) * variance)
+        # A combination of features whose variance is below about 1/rows lives on events that the rows may not hold.
+        ridge = _RIDGE + _RARE / rows + excess + still
+        return (1 - share) * own + share * blend + diagonal_blocks(ridge * variance)
 
     def of_means(self, row_covariance: Array) -> Array:
         counts = np.maximum(self.data.counts, 1)
@@ -156,7 +164,8 @@ def _shapes(experiment: Experiment, index: int, rows: Array, model: Array | None
     samples = [(rows, float(rows.shape[1]))]
     samples += [] if model is None else [(model, float(_worth(ROWS_FOR_WEIGHTS, np.array(rows.shape[1]))))]
     steps = steps_among(features.names, len(features.bases))
-    for base, centre, scale in zip(features.bases, frame[index], frame[index, len(features.bases) :]):
+    scales = frame[:, len(features.bases) :]
+    for base, centre, scale, usual in zip(features.bases, frame[index], scales[index], scales.mean(axis=0)):
         parts = [
             (
                 (np.hstack([part[0] for _, part in tables(experiment, index, own, [base], frame)]) - centre) / scale,
@@ -164,7 +173,9 @@ def _shapes(experiment: Experiment, index: int, rows: Array, model: Array | None
             )
             for own, worth in samples
         ]
-        constants += shape_of(parts, -centre / scale, steps, final=model is not None).flat
+        shape = shape_of(parts, -centre / scale, steps, final=model is not None)
+        # A snapshot that is nearly all one value has no scale of its own, and takes that of the others.
+        constants += (shape or plain_shape(steps, min(1.0, scale / usual))).flat
     return constants
 
 
