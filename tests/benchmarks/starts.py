@@ -60,7 +60,7 @@ def restarts(spot, box, generator):
         return found.residual if (found := spot(tuple(place))) else np.full(size, np.inf)
 
     while True:
-        with suppress(ValueError):  # a start that cannot be solved
+        if spot(tuple(start)):
             optimize.least_squares(
                 residual, start, lambda place: spot(tuple(place)).jacobian, box.T, max_nfev=100, ftol=1e-4
             )
