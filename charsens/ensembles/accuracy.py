@@ -24,6 +24,7 @@ from charsens.ensembles.comparison import (
     reference_resolution,
 )
 from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.ensembles.noise_steps import halved, noisy_precision, room, with_noise_steps
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks
@@ -75,9 +76,29 @@ def resolution_for(
 
     Only the snapshots before any chaos can be held to that. Chaos that `first` knows of is not looked for again.
     """
+    experiment = ensemble.experiment
+    if not experiment.population.noise:
+        return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
+    precision = noisy_precision(precision)
+    resolution = _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
+    if experiment.fixed_step:
+        return resolution
+    return with_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives)
+
+
+def _for_drift(
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    targets: Targets,
+    precision: float,
+    first: Resolution | None,
+    derivatives: bool,
+) -> Resolution:
     experiment, resolution = ensemble.experiment, first_resolution(ensemble.experiment)
     given = experiment.fixed_step or experiment.tolerance
     resolution = first.regular if first and first.tolerance and not given else resolution
+    resolution = replace(resolution, halvings=first.halvings, octaves=first.octaves) if first else resolution
     onset = first.chaotic_from if first else None
     if given and derivatives and ensemble.follows_paths and onset is None:
         probe = ensemble.moments(parameters, probe_batch(ensemble, seed), resolution, targets)
@@ -141,6 +162,15 @@ def recover(
 ) -> Resolution:
     """After a batch diverged: a resolution at which it does not, or else the error that says why."""
     experiment = ensemble.experiment
+    # A long kick can throw a state to where the drift blows up.
+    for _ in range(0 if experiment.fixed_step or moments.fault else min(3, room(ensemble, resolution) // 2)):
+        before, resolution = moments, halved(resolution, 2)
+        moments = ensemble.moments(parameters, batch, resolution, targets, derivatives=bool(moments.jacobian.size))
+        if moments.sound(targets):
+            return resolution
+        if moments.diverged.max() >= 0.9 * before.diverged.max():
+            resolution = halved(resolution, -2)
+            break
     if experiment.fixed_step or experiment.tolerance:
         free, key = ensemble_for(experiment.unconstrained()), "dt" if experiment.fixed_step else "tolerance"
         few = batch._replace(particles=min(batch.particles, 64 * PROBE_PARTICLES))
@@ -150,7 +180,7 @@ def recover(
         )
         if controlled.sound(targets):
             given = GivenStep(ensemble, parameters, few, targets, 1e3, False)
-            enough = given.would_do() if experiment.fixed_step else None
+            enough = given.would_do() if experiment.fixed_step and not experiment.population.noise else None
             advice = f"solver.{key} = {getattr(experiment, key):g} is too coarse. {coarse_remedy(key, enough)}"
         raise ensemble.failure(moments, targets, advice)
     # Errors below the floor can take a state just past zero, or past the edge of its domain.

@@ -15,6 +15,7 @@ class Stream(IntEnum):
     FIT = 0
     PICTURES = 1
     STARTS = 2
+    STEPS = 2**7
     REPLICATES = 2**8
     TARGETS = 2**9
     SIMULATION = 2**20

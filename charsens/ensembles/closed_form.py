@@ -75,6 +75,7 @@ def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> Clos
         or not field.linear_form
         or population.dosing.trains
         or population.events
+        or population.noise
         or population.sampled
         or experiment.windows
     ):

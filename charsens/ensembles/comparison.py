@@ -48,13 +48,17 @@ def compare(coarse: Moments, fine: Moments, parameters: Array, targets: Targets,
     error = float(np.linalg.norm(targets.whiten(coarse.mean - fine.mean)))
     allowed = allowed_error(fine, targets, precision)
     # Column by column, so that a parameter's units do not hide its error.
-    sizes = np.linalg.norm(targets.whiten(fine.jacobian), axis=0)
+    sizes = column_sizes(fine, parameters, targets)
     changes = np.linalg.norm(targets.whiten(coarse.jacobian - fine.jacobian), axis=0)
-    # A parameter whose effect has died out has a column of next to nothing, which no tolerance would settle.
-    values = np.where(parameters == 0, 1.0, np.abs(parameters))[: len(sizes)]
-    sizes += 1e-3 * targets.level_of(fine.mean**2 + fine.variance) / values
     excess = max([error / allowed, *changes / (max(1e-3, 2 / precision) * sizes + 1e-150)])
     return Check(error, allowed, excess if math.isfinite(excess) else math.inf, fine)
+
+
+def column_sizes(moments: Moments, parameters: Array, targets: Targets) -> Array:
+    """A parameter whose effect has died out has a column of next to nothing, which no tolerance would settle."""
+    sizes = np.linalg.norm(targets.whiten(moments.jacobian), axis=0)
+    values = np.where(parameters == 0, 1.0, np.abs(parameters))[: len(sizes)]
+    return np.asarray(sizes + 1e-3 * targets.level_of(moments.mean**2 + moments.variance) / values)
 
 
 def reference_resolution(ensemble: Ensemble, tolerance: float = 1e-8) -> Resolution:

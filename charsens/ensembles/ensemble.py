@@ -13,10 +13,10 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import NAIVE
-from charsens.ensembles.schedule import Timeline, timeline
+from charsens.ensembles.schedule import Timeline, timeline, with_steps
 from charsens.ensembles.secants import Secants
 from charsens.errors import DivergenceError
-from charsens.kernels import sampling
+from charsens.kernels import brownian, sampling
 from charsens.kernels.graph import Value, substitute, symbol
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
@@ -25,6 +25,7 @@ from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver.lanes import Flag
 from charsens.solver.program import FAULTS
+from charsens.solver.segments import Segment
 
 if TYPE_CHECKING:
     from charsens.ensembles.forward import ForwardEnsemble
@@ -191,7 +192,14 @@ class Ensemble(ABC):
         return min(particles, max(2048, particles // self.cost))
 
     def sobol_table(self, batch: Batch) -> Array:
-        return sampling.sobol_table(len(self.experiment.population.draws)) if batch.sobol else sampling.RANDOM
+        population = self.experiment.population
+        dimensions = len(population.draws) + brownian.SOBOL_DIMENSIONS * bool(population.noise)
+        return sampling.sobol_table(dimensions) if batch.sobol else sampling.RANDOM
+
+    def kicks(self, resolution: Resolution) -> int:
+        """Of one particle, under all conditions together."""
+        line = self.timeline
+        return int(with_steps(line, resolution).segments[:, Segment.KICKS].sum()) if line.noisy else 0
 
     def repeats(self, batch: Batch) -> int:
         rows = len(self.experiment.sample)

@@ -28,6 +28,7 @@ from charsens.solver.program import TALLIES, Options, compile_program, routine_n
 SLICE_SECONDS = 0.15
 # The work of a snapshot that is reached in even steps, which are not counted.
 EVEN_WORK = 16
+_KICK_WORK = 2
 _WIDE_FROM = 32
 _PARTIAL_SUMS = 2**19
 _REMOTE_PARTICLES = 2**16
@@ -60,7 +61,9 @@ class ForwardEnsemble(Ensemble):
         with np.errstate(all="ignore"):
             variance = np.maximum(means[:, 1 + count : 1 + 2 * count] - mean * mean, 0.0)
         jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, len(parameters) * derivatives)
-        self.work += batch.particles * (EVEN_WORK + np.nan_to_num(means[:, -3])).sum() * (1 if derivatives else 0.3)
+        own_steps, kicks = np.nan_to_num(means[:, -3]), self.kicks(resolution)
+        steps = (EVEN_WORK + own_steps).sum() + kicks * (_KICK_WORK + own_steps.mean())
+        self.work += batch.particles * steps * (1 if derivatives else 0.3)
         return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, means[:, -TALLIES:])
 
     def _gradient(
@@ -79,6 +82,8 @@ class ForwardEnsemble(Ensemble):
         ]
 
     def log_densities(self, parameters: Array, batch: Batch, resolution: Resolution) -> tuple[Array, Array]:
+        if self.experiment.population.noise:
+            raise InputError("--log-density is not available with [model.noise], as no path carries one. Leave it out.")
         if self.experiment.method == "stiff":
             raise InputError('--log-density is not available with solver.method = "stiff". Remove one of them.')
         check_density(self.experiment, parameters)
@@ -129,8 +134,8 @@ class ForwardEnsemble(Ensemble):
         if key not in self._prepared:
             if len(self._prepared) > 8:
                 self._prepared.clear()
-            experiment, line, options = self.experiment, self.timeline, self._options(resolution, sensitivity, crossed)
-            program = self._program(options)
+            experiment, options = self.experiment, self._options(resolution, sensitivity, crossed)
+            line, program = with_steps(self.timeline, resolution), self._program(options)
             baselines = np.where(targets.present & self.baseline, targets.values, 0.0)
             width = program.layout.widths[0 if narrow else -1]
             plan = Plan(
@@ -139,10 +144,12 @@ class ForwardEnsemble(Ensemble):
                 np.array([program.layout.areas[0], program.layout.areas[-1]]),
                 width,
                 len(experiment.population.draws),
+                experiment.population.processes,
+                program.layout.noise_slot,
                 program.layout.work_slots,
                 program.layout.sum_slots,
                 program.layout.step_slots,
-                with_steps(line, resolution),
+                line.segments,
                 line.bounds,
                 line.known,
                 line.impulses,

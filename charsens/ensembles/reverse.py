@@ -4,8 +4,9 @@ A path is a chain of links: the initial law, stretches of the field, doses, and 
 states forward, and takes adjoints back to its inputs and to the parameters.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,11 +18,13 @@ from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import ComputationError, InputError
-from charsens.expressions.derive import has_jump, partials
-from charsens.kernels.graph import Value, evaluate, symbol
+from charsens.expressions.derive import JUMP, has_jump, partials
+from charsens.kernels.brownian import Path, Tree
+from charsens.kernels.graph import ZERO, Value, evaluate, substitute, symbol
 from charsens.kernels.rows import BLOCK
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
+from charsens.models.noise import CELL, in_turn, normal_symbol
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver import network
@@ -81,6 +84,10 @@ class ReverseEnsemble(Ensemble):
             _Formula([y + _FACTOR * kind.shape if y is kind.target else y for y in states], self)
             for kind in dosing.scheduled
         ]
+        kicks = population.noise.kicks() if population.noise else []
+        self._kicks = [_Formula([new.get(y, y) for y in states], self) for new in map(in_turn, (kicks, kicks[::-1]))]
+        for kick in self._kicks:
+            kick.slopes = substitute(kick.slopes, {JUMP: ZERO})  # from a kink in Stratonovich's correction
         self._tapes: dict[int | None, Array] = {}
 
     def _moments(
@@ -179,8 +186,8 @@ class ReverseEnsemble(Ensemble):
     def _pieces(
         self, parameters: Array, batch: Batch, resolution: Resolution, taped: bool, part: range | None = None
     ) -> Iterator[_Piece]:
-        population, line = self.experiment.population, self.timeline
-        segments, size = with_steps(line, resolution), _TAPED_PIECE if taped else _PIECE
+        population, line = self.experiment.population, with_steps(self.timeline, resolution)
+        size = _TAPED_PIECE if taped else _PIECE
         # The inner loops walk the weights by address.
         weights = np.ascontiguousarray(parameters[len(population.named) :])
         part = part or range(batch.particles)
@@ -188,16 +195,23 @@ class ReverseEnsemble(Ensemble):
             count = min(size, part.stop - first)
             individuals = self.individuals(parameters, batch, first, count)
             piece = _Piece(np.empty((len(self.experiment.times), len(population.states), count)), individuals, [])
+            paths, tapes = lru_cache(1)(partial(self._wiener, batch, range(first, first + count))), itertools.count()
             for known, begin, end in zip(line.known, line.bounds, line.bounds[1:]):
                 inputs = individuals | dict(zip(population.known, known))
                 inputs |= {valve.payload: 0.0 for valve in population.dosing.valves}
                 state, path = tabulate(population.initial, inputs, count), list[Pull | int]()
                 if population.named:
                     path.append(partial(self._start.pull, inputs))
-                for index, segment in enumerate(segments[begin:end], begin):
-                    if segment[Segment.STEPS]:
-                        state, pull = self._cross(weights, state, inputs, segment, index if taped else None)
+                for segment in line.segments[begin:end]:
+                    for kick, noise in self._turns(segment, paths) if segment[Segment.STEPS] else ():
+                        state, pull = self._cross(weights, state, inputs, segment, next(tapes) if taped else None)
                         path.append(pull)
+                        if kick:
+                            at = inputs | dict(zip(population.states, state)) | noise
+                            state = tabulate(kick.values, at, count)
+                            path.append(partial(kick.pull, at))
+                        if not taped:
+                            path.clear()
                     if (dose := int(segment[Segment.DOSE])) >= 0:
                         target, factor = population.dosing.scheduled[dose].target.payload, segment[Segment.FACTOR]
                         if target in population.states:
@@ -217,6 +231,28 @@ class ReverseEnsemble(Ensemble):
             self.solves += count * len(line.known)
             yield piece
 
+    def _wiener(self, batch: Batch, particles: range, place: int, trees: int) -> Path:
+        population = self.experiment.population
+        tree = Tree(len(population.draws), population.processes, place, trees)
+        return Path(self.sobol_table(batch), batch.seed, int(batch.stream), particles, tree)
+
+    def _turns(
+        self, segment: Array, paths: Callable[[int, int], Path]
+    ) -> Iterator[tuple[_Formula | None, dict[str, Any]]]:
+        """For each crossing of the segment, any kick that follows and what that reads."""
+        kicks, level, first, *tree = map(
+            int, segment[[Segment.KICKS, Segment.LEVEL, Segment.CELL, Segment.TREE, Segment.TREES]]
+        )
+        if not kicks:
+            yield None, {}
+        for turn in range(kicks):
+            inputs = {normal_symbol(j).payload: z for j, z in enumerate(paths(*tree).cell(level, first + turn))}
+            width = segment[Segment.WIDTH]
+            yield (
+                self._kicks[(first + turn) % 2],
+                inputs | {CELL.payload: width, "t": segment[Segment.END] + turn * width},
+            )
+
     def _cross(
         self, weights: Array, state: Array, inputs: dict[str, Any], segment: Array, tape: int | None
     ) -> tuple[Array, Pull]:
@@ -228,7 +264,7 @@ class ReverseEnsemble(Ensemble):
             self.experiment.population,
             (segment[Segment.END] - segment[Segment.START], segment[Segment.TOLERANCE]),
         )
-        steps, count = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0)), state.shape[1]
+        steps, count = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0 and not population.noise)), state.shape[1]
         inflow = tabulate(self._inflow.values, inputs, count) if population.dosing.valves else state[:0]
         while True:
             h, tapes = float(length / steps), self._tape(tape, -(-count // BLOCK), 1 if tape is None else 4 * steps)

@@ -1,6 +1,8 @@
 """Cuts time into segments that end exactly on snapshots, and on the doses and switches whose times are known."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +11,17 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
-from charsens.kernels.graph import ONE, evaluate
+from charsens.kernels import brownian
+from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
 from charsens.models.switches import TIME
 from charsens.results.course import Resolution
 from charsens.solver.segments import Segment
+
+# Below this level of a tree, the ends of a cell would be lost in rounding.
+_DEEPEST = brownian.DEPTH - 8
+_UNSET = (0,) * (len(Segment) - Segment.MOST_STEPS)
 
 
 class Timeline(NamedTuple):
@@ -25,6 +32,7 @@ class Timeline(NamedTuple):
     known: Array
     impulses: Array
     streams: Array
+    noisy: bool
 
 
 class _Stop(NamedTuple):
@@ -46,9 +54,10 @@ def timeline(experiment: Experiment) -> Timeline:
         stops = [_Stop(float(time), 1, snapshot=snapshot) for time, snapshot in zip(times, snapshots)]
         stops += _doses(population, inputs, start, times)
         stops += [_Stop(time, 0) for time in _switch_times(population, inputs) if start < time < times.max()]
+        stops += [_Stop(time, 0) for time in _noise_times(population, inputs) if start < time < times.max()]
         now = start
         for stop in sorted(stops, key=lambda stop: stop[:2]):
-            rows.append([now, stop.time, 0, 0, 0, 0, stop.kind, stop.factor, stop.snapshot, 0])
+            rows.append([now, stop.time, 0, 0, 0, 0, stop.kind, stop.factor, stop.snapshot, *_UNSET])
             now = stop.time
         bounds.append(len(rows))
         for kind in population.dosing.timed:
@@ -57,16 +66,16 @@ def timeline(experiment: Experiment) -> Timeline:
             streams.append(stream[np.argsort(stream[:, 0], kind="stable")])
     known_rows = np.array(list(runs), float).reshape(len(runs), len(population.known))
     firsts = np.cumsum([0, *map(len, streams)])[:-1].reshape(len(runs), len(population.dosing.timed))
-    return Timeline(
-        np.array(rows, float), np.array(bounds), known_rows, np.concatenate([np.zeros((0, 2)), *streams]), firsts
-    )
+    impulses = np.concatenate([np.zeros((0, 2)), *streams])
+    return Timeline(np.array(rows, float), np.array(bounds), known_rows, impulses, firsts, bool(population.noise))
 
 
-def with_steps(line: Timeline, resolution: Resolution) -> Array:
+def with_steps(line: Timeline, resolution: Resolution) -> Timeline:
+    line = _with_cells(line, resolution) if line.noisy else line
     segments = line.segments.copy()
     lengths = segments[:, Segment.END] - segments[:, Segment.START]
     steps = np.ceil(lengths / resolution.dt * (1 - 1e-12))
-    if np.add.reduceat(steps, line.bounds[:-1]).max() > limits.STEPS:
+    if np.add.reduceat(steps * np.maximum(segments[:, Segment.KICKS], 1), line.bounds[:-1]).max() > limits.STEPS:
         raise InputError(
             f"solver.dt = {resolution.dt:g} makes more than {limits.STEPS:,} steps, which is the limit. "
             "Raise it, or leave it out."
@@ -78,7 +87,46 @@ def with_steps(line: Timeline, resolution: Resolution) -> Array:
         resolution.tolerance,
         min(1e-3, 1e5 * resolution.tolerance**2),
     )
-    return segments
+    return line._replace(segments=segments)
+
+
+def _with_cells(line: Timeline, resolution: Resolution) -> Timeline:
+    """Each segment as cells with a kick in the middle of each. Between two kicks the drift is one stretch."""
+    rows, bounds = list[Array](), [0]
+    for begin, end in pairwise(line.bounds):
+        run = line.segments[begin:end]
+        lasting, seen = run[:, Segment.END] > run[:, Segment.START], run[run[:, Segment.SNAPSHOT] >= 0, Segment.END]
+        for segment, place, lasts in zip(run, np.cumsum(lasting) - 1, lasting):
+            if lasts:
+                octaves = (resolution.octaves or 0) * (segment[Segment.END] in seen)
+                rows += _cells(segment, int(place), int(lasting.sum()), resolution, octaves)
+            else:
+                rows.append(segment)
+        bounds.append(len(rows))
+    return line._replace(segments=np.array(rows), bounds=np.array(bounds))
+
+
+def _cells(segment: Array, tree: int, trees: int, resolution: Resolution, octaves: int) -> list[Array]:
+    """A fast state forgets all but the last kicks, so over some `octaves` the cells shrink towards a snapshot."""
+    start, length = segment[Segment.START], segment[Segment.END] - segment[Segment.START]
+    halvings, rows = resolution.halvings or 0, list[Array]()
+    coarsest = max(1, math.ceil(math.log2(length / resolution.dt * (1 - 1e-12))))
+    # Cells that are shorter than the largest step have so many fewer octaves to go.
+    octaves -= int(math.log2(resolution.dt * 2**coarsest / length))
+    finest = coarsest + halvings + max(0, min(octaves, _DEEPEST - coarsest - halvings))
+    first, blank = 0, segment.copy()
+    blank[[Segment.DOSE, Segment.SNAPSHOT]] = -1
+    for level in range(coarsest + halvings, finest + 1):
+        width, last = length / 2**level, 2**level - (2**halvings if level < finest else 0)
+        between = [(first + 0.5, first + 1.5, last - first - 1, first + 1)] * (last - first > 1)
+        for low, high, kicks, cell in [(first, first + 0.5, 1, first), *between, (last - 0.5, last, 0, 0)]:
+            rows.append(blank.copy())
+            rows[-1][[Segment.START, Segment.END]] = start + low * width, start + high * width
+            rows[-1][Segment.KICKS :] = kicks, width, level, cell, tree, trees
+        first = 2 * last
+    ending = [Segment.END, Segment.DOSE, Segment.SNAPSHOT]
+    rows[-1][ending] = segment[ending]
+    return rows
 
 
 def _doses(population: Population, inputs: Mapping[str, float], start: float, times: Array) -> Iterator[_Stop]:
@@ -98,7 +146,21 @@ def _doses(population: Population, inputs: Mapping[str, float], start: float, ti
 
 def _switch_times(population: Population, inputs: Mapping[str, float]) -> list[float]:
     arguments = [] if population.locates else [switch.argument for switch in population.switching.switches]
+    return _zeros(arguments, inputs)
+
+
+def _noise_times(population: Population, inputs: Mapping[str, float]) -> list[float]:
+    """Where noise is switched on or off. Any other change in time is left to the check of the step."""
+    steps = [
+        value.args[0] for value in ordered(population.noise.levels if population.noise else []) if value.op == "step"
+    ]
+    timed = [argument for argument in steps if set(symbols_in([argument])) <= {"t", *inputs}]
+    return _zeros([a for a in timed if "t" not in symbols_in(differentiate([a], {TIME: ONE}, ONE))], inputs)
+
+
+def _zeros(arguments: Sequence[Value], inputs: Mapping[str, float]) -> list[float]:
+    """Of functions that are linear in time."""
     values, slopes = (
-        evaluate(part, {**inputs, "t": 0.0}) for part in (arguments, differentiate(arguments, {TIME: ONE}))
+        evaluate(part, {**inputs, "t": 0.0}) for part in (arguments, differentiate(arguments, {TIME: ONE}, ZERO))
     )
     return [-float(value) / float(slope) for value, slope in zip(values, slopes) if slope]

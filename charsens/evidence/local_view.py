@@ -137,7 +137,7 @@ def tail_warnings(
 ) -> list[Notice]:
     """Whether a few particles carry the estimate of this unweighted Jacobian, and make it noisy."""
     population, settings = problem.experiment.population, problem.settings
-    if not len(point) or not population.draws or resolution.chaotic:
+    if not len(point) or not population.is_random or resolution.chaotic:
         return []
     batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
     rough = replace(resolution, tolerance=resolution.tolerance and LOOSEST)  # enough to see the tails

@@ -94,7 +94,7 @@ def initial_sample_noise(
     """The rows of an initial sample are themselves a sample, and the same rows reach every snapshot."""
     rows = len(ensemble.experiment.sample)
     experiment = replace(ensemble.experiment, sample=ensemble.experiment.sample[:_SAMPLE_ROWS_USED])
-    used, repeats = len(experiment.sample), _PARTICLES_PER_ROW if experiment.population.draws else 1
+    used, repeats = len(experiment.sample), _PARTICLES_PER_ROW if experiment.population.is_random else 1
     ensemble, halves = ensemble_for(experiment), []
     # Two independent sets of draws for each row: their covariance is what the row itself contributes.
     for half in range(2 if repeats > 1 else 1):

@@ -9,13 +9,19 @@ from charsens.ensembles.accuracy import check_tolerance, resolution_for
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES, most_paths_part
 from charsens.ensembles.choice import ensemble_for
-from charsens.ensembles.comparison import GivenStep, coarse_remedy, reference_resolution
+from charsens.ensembles.comparison import Check, GivenStep, coarse_remedy, reference_resolution
 from charsens.ensembles.ensemble import Ensemble
-from charsens.errors import ComputationError
+from charsens.ensembles.noise_steps import at_snapshots, check_noise_steps, noisy_precision
+from charsens.ensembles.schedule import with_steps
+from charsens.errors import ComputationError, listed
+from charsens.kernels.graph import symbols_in
 from charsens.results.course import Resolution
 from charsens.results.evidence import SolverReport
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
+from charsens.solver.segments import Segment
+
+_AT_BOUNDARY = 0.01  # of the particles
 
 
 def review_step(
@@ -29,6 +35,69 @@ def review_step(
     derivatives: bool = True,
 ) -> tuple[SolverReport, list[Notice]]:
     """`batch` holds the particles that the result rests on."""
+    if not ensemble.experiment.population.noise:
+        return _review_drift(ensemble, point, batch, resolution, targets, precision, sampling_error, derivatives)
+    precision = noisy_precision(precision)
+    solver, warnings = SolverReport("rk4", resolution.dt, None, 0.0, sampling_error), list[Notice]()
+    if resolution.tolerance:
+        where = (point, batch, resolution, targets, precision, sampling_error, derivatives)
+        solver, warnings = _review_drift(ensemble, *where)
+    check = check_noise_steps(ensemble, point, batch.seed, resolution, targets, precision, derivatives)
+    step = float(with_steps(ensemble.timeline, resolution).segments[:, Segment.WIDTH].max())
+    solver = replace(
+        solver,
+        step_error=solver.step_error + check.error,
+        sampling_error=max(solver.sampling_error, 4 * check.allowed),
+        noise_step=step,
+    )
+    warnings = warnings or _coarse_noise(ensemble, check, solver, targets)
+    return solver, warnings + _past_boundary(ensemble, point, batch, resolution)
+
+
+def _coarse_noise(ensemble: Ensemble, check: Check, solver: SolverReport, targets: Targets) -> list[Notice]:
+    if not check.error <= max(solver.sampling_error, 0.1 * targets.own_error):
+        fault = f"move the moments by {check.error:.2g}, more than their sampling error"
+    elif check.excess > 30:
+        fault = "distort the sensitivities"
+    else:
+        return []
+    assert solver.noise_step
+    enough = float(f"{solver.noise_step / np.sqrt(min(2 * check.excess, 1e3)):.2g}")
+    remedy = f"Try solver.dt = {enough:g}."
+    if ensemble.experiment.fixed_step:
+        remedy += " Or leave it out: the solver then chooses its own steps."
+    return [notice(Code.STEP_TOO_COARSE, f"The noise's steps of {solver.noise_step:.3g} {fault}.", remedy)]
+
+
+def _past_boundary(ensemble: Ensemble, point: Array, batch: Batch, resolution: Resolution) -> list[Notice]:
+    noise = ensemble.experiment.population.noise
+    if not (noise and noise.radicands):
+        return []
+    values = at_snapshots(ensemble, list(noise.radicands), point, Batch(1024, batch.seed), resolution)
+    shares = (values < 0).mean(axis=2)
+    if shares.max() < _AT_BOUNDARY:
+        return []
+    snapshot, which = np.unravel_index(shares.argmax(), shares.shape)
+    names = [name for name in symbols_in([noise.radicands[which]]) if name in ensemble.experiment.population.states]
+    cause = (
+        f"At t = {ensemble.experiment.times[snapshot]:g}, {shares.max():.0%} of the particles have taken "
+        f"{listed(names)} to where a root in the model is of a negative number, down to "
+        f"{np.nanmin(values[snapshot, which]):.2g}. Such a root counts as 0."
+    )
+    remedy = "If these are counts, they are too small for a Langevin equation; else write abs() where you mean it."
+    return [notice(Code.BOUNDARY, cause, remedy)]
+
+
+def _review_drift(
+    ensemble: Ensemble,
+    point: Array,
+    batch: Batch,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    sampling_error: float,
+    derivatives: bool,
+) -> tuple[SolverReport, list[Notice]]:
     if not resolution.chaotic:
         return _review_paths(ensemble, point, batch, resolution, targets, precision, sampling_error, derivatives)
     count, warnings = ensemble.experiment.count_before(resolution.chaotic_from), list[Notice]()
@@ -60,7 +129,8 @@ def _review_distribution(
     """Where paths have parted, a far finer solve must differ by no more than another set of particles would."""
     free, batch = ensemble_for(ensemble.experiment.unconstrained()), batch._replace(particles=CONFIRMING_PARTICLES)
     coarse = ensemble.moments(point, batch, resolution, targets, False)
-    fine = free.moments(point, batch, reference_resolution(free, CHAOTIC_TOLERANCE / 30), targets, False)
+    finer = resolution if ensemble.experiment.population.noise else reference_resolution(free)
+    fine = free.moments(point, batch, replace(finer, tolerance=CHAOTIC_TOLERANCE / 30), targets, False)
     chance = 5 * np.sqrt((coarse.variance + fine.variance) / batch.particles) + 1e-4 * np.abs(fine.mean)
     if not (np.abs(coarse.mean - fine.mean) > chance)[targets.present].any():
         return []

@@ -35,7 +35,11 @@ class InitialDensity:
                 'fitted or random. Fit with fit.sensitivity = "pathwise".'
             )
         self.population = population
-        steering = [*population.rates, *population.observables.values()]
+        steering = [
+            *population.rates,
+            *population.observables.values(),
+            *(population.noise.levels if population.noise else ()),
+        ]
         self.held = set(ordered([*steering, *population.jump_values]))
         draws = [draw_symbol(index) for index in range(population.individual_draws)]
         self.individual = {*draws, *(v for v in ordered(population.initial) if _is_sampled(v))}
@@ -157,6 +161,44 @@ def _is_share(value: Value, moved: set[Value]) -> bool:
 
 def _is_surely_positive(value: Value) -> bool:
     return value.op == "exp" or (value.op == "constant" and value.payload > 0)
+
+
+def girsanov(population: Population) -> dict[str, list[Value]]:
+    """For each parameter that it serves, the u of each process in G = ∫ u dW, with Σ g u = ∂R/∂α.
+
+    It serves those that are in no noise level and no dose, if every state that they move has a process to itself.
+    """
+    if not population.noise:
+        return {}
+    columns, weights = population.noise.columns, {}
+    own = {y: {j: c[y] for j, c in enumerate(columns) if list(c) == [y]} for y in population.state_symbols}
+    boluses = [kind.shape for kind in population.dosing.scheduled if kind.target in own]
+    timed = [value for kind in population.dosing.timed for value in (kind.lag, kind.shape)]
+    elsewhere = symbols_in([*population.noise.levels, *boluses, *timed, *population.dosing.durations])
+    for name, forcings in zip(population.fitted, partials(population.rates, list(map(symbol, population.fitted)))):
+        moved = {y: forcing for y, forcing in zip(own, forcings) if forcing is not ZERO}
+        if name not in elsewhere and all(own[y] for y in moved):
+            shares = {j: moved[y] * g / total(h * h for h in own[y].values()) for y in moved for j, g in own[y].items()}
+            weights[name] = [shares.get(j, ZERO) for j in range(len(columns))]
+    return weights
+
+
+def check_eulerian(experiment: Experiment, parameters: Array) -> None:
+    """Girsanov's weight needs no density, unless a parameter also moves the initial law."""
+    population = experiment.population
+    weights = girsanov(population)
+    others = [name for name in population.fitted if name not in weights or name in symbols_in(population.initial)]
+    if population.noise and not others and not population.dosing.timed:
+        return
+    try:
+        check_density(experiment, parameters)
+    except InputError as error:
+        if not (population.noise and others):
+            raise
+        raise InputError(
+            f"With [model.noise], only a parameter of the drift of states that have noise of their own needs no "
+            f"density, and that leaves out {listed(others)}. {error}"
+        ) from None
 
 
 def check_density(experiment: Experiment, parameters: Array) -> None:

@@ -83,7 +83,7 @@ class Experiment:
     def ensemble_size(self, wanted: int) -> int:
         """The nearest size at which every row of an initial sample weighs the same."""
         rows = max(len(self.sample), 1)
-        return rows * -(-wanted // rows) if self.population.draws else rows
+        return rows * -(-wanted // rows) if self.population.is_random else rows
 
     def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
         return {"t": self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}

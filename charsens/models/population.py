@@ -9,12 +9,13 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
-from charsens.kernels.graph import ONE, Value, digest, dot, lift, substitute, symbol
+from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, lift, substitute, symbol
 from charsens.kernels.linear_algebra import transpose
 from charsens.models.dosing import Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
 from charsens.models.network import Network
+from charsens.models.noise import Noise
 from charsens.models.switches import Event, Switching
 
 
@@ -43,6 +44,16 @@ class Population:
     dosing: Dosing
     events: tuple[Event, ...]
     network: Network | None = None
+    noise: Noise | None = None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two particles differ in more than their rows of an initial sample."""
+        return bool(self.draws or self.noise)
+
+    @property
+    def processes(self) -> int:
+        return len(self.noise.columns) if self.noise else 0
 
     @cached_property
     def fitted(self) -> tuple[str, ...]:
@@ -65,8 +76,13 @@ class Population:
         return self._with_random(self.field.rates)
 
     @cached_property
+    def jacobian(self) -> list[Value]:
+        """The entries of the field's, column after column."""
+        return [slope for y in self.state_symbols for slope in differentiate(self.rates, {y: ONE}, ZERO)]
+
+    @cached_property
     def switching(self) -> Switching:
-        return Switching(self.rates, self.events, self.state_symbols)
+        return Switching(self.rates, self.events, self.state_symbols, noisy=bool(self.noise))
 
     @cached_property
     def locates(self) -> bool:
@@ -88,7 +104,10 @@ class Population:
         values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
         names = (self.states, self.fitted, self.known, self.sampled, tuple(self.observables))
         counts = (len(self.dosing.scheduled), [len(event.resets) for event in self.events])
-        return type(self.field).__name__, names, self.draws, counts, digest(values)
+        columns = self.noise.columns if self.noise else ()
+        values += [value for column in columns for value in (*column, *column.values())]
+        noise = self.noise and (self.noise.stratonovich, list(map(len, columns)))
+        return type(self.field).__name__, names, self.draws, counts, noise, digest(values)
 
     def with_modes(self) -> "Population":
         """The same, with a field that holds its switches fixed."""

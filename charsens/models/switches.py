@@ -60,12 +60,17 @@ class Guard(NamedTuple):
 class Switching:
     """The rates and the events' conditions, with a mode for each switch that can change along a path."""
 
-    def __init__(self, rates: Sequence[Value], events: Sequence[Event], states: Sequence[Value]) -> None:
+    def __init__(
+        self, rates: Sequence[Value], events: Sequence[Event], states: Sequence[Value], noisy: bool = False
+    ) -> None:
         outputs = [*rates, *(event.when for event in events)]
         self._found: dict[tuple[str, Value], Switch] = {}
         moving, new = moved_by(outputs, [TIME, *states]), dict[Value, Value]()
+        # Noise smooths a kink in a state, and its paths cross one too often for that to be located.
+        rough = moved_by(outputs, states if noisy else [])
         for value in (value for value in ordered(outputs) if value in moving and value.args):
-            new[value] = self._frozen(value.op, [new.get(arg, arg) for arg in value.args])
+            args = [new.get(arg, arg) for arg in value.args]
+            new[value] = apply(value.op, *args) if value in rough else self._frozen(value.op, args)
         frozen = [new.get(output, output) for output in outputs]
         self.rates, self.conditions = frozen[: len(rates)], frozen[len(rates) :]
         self.switches = list(self._found.values())

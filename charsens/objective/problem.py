@@ -19,7 +19,7 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
 from charsens.kernels.graph import symbol
-from charsens.models.density import check_density
+from charsens.models.density import check_eulerian
 from charsens.models.experiment import Experiment, Windows
 from charsens.models.features import Features
 from charsens.models.population import Population
@@ -121,6 +121,11 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         origin = load(document.data.source) if document.data.source else None
         features = _features(document, population, data)
         timed = pooled(data, len(features.names)) if data and data.snapshots else None
+        if timed and population.noise:
+            raise InputError(
+                "[model.noise] cannot be combined with rows that each have a time of their own. "
+                f"Round the {timed.report.pooled_from:,} distinct times to at most 100."
+            )
         data = timed or data
         keys = np.column_stack([data.times, data.conditions]) if data else synthetic_keys(spec, origin)
         problem = assemble(spec, sample, keys, data, features)
@@ -201,7 +206,7 @@ def assemble(
     check_spreads(experiment, parameters, spreads)
     with_steps(timeline(experiment.instants()), first_resolution(experiment))
     if document.fit.sensitivity != "pathwise":
-        check_density(experiment, parameters.start)
+        check_eulerian(experiment, parameters.start)
     settings = build_settings(
         document.fit, experiment, _is_measured(document) or data is not None, data.rows if data else ()
     )

@@ -216,6 +216,7 @@ def _fit(result: FitResult) -> Lines:
         yield f"Step-size condition: {summary.step_condition:.2g} (the best rate needs more than 0.5)."
     if (solver := summary.solver) and summary.targets:
         step = f"tolerance {solver.tolerance:g}" if solver.tolerance else f"dt {solver.dt:g}"
+        step += "" if solver.noise_step is None else f", noise in steps of at most {solver.noise_step:.3g}"
         step += "" if solver.chaotic_from is None else f", Jacobian by differences from t = {solver.chaotic_from:g}"
         yield f"Solver: {solver.method}, {step}. Targets: {summary.targets.method}."
 

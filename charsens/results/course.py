@@ -71,6 +71,9 @@ class Resolution:
     chaotic_from: Annotated[float | None, Shown.IF_SET] = None
     # The steps that give the Jacobian there.
     secants: Annotated[Array | None, Shown.IF_SET] = field(default=None, compare=False)
+    # With noise: how often its cells are halved, and over how many octaves they shrink towards each snapshot.
+    halvings: Annotated[int | None, Shown.IF_SET] = None
+    octaves: Annotated[int | None, Shown.IF_SET] = None
 
     @property
     def chaotic(self) -> bool:

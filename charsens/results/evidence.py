@@ -27,6 +27,7 @@ class SolverReport:
     step_error: float
     sampling_error: float
     chaotic_from: Annotated[float | None, Shown.IF_SET] = None
+    noise_step: Annotated[float | None, Shown.IF_SET] = None  # the longest
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ class Code(StrEnum):
     SLOW_CONVERGENCE = "slow-convergence"
     SEVERAL_OPTIMA = "several-optima"
     CHAOTIC = "chaotic"
+    BOUNDARY = "boundary"
     HEAVY_TAILS = "heavy-tails"
     STEP_TOO_COARSE = "step-too-coarse"
     MANY_STEPS = "many-steps"  # only in runs of format 1

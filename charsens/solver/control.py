@@ -50,7 +50,8 @@ def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> d
             if y in new:
                 sums |= {error: error + errors[y] ** 2, square: square + new[y] ** 2}
                 # In some lane a sensitivity is near zero by chance, and then only its share in the sum matters.
-                scale = square if index < area.states else _SENSITIVITY_SLACK**2 * (square + 0.01 * lane_mean(square))
+                pooled = square + 0.01 * lane_mean(square)
+                scale = _SENSITIVITY_SLACK**2 * pooled if index >= area.states else pooled if system.noisy else square
                 excess = excess + error / (scale + 1e-300)
         faint = total(select(_below(new[y], _UNSQUARABLE), 3.0, 0.0) for y in system.rebounding if y in new)
         assignments |= sums | {worst: larger(_leap(system, step.new | new, t, h) + faint, worst)}

@@ -10,13 +10,13 @@ from charsens.arrays import Array
 from charsens.kernels.jit import apart, call, call_apart, helper, inlined
 from charsens.kernels.memory import address
 from charsens.solver.lanes import Area, Flag, Lane, Stage
-from charsens.solver.plan import OWN, WANTED, Plan, area_of, own_segment
+from charsens.solver.plan import OWN, WANTED, Plan, area_of, own_segment, spare_segment
 from charsens.solver.segments import Segment
 
 _START, _END, _STEPS, _STEP, _TOLERANCE = (
     int(Segment[name]) for name in ("START", "END", "STEPS", "STEP", "TOLERANCE")
 )
-_PREPARE, _SAVE, _EVEN, _JUDGE, _OWN, _STIFF, _, _ARRIVE, _FIRE, _DEPART = map(int, list(Stage)[1:-1])
+_PREPARE, _SAVE, _EVEN, _JUDGE, _OWN, _STIFF, _, _ARRIVE, _FIRE, _DEPART = map(int, list(Stage)[1:11])
 _TIME, _FLAG, _SPENT, _STIFFNESS, _EXCESS = (
     int(Lane[name]) for name in ("TIME", "FLAG", "SPENT", "STIFFNESS", "EXCESS")
 )
@@ -52,6 +52,16 @@ def _set_steps(plan: Plan, track: int, index: int, steps: float, values: int, kn
     call(plan.routines[track, _PREPARE], 0, values, known, address(work, row), address(work, row + columns))
 
 
+@inlined
+def current_segment(plan: Plan, index: int, shift: float, work: Array) -> int:
+    """Where a copy of the segment lies, so much later."""
+    row = spare_segment(plan)
+    for column in range(plan.segments.shape[1]):
+        work[row + column] = plan.segments[index, column]
+    work[row + _START], work[row + _END] = work[row + _START] + shift, work[row + _END] + shift
+    return int(row)
+
+
 @helper
 def begin_chunk(plan: Plan, work: Array, source: int) -> None:
     """Sets the even steps of every segment, from NOTHING, from the LAST block for all chunks, or from those KEPT."""
@@ -69,17 +79,18 @@ def begin_chunk(plan: Plan, work: Array, source: int) -> None:
 
 
 @inlined
-def _even(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> bool:
+def _even(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
     """Whether even steps were accurate in every lane. If not, the block is left as it was."""
     area, width, row = area_of(plan, track), plan.width, own_segment(plan, track, index)
     routines, slots, prepared = plan.routines[track], address(work, 0), address(work, row + plan.segments.shape[1])
     steps, checked = work[row + _STEPS], routines[_JUDGE] != 0
     stale = steps == 0
     if stale:
-        steps = max(work[row - 1], plan.segments[index, _STEPS], 2.0 * checked)
+        steps = max(work[row - 1], plan.segments[index, _STEPS], 2.0 * (checked and not plan.processes))
     while True:
         if stale:
             _set_steps(plan, track, index, steps, values, known, work)
+        work[row + plan.segments.shape[1] + _START] = plan.segments[index, _START] + shift
         if checked:
             call(routines[_SAVE], slots, values, known, prepared, 0)
         call(routines[_EVEN], slots, values, known, prepared, 0)
@@ -108,23 +119,23 @@ def load_impulses(plan: Plan, work: Array) -> None:
 
 
 @helper
-def settle(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> None:
+def settle(plan: Plan, track: int, segment: int, values: int, known: int, work: Array) -> None:
     """After a jump: any events that it sets off, and then the way back to ordinary tangents."""
     for stage in (_FIRE, _DEPART):
         if plan.routines[track, stage]:
-            call(plan.routines[track, stage], address(work, 0), values, known, address(plan.segments, index), 0)
+            call(plan.routines[track, stage], address(work, 0), values, known, segment, 0)
 
 
 @helper
-def _own(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> bool:
+def _own(plan: Plan, track: int, row: int, values: int, known: int, work: Array) -> bool:
     """Own steps, through any switches and doses. False if a routine that is needed has not been compiled."""
-    area, width, segment = area_of(plan, track), plan.width, address(plan.segments, index)
+    area, width, segment = area_of(plan, track), plan.width, address(work, row)
     flags, stiffness = (area.first + _FLAG) * width, (area.first + _STIFFNESS) * width
     _fill(
         work,
         (area.first + _TIME) * width,
         width,
-        -plan.segments[index, _END] if track else plan.segments[index, _START],
+        -work[row + _END] if track else work[row + _START],
     )
     _fill(work, (area.first + _SPENT) * width, width, 0.0)
     while True:
@@ -142,7 +153,7 @@ def _own(plan: Plan, track: int, index: int, values: int, known: int, work: Arra
         if paused:
             call(plan.routines[track, _ARRIVE], address(work, 0), values, known, segment, 0)
             load_impulses(plan, work)
-            settle(plan, track, index, values, known, work)
+            settle(plan, track, segment, values, known, work)
         elif not stiff:
             return True
 
@@ -178,30 +189,30 @@ def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> boo
 
 
 @inlined
-def cross(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> bool:
+def cross(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
     """False if the solve cannot go on until another routine is compiled."""
     area, width = area_of(plan, track), plan.width
     if plan.segments[index, _STEPS] == 0 and area.stream_count == 0:
         return True
     stiff = work[(area.first + _STIFFNESS) * width] == np.inf
-    if plan.routines[track, _EVEN] and not stiff and _even(plan, track, index, values, known, work):
+    if plan.routines[track, _EVEN] and not stiff and _even(plan, track, index, shift, values, known, work):
         return True
     if plan.routines[track, _OWN] < 0:
         plan.routines[track, _OWN] = WANTED
         return False
-    return call_apart(plan.drivers[OWN], (plan, track, index, values, known, work))
+    return call_apart(plan.drivers[OWN], (plan, track, index, shift, values, known, work))
 
 
 @apart
-def own_with_sizes(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> bool:
-    area, width = area_of(plan, track), plan.width
+def own_with_sizes(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
+    area, width, row = area_of(plan, track), plan.width, current_segment(plan, index, shift, work)
     changing, controlled = (area.granted - area.first) * width, plan.segments[index, _TOLERANCE] > 0
     _copy(work, area.saved * width, area.first * width, changing)
     for attempt in range(_ATTEMPTS):
         if attempt:
             _copy(work, area.first * width, area.saved * width, changing)
         _grant_sizes(area, width, work)
-        if not _own(plan, track, index, values, known, work):
+        if not _own(plan, track, row, values, known, work):
             return False
         if not controlled or _sizes_were_earned(area, width, work, attempt):
             break

@@ -22,14 +22,15 @@ from charsens.solver.crossing import (
     own_with_sizes,
     settle,
 )
+from charsens.solver.kicks import cross_with_kicks
 from charsens.solver.lanes import Stage
-from charsens.solver.plan import CHUNK, OWN, SHARE, WANTED, Plan, area_of
+from charsens.solver.plan import CHUNK, KICKS, OWN, SHARE, WANTED, Plan, area_of
 from charsens.solver.segments import Segment
 
 NO_RECORDS = np.zeros((0, 0, 0))
 # All plans have one type, so they share the drivers that `link` fills in.
-DRIVERS = np.zeros(3, np.int64)
-_DOSE_COLUMN, _SNAPSHOT = int(Segment.DOSE), int(Segment.SNAPSHOT)
+DRIVERS = np.zeros(4, np.int64)
+_DOSE_COLUMN, _SNAPSHOT, _KICKS = int(Segment.DOSE), int(Segment.SNAPSHOT), int(Segment.KICKS)
 _START, _DOSE, _OBSERVE = int(Stage.START), int(Stage.DOSE), int(Stage.OBSERVE)
 
 
@@ -59,11 +60,13 @@ def _load_block(plan: Plan, work: Array, key: np.uint64, first: int, count: int)
 def _dose(plan: Plan, track: int, index: int, values: int, known: int, work: Array) -> None:
     if plan.segments[index, _DOSE_COLUMN] >= 0:
         call(plan.routines[track, _DOSE], address(work, 0), values, known, address(plan.segments, index), 0)
-        settle(plan, track, index, values, known, work)
+        settle(plan, track, address(plan.segments, index), values, known, work)
 
 
 @inlined
-def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, position: int, count: int) -> bool:
+def _solve_block(
+    plan: Plan, fitted: Array, key: np.uint64, first: int, count: int, work: Array, records: Array, position: int
+) -> bool:
     """False if the chunk should stop: a routine has yet to be compiled, or a lane is hopeless."""
     routines, segments, width = plan.routines, plan.segments, plan.width
     area, values, forward, backward = address(work, 0), address(fitted, 0), np.int64(0), np.int64(1)
@@ -77,7 +80,10 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
             load_impulses(plan, work)
         call(routines[forward, _START], area, values, known, address(segments, begin), 0)
         for index in range(begin, plan.bounds[experiment + 1]):
-            if not cross(plan, forward, index, values, known, work):
+            if segments[index, _KICKS]:
+                if not call_apart(plan.drivers[KICKS], (plan, index, values, known, work, key, first, count)):
+                    return False
+            elif not cross(plan, forward, index, 0.0, values, known, work):
                 return False
             _dose(plan, forward, index, values, known, work)
             snapshot = int(segments[index, _SNAPSHOT])
@@ -87,7 +93,7 @@ def _solve_block(plan: Plan, fitted: Array, work: Array, records: Array, positio
                 call(routines[backward, _START], area, values, known, 0, 0)
                 for past in range(index, begin - 1, -1):
                     _dose(plan, backward, past, values, known, work)
-                    if not cross(plan, backward, past, values, known, work):
+                    if not cross(plan, backward, past, 0.0, values, known, work):
                         return False
             sums = address(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
             call(routines[forward, _OBSERVE], area, values, known, address(plan.frames, snapshot), sums)
@@ -118,7 +124,7 @@ def _solve_chunk(
     for start in range(first, last, width):
         count = min(width, last - start)
         _load_block(plan, work, key, start, count)
-        if not _solve_block(plan, fitted, work, records, start - first_recorded, count):
+        if not _solve_block(plan, fitted, key, start, count, work, records, start - first_recorded):
             running[0] += 1  # counts as diverged, whoever reads it
             break
     for index in range(sums.size):
@@ -170,7 +176,9 @@ def link(plan: Plan) -> None:
         plan.drivers[CHUNK] = address_for(_solve_chunk, plan, row, np.uint64(0), 0, 0, row, row, NO_RECORDS, 0)
         plan.drivers[SHARE] = address_for(solve_share, plan, row, np.uint64(0), 0, 0, 0, table, table, NO_RECORDS, 0)
     if not plan.drivers[OWN] and plan.routines[0, Stage.OWN] > 0:
-        plan.drivers[OWN] = address_for(own_with_sizes, plan, 0, 0, 0, 0, row)
+        plan.drivers[OWN] = address_for(own_with_sizes, plan, 0, 0, 0.0, 0, 0, row)
+    if not plan.drivers[KICKS] and plan.processes:
+        plan.drivers[KICKS] = address_for(cross_with_kicks, plan, 0, 0, 0, row, np.uint64(0), 0, 0)
 
 
 @kernel(parallel=True)

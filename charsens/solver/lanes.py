@@ -26,6 +26,10 @@ class Stage(IntEnum):
     FIRE = 9
     DEPART = 10
     OBSERVE = 11
+    ROOT = 12  # of a tree of increments
+    SPLIT = 13
+    KICK = 14
+    KICK_BACK = 15  # the processes in the opposite order
 
 
 class Lane(IntEnum):

@@ -10,8 +10,8 @@ from charsens.solver.segments import Segment
 
 # In place of a routine's address: not compiled yet, and the same once a lane has needed it.
 LATER, WANTED = -1, -2
-# The drivers that are compiled apart: for a thread's share, for a chunk, and for lanes on their own steps.
-SHARE, CHUNK, OWN = range(3)
+# The drivers that are compiled apart: for a thread's share, for a chunk, for lanes on their own steps, and for noise.
+SHARE, CHUNK, OWN, KICKS = range(4)
 
 
 class Plan(NamedTuple):
@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     areas: Array  # track × the fields of Area
     width: int
     draws: int
+    processes: int
+    noise_slot: int  # the first of those that solver/kicks.py keeps
     work_slots: int
     sum_slots: int  # for each snapshot
     step_slots: int  # what PREPARE works out for each segment, for the even steps to read
@@ -44,7 +46,7 @@ class Plan(NamedTuple):
 def allocate_scratch(plan: Plan, threads: int) -> Array:
     """A work area, running sums and prepared segments for each thread, on pages of their own."""
     size = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
-    size += 2 * len(plan.segments) * (1 + len(Segment) + plan.step_slots)
+    size += len(Segment) + 2 * len(plan.segments) * (1 + len(Segment) + plan.step_slots)
     stride = -(-size // 512) * 512 + 512
     return aligned(threads * stride).reshape(threads, stride)
 
@@ -57,10 +59,16 @@ def area_of(plan: Plan, track: int) -> Area:
 
 
 @inlined
+def spare_segment(plan: Plan) -> int:
+    """Where a thread keeps the segment that it is crossing, at the times of this crossing."""
+    return (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
+
+
+@inlined
 def own_segment(plan: Plan, track: int, index: int) -> int:
     """Where a thread keeps its copy of a segment, whose steps it may change.
 
     The steps that a chunk begins with come before it, and what PREPARE makes of it comes after.
     """
-    first = (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
+    first = spare_segment(plan) + plan.segments.shape[1]
     return first + 1 + (track * len(plan.segments) + index) * (1 + plan.segments.shape[1] + plan.step_slots)

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.derive import JUMP, has_jump
+from charsens.kernels import brownian
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import ZERO, Value, apply, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
 from charsens.kernels.vector_math import normal_quantile
 from charsens.models.branches import may_branch
+from charsens.models.noise import CELL, normal_symbol
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.models.switches import TIME
 from charsens.solver import steppers
@@ -55,6 +57,7 @@ class Layout:
     widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
     areas: tuple[Area, ...]  # of the forward track, and of any backward one
     later: tuple[Stage, ...]  # the stages that are compiled when a lane first needs them
+    noise_slot: int
     work_slots: int
     sum_slots: int
     step_slots: int
@@ -104,7 +107,7 @@ class Assembly:
         middle = {TIME: 0.5 * (segment(Segment.START) + segment(Segment.END))}
         scheduled = [] if population.locates else population.switching.switches
         given = {JUMP: ZERO} | {s.mode: apply(s.op, *substitute([s.argument], middle)) for s in scheduled}
-        for table in (table for track in self.tracks for table in (track.initial, track.rates, track.dosed)):
+        for table in (table for track in self.tracks for table in track.tables):
             table.update(zip(table, substitute(list(table.values()), given)))
         kept = [y for track in self.tracks for y in list(track.rates)[: len(population.states)]]
         zeros = {} if pausing else drop_idle(tracks, [*slopes, *tracks.extras], [*kept, *population.dosing.valves])
@@ -135,7 +138,7 @@ class Assembly:
             for track in range(len(self.tracks))
         ]
         if not stage:
-            by_track[0][Stage.OBSERVE] = self._observe()
+            by_track[0] |= {Stage.OBSERVE: self._observe()} | self._kicks()
             _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
         widths = (self.options.width,) if self.options.width else _widths(self.tracks[-1].rates)
         named = {
@@ -152,6 +155,7 @@ class Assembly:
             tuple(self.areas),
             tuple(later),
             self.areas[-1].end,
+            self.areas[-1].end + (2 + brownian.DEPTH) * self.population.processes,
             len(self._terms()),
             prepared,
             len(self.recorded),
@@ -195,7 +199,15 @@ class Assembly:
         blocks, due = list(map(placed, [jumps.states, *self.tangents])), jumps.due and placed([jumps.due])[0]
         window = segment(Segment.START), segment(Segment.END)
         guards, parameters = placed(jumps.margins), placed(map(symbol, self.population.fitted))
-        system = System(dict(zip(placed(rates), placed(rates.values()))), blocks, *window, guards, due, parameters)
+        system = System(
+            dict(zip(placed(rates), placed(rates.values()))),
+            blocks,
+            *window,
+            guards,
+            due,
+            parameters,
+            bool(self.population.noise),
+        )
         return system.reversed() if track else system
 
     def _rung(self, track: int, stage: Stage) -> dict[Stage, Routine]:
@@ -220,6 +232,23 @@ class Assembly:
         if population.events:
             routines[Stage.FIRE] = jumps.fire()
         return {stage: routine.substituted(self.places[track]) for stage, routine in routines.items()}
+
+    def _kicks(self) -> dict[Stage, Routine]:
+        if not (count := self.population.processes):
+            return {}
+        area = self.areas[-1]
+        draws, nodes = map(normal_quantile, area.slots(area.end, count)), area.slots(area.end + count, count)
+        root, split = dict(zip(nodes, draws)), Rates()
+        for index, (z, draw) in enumerate(root.items()):
+            split |= {z: brownian.HALF * (z + draw), slot(Buffer.SUMS, index): brownian.HALF * (z - draw)}
+        places = self.places[0] | {CELL: segment(Segment.WIDTH), TIME: segment(Segment.END)}
+        places |= {normal_symbol(index): z for index, z in enumerate(nodes)}
+        kicks = (Routine(table).substituted(places) for table in self.tracks[0].kicked)
+        return {
+            Stage.ROOT: Routine(root),
+            Stage.SPLIT: Routine(split),
+            **dict(zip((Stage.KICK, Stage.KICK_BACK), kicks)),
+        }
 
     def _terms(self) -> list[Value]:
         features, flag, history = self.features, self.areas[0].lane(Lane.FLAG), self.areas[0].lane(Lane.HISTORY)

@@ -4,21 +4,27 @@ With field R, divergence h = ∇·R and fitted parameters α, every system takes
 gives the rate of change of each of its unknowns.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 from charsens.expressions.bounds import multiplies_itself
-from charsens.expressions.derive import differentiate
+from charsens.expressions.derive import differentiate, partials
 from charsens.kernels.graph import (
     ONE,
     ZERO,
     Value,
+    any_of,
+    apply,
     dot,
+    less,
+    select,
     substitute,
+    total,
 )
-from charsens.kernels.linear_algebra import Matrix, times, transpose
+from charsens.kernels.linear_algebra import Matrix, factorise, solve, times, transpose
 from charsens.models.field import Derivatives
 from charsens.models.switches import TIME
 
@@ -37,6 +43,7 @@ class System:
     guards: Sequence[Value] = ()  # no step may take one of these below zero
     due: Value | None = None  # nor go past this time
     parameters: Sequence[Value] = ()  # one for each tangent
+    noisy: bool = False  # whether kicks put a state near zero by chance
 
     def rates_of(self, values: Sequence[Value]) -> list[Value]:
         """How fast functions of the state and the time change."""
@@ -76,4 +83,19 @@ def forward_score(field: Derivatives, score: Sequence[Value], sensitivity: Seque
     return {s: -moved - source for s, moved, source in zip(score, transported, field.divergence_gradient)} | {
         g: -direct - dot(score, forcings)
         for g, direct, forcings in zip(sensitivity, field.divergence_by_parameter, field.rate_by_parameter)
+    }
+
+
+def kicked_score(kick: Rates, states: Sequence[Value], score: Sequence[Value], sensitivity: Rates) -> Rates:
+    """s and G after a map x → K(x), from f(K) det ∇K = f(x). `sensitivity` has a G for each parameter."""
+    after, parameters = [kick.get(y, y) for y in states], list(sensitivity)
+    factors = factorise(partials(after, states))
+    pivots = [row[index] for index, row in enumerate(factors)]
+    stretches = [row[0] for row in partials([-total(apply("log", p) for p in pivots)], [*states, *parameters])]
+    # A kick that folds the space leaves no such formula.
+    folds = select(any_of(less(pivot, 0.0) for pivot in pivots), math.nan, 0.0)
+    new = solve(factors, [s - stretch + folds for s, stretch in zip(score, stretches)])
+    return {s: value for s, value in zip(score, new) if value is not s} | {
+        g: g - stretch - dot(new, moved)
+        for g, stretch, moved in zip(sensitivity.values(), stretches[len(states) :], partials(after, parameters))
     }

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from charsens.errors import InputError
-from charsens.expressions.derive import differentiate, has_jump
-from charsens.kernels.graph import ONE, ZERO, Value, dot, ordered, substitute, symbol
-from charsens.kernels.linear_algebra import Matrix
-from charsens.models.density import InitialDensity
+from charsens.expressions.derive import differentiate, has_jump, partials
+from charsens.kernels.graph import ONE, ZERO, Value, dot, ordered, substitute, symbol, symbols_in
+from charsens.kernels.linear_algebra import Matrix, times, transpose
+from charsens.models.density import InitialDensity, girsanov
 from charsens.models.dosing import after_impulse
 from charsens.models.equations import Equations
+from charsens.models.noise import in_turn
 from charsens.models.population import Population
 from charsens.solver import systems
 from charsens.solver.segments import Segment, segment
@@ -24,6 +25,11 @@ class Track:
     initial: Rates
     rates: Rates
     dosed: Rates
+    kicked: Sequence[Rates] = ()  # by the noise, with its processes in either order
+
+    @property
+    def tables(self) -> list[Rates]:
+        return [self.initial, self.rates, self.dosed, *self.kicked]
 
 
 @dataclass
@@ -45,6 +51,8 @@ def tracks_for(population: Population, sensitivity: str) -> Tracks:
         "eulerian-forward": _eulerian_forward,
         "log-density": _log_density,
     }
+    if population.noise and sensitivity in ("eulerian", "eulerian-forward"):
+        return _eulerian_with_noise(population)
     return builders[sensitivity](population)
 
 
@@ -66,7 +74,22 @@ def _dose_slopes(population: Population, name: str) -> list[Value]:
 
 def _state_track(population: Population) -> Track:
     states = population.state_symbols
-    return Track(dict(zip(states, population.initial)), dict(zip(states, population.rates)), dosed(population))
+    kicked = _both_orders(population.noise.kicks()) if population.noise else []
+    return Track(dict(zip(states, population.initial)), dict(zip(states, population.rates)), dosed(population), kicked)
+
+
+def _both_orders(kicks: Sequence[Rates]) -> list[Rates]:
+    return [in_turn(kicks), in_turn(kicks[::-1])]
+
+
+def _with_tangents(kick: Rates, population: Population, tangents: Matrix) -> Rates:
+    """By the kick's Jacobian, which all parameters share."""
+    states, after = population.state_symbols, list(kick.values())
+    jacobian, new = transpose(partials(after, states)), dict(kick)
+    for row, forcings in zip(tangents, partials(after, list(map(symbol, population.fitted)))):
+        own = dict(zip(states, row))
+        new |= {own[y]: carried + forcing for y, carried, forcing in zip(kick, times(jacobian, row), forcings)}
+    return new
 
 
 def _pathwise(population: Population) -> Tracks:
@@ -77,6 +100,8 @@ def _pathwise(population: Population) -> Tracks:
     for row, direction in zip(tangents, directions):
         track.initial.update(zip(row, differentiate(population.initial, direction)))
         track.dosed.update(zip(row, differentiate(after, direction)))
+    if population.noise:
+        track.kicked = _both_orders([_with_tangents(kick, population, tangents) for kick in population.noise.kicks()])
     ways = [systems.pathwise(population.derivatives(), tangents)]
     if isinstance(population.field, Equations):
         # With few parameters, differentiating along each tangent is cheaper than forming ∇R first.
@@ -140,6 +165,27 @@ def _eulerian_forward(population: Population) -> Tracks:
     return Tracks(track, slopes=_eulerian_slopes(population, sensitivity), extras=sensitivity)
 
 
+def _eulerian_with_noise(population: Population) -> Tracks:
+    """Girsanov's weight for each parameter that it serves, and for the others the paper's G along each noisy path."""
+    assert population.noise
+    sensitivity, weights = _unknowns("sensitivity", len(population.fitted)), girsanov(population)
+    by_density = [name for name in population.fitted if name not in weights]
+    track = _eulerian_forward(population).forward if by_density else _state_track(population)
+    own = {name: g for name, g in zip(population.fitted, sensitivity) if name in weights}
+    in_start = set(symbols_in(population.initial)).intersection(own)
+    first = dict(zip(population.fitted, InitialDensity(population).sensitivity())) if in_start else {}
+    for name, g in own.items():
+        track.initial[g], track.rates[g], track.dosed[g] = first.get(name, ZERO), ZERO, g
+    riders = [{g: weights[name][process] for name, g in own.items()} for process in range(population.processes)]
+    kicks = population.noise.kicks([{g: u for g, u in rider.items() if u is not ZERO} for rider in riders])
+    if by_density:
+        score, carried = _unknowns("score", len(population.states)), dict(zip(population.fitted, sensitivity))
+        others = {symbol(name): carried[name] for name in by_density}
+        kicks = [kick | systems.kicked_score(kick, population.state_symbols, score, others) for kick in kicks]
+    track.kicked = _both_orders(kicks)
+    return Tracks(track, slopes=_eulerian_slopes(population, sensitivity), extras=sensitivity)
+
+
 def _log_density(population: Population) -> Tracks:
     track, log_density = _state_track(population), symbol("log density")
     track.initial[log_density] = InitialDensity(population).log_density()
@@ -150,7 +196,7 @@ def _log_density(population: Population) -> Tracks:
 def drop_idle(tracks: Tracks, outputs: Sequence[Value], kept: Sequence[Value]) -> dict[Value, Value]:
     """Removes the unknowns that stay zero or that no output needs, and returns them mapped to ZERO."""
     both = [track for track in (tracks.forward, tracks.backward) if track]
-    tables = [table for track in both for table in (track.initial, track.rates, track.dosed)]
+    tables = [table for track in both for table in track.tables]
     zeros = {unknown: ZERO for track in both for unknown in track.rates if unknown not in kept}
     while True:
         reduced = [dict(zip(table, substitute(list(table.values()), zeros))) for table in tables]
@@ -172,7 +218,7 @@ def check_smooth(population: Population, sensitivity: str) -> None:
     """The Eulerian forms differentiate the density, which a jump that moves would tear."""
     tracks = tracks_for(population, sensitivity)
     for track in filter(None, (tracks.forward, tracks.backward)):
-        if has_jump([*track.initial.values(), *track.dosed.values(), *track.rates.values()]):
+        if has_jump([value for table in track.tables for value in table.values()]):
             raise InputError(
                 "The Eulerian forms need a field with a continuous slope, but a state or a fitted parameter is inside "
                 'step, if, floor, mod, abs, min or max. Set fit.sensitivity = "pathwise".'

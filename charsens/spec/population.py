@@ -17,6 +17,7 @@ from charsens.models.field import BuiltIn
 from charsens.models.network import Network
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.models.switches import Event, meets_exactly
+from charsens.spec.noise import with_noise
 from charsens.spec.schema import Document, Fitted
 
 
@@ -90,7 +91,7 @@ class _Builder:
                 "The neural model takes no events, and no doses whose time or duration is fitted or random. "
                 "Remove them, or write [model.equations]."
             )
-        return Population(
+        population = Population(
             field,
             self.fitted,
             self.known,
@@ -104,6 +105,7 @@ class _Builder:
             events,
             network,
         )
+        return with_noise(population, document.model, self._read)
 
     def _declared(self) -> dict[str, str]:
         document, names = self.document, {"t": "the time"}

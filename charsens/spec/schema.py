@@ -36,6 +36,8 @@ class Model(Section):
     builtin: str | None = None
     equations: dict[str, Expression] | None = None
     definitions: dict[str, Expression] = {}
+    noise: dict[str, Expression | dict[str, Expression]] = {}
+    calculus: Literal["ito", "stratonovich"] = "ito"
     states: list[str] | None = None
     hidden: Annotated[list[Count], Field(max_length=16)] | None = None
     start_time: float = 0.0

@@ -129,18 +129,21 @@ def _measure(
 ) -> dict[str, Array]:
     """One snapshot's columns, for the individuals of one batch and the measurement noise of another."""
     population = experiment.population
-    ensemble = ensemble_for(replace(experiment, times=experiment.times[[snapshot]], known=experiment.known[[snapshot]]))
+    # A Wiener path is built from stop to stop, so it stays the same only if the earlier snapshots do.
+    alike = (experiment.known[: snapshot + 1] == experiment.known[snapshot]).all(axis=1)
+    rows = np.flatnonzero(alike) if population.noise else [snapshot]
+    ensemble = ensemble_for(experiment.at(experiment.times[rows], experiment.known[rows]))
     densities: dict[str, Array] = {}
     if log_density:
         (states,), (densities["log_density"],) = ensemble.log_densities(
             point, people, replace(resolution, tolerance=resolution.tolerance / 100)
         )
     else:
-        (states,) = ensemble.states(point, people, resolution)
+        states = ensemble.states(point, people, resolution)[-1]
     inputs, fresh = ensemble.individuals(point, people), ensemble.individuals(point, noise)
     for index in range(population.individual_draws, len(population.draws)):
         inputs[draw_symbol(index).payload] = fresh[draw_symbol(index).payload]
-    table = ensemble.read_out(names, inputs, 0, states)
+    table = ensemble.read_out(names, inputs, len(rows) - 1, states)
     if not (all(np.isfinite(part).all() for part in (table, states, *densities.values()))):
         blank = blank_targets(ensemble.experiment)
         moments = ensemble.moments(point, people, resolution, blank, derivatives=False)

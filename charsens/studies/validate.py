@@ -62,7 +62,7 @@ def _problem(spec: Spec) -> Problem:
     weights = {"fit.weights": "diagonal"} if spec.document.fit.weights == "optimal" else {}
     problem = build_problem(spec.changed({"fit.method": "shampoo", **weights}))
     check_fittable(problem)
-    if not problem.experiment.population.draws and not problem.sample.states:
+    if not problem.experiment.population.is_random and not problem.sample.states:
         raise InputError(f"{spec.name}: nothing in this model is random, so there is no estimator to validate.")
     return problem
 

@@ -33,7 +33,7 @@ class Case:
         self.ensemble = ensemble_for(self.experiment)
         self.segments = [
             (int(row[Segment.STEPS]), float(row[Segment.STEP]))
-            for row in with_steps(self.ensemble.timeline, Resolution(DT))
+            for row in with_steps(self.ensemble.timeline, Resolution(DT)).segments
         ]
 
     def batch(self, particles):

@@ -1,0 +1,133 @@
+"""Chooses the cells in which noise acts, by solving the same Wiener paths in cells of half the length.
+
+Two such solves differ by the step's bias and by chance. Replicates tell one from the other.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.comparison import Check, allowed_error, column_sizes
+from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.kernels.graph import Value
+from charsens.models.features import tabulate
+from charsens.results.course import Resolution
+from charsens.results.targets import Targets
+
+MOST_KICKS = 2**14  # of one path, unless solver.dt asks for more
+_REPLICATES, _FIRST_SIZE, _LAST_SIZE = 8, 64, 4096
+# Halving takes off three quarters of the bias at order 2, and half of it at a boundary.
+_WHOLE_BIAS = 1.5
+_FORGETTING = 3.0  # time constants in one cell
+
+
+def noisy_precision(precision: float) -> float:
+    """Over the many dimensions of a path, Sobol points gain a factor of about 8 and no longer an order."""
+    return min(precision, 8 * math.sqrt(precision))
+
+
+def halved(resolution: Resolution, times: int = 1) -> Resolution:
+    return replace(resolution, halvings=(resolution.halvings or 0) + times)
+
+
+def room(ensemble: Ensemble, resolution: Resolution) -> int:
+    """How many more times the cells may be halved."""
+    kicks = ensemble.kicks(resolution) / len(ensemble.timeline.known)
+    return max(0, int(math.log2(MOST_KICKS / ensemble.cost**0.5 / kicks))) if kicks else 0
+
+
+def with_noise_steps(
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    derivatives: bool,
+) -> Resolution:
+    """The first, from this one down, whose bias is within bounds; or else the finest that is affordable."""
+    octaves = max(resolution.octaves or 0, _octaves(ensemble, parameters, seed, resolution))
+    resolution = replace(resolution, octaves=octaves or None)
+    while left := room(ensemble, resolution):
+        excess = check_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives).excess
+        if not 1 < excess < math.inf:
+            break
+        resolution = halved(resolution, min(left, 3, math.ceil(math.log(excess, 4))))
+    return resolution
+
+
+def check_noise_steps(
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    resolution: Resolution,
+    targets: Targets,
+    precision: float,
+    derivatives: bool,
+) -> Check:
+    """More particles are taken until the bias is plainly within bounds or plainly not, or they cost too much."""
+    size, distortion = _FIRST_SIZE, 0.0
+    derivatives = derivatives and ensemble.cost == 1 and not resolution.chaotic
+    while True:
+        batches = [Batch(size, seed, Stream.STEPS + index) for index in range(_REPLICATES)]
+        coarse, fine = (
+            [ensemble.moments(parameters, batch, own, targets, derivatives) for batch in batches]
+            for own in (resolution, halved(resolution))
+        )
+        for moments in (moments for moments in (*coarse, *fine) if not moments.sound(targets)):
+            return Check(math.inf, 0.0, math.inf, moments)
+        pooled = _pooled(fine)
+        allowed = max(allowed_error(pooled, targets, precision), 0.01 * targets.own_error)
+        if derivatives:
+            gaps = np.array([targets.whiten(a.jacobian - b.jacobian) for a, b in zip(coarse, fine)])
+            biases, chances = _bias(gaps)
+            bounds = max(2e-3, 8 / precision) * column_sizes(pooled, parameters, targets) + 1e-150
+            distortion, derivatives = float(((biases - 2 * chances) / bounds).max(initial=0)), False
+        error, chance = map(float, _bias(np.array([targets.whiten(a.mean - b.mean) for a, b in zip(coarse, fine)])))
+        plain = distortion > 1 or error + chance < allowed or error - 2 * chance > allowed
+        if plain or size >= min(_LAST_SIZE, precision**2 / 4096) / ensemble.cost:
+            # What so many particles cannot tell from chance is also lost in the ensemble's own error.
+            error = error if error > 1.5 * chance else min(error, allowed)
+            return Check(error, allowed, max(error / allowed, distortion), pooled)
+        size *= 4
+
+
+def _bias(gaps: Array) -> tuple[Array, Array]:
+    """From replicates × moments: the length of their mean with chance taken out, and the length of that chance."""
+    chance = gaps.var(axis=0, ddof=1).sum(axis=0) / len(gaps)
+    square = np.maximum((gaps.mean(axis=0) ** 2).sum(axis=0) - chance, 0.0)
+    return _WHOLE_BIAS * np.sqrt(square), _WHOLE_BIAS * np.sqrt(chance)
+
+
+def _pooled(replicates: list[Moments]) -> Moments:
+    means = {name: np.mean([getattr(m, name) for m in replicates], axis=0) for name in ("mean", "variance", "jacobian")}
+    return replace(replicates[0], **means)
+
+
+def _octaves(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> int:
+    """A state that forgets a kick within half a cell shows none at a snapshot, and halving would not reveal that."""
+    population = ensemble.experiment.population
+    entries = at_snapshots(ensemble, population.jacobian, parameters, Batch(16, seed), resolution)
+    matrices = np.nan_to_num(entries, posinf=0.0, neginf=0.0).swapaxes(1, 2)
+    rates = np.abs(np.linalg.eigvals(matrices.reshape(*matrices.shape[:2], len(population.states), -1))).max(axis=2)
+    fastest = float(np.quantile(rates, 0.8, axis=1).max())
+    return math.ceil(math.log2(max(1.0, fastest * resolution.dt / _FORGETTING)))
+
+
+def at_snapshots(
+    ensemble: Ensemble, values: list[Value], parameters: Array, batch: Batch, resolution: Resolution
+) -> Array:
+    """Snapshots × values × particles, with all infusions off."""
+    experiment, population = ensemble.experiment, ensemble.experiment.population
+    inputs = ensemble.individuals(parameters, batch) | {valve.payload: 0.0 for valve in population.dosing.valves}
+    return np.array(
+        [
+            tabulate(
+                values, inputs | experiment.snapshot_inputs(m) | dict(zip(population.states, state)), batch.particles
+            )
+            for m, state in enumerate(ensemble.states(parameters, batch, resolution))
+        ]
+    )
