@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from charsens.studies.identify import identify
     from charsens.studies.inspect import inspect
     from charsens.studies.resume import resume
+    from charsens.studies.score import score
     from charsens.studies.simulate import simulate
     from charsens.studies.sweep import sweep
     from charsens.studies.validate import validate
@@ -29,6 +30,7 @@ __all__ = [
     "open_run",
     "plot",
     "resume",
+    "score",
     "simulate",
     "sweep",
     "validate",
@@ -39,7 +41,10 @@ _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
     "plot": "report.figures",
-    **{name: f"studies.{name}" for name in ("fit", "identify", "inspect", "resume", "simulate", "sweep", "validate")},
+    **{
+        name: f"studies.{name}"
+        for name in ("fit", "identify", "inspect", "resume", "score", "simulate", "sweep", "validate")
+    },
 }
 
 

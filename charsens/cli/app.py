@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from charsens.cli import fit, identify, inspect, models, new, plot, resume, runs, show, simulate, sweep, validate
+from charsens.cli import fit, identify, inspect, models, new, plot, resume, runs, score, show, simulate, sweep, validate
 from charsens.cli.process import guarded
 from charsens.version import __version__
 
@@ -21,8 +21,8 @@ app = typer.Typer(
     epilog="Start with: charsens new first && charsens fit first.toml",
 )
 for command in (
-    new.new, inspect.inspect, fit.fit, show.show, plot.plot, identify.identify, simulate.simulate, validate.validate,
-    sweep.sweep, resume.resume, runs.runs, models.models,
+    new.new, inspect.inspect, fit.fit, show.show, plot.plot, identify.identify, simulate.simulate, score.score,
+    validate.validate, sweep.sweep, resume.resume, runs.runs, models.models,
 ):  # fmt: skip
     app.command()(guarded(command))
 

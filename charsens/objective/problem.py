@@ -23,10 +23,12 @@ from charsens.models.density import check_eulerian
 from charsens.models.experiment import Experiment, Windows
 from charsens.models.features import Features
 from charsens.models.population import Population
+from charsens.objective.hold_out import held_out
 from charsens.objective.measurements import check_domain
 from charsens.objective.windows import pooled, windows_of
 from charsens.results.course import Parameters
 from charsens.results.data import DataReport, FileReport
+from charsens.results.scores import Clouds
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
 from charsens.spec.loading import Spec, from_tables, load, named_errors
@@ -55,6 +57,7 @@ class Problem:
     data: Dataset | None = None  # None for synthetic targets
     source: "Problem | None" = None  # the model that makes synthetic targets, if it is another
     spreads: tuple[int, ...] = ()  # the parameters that stand alone as the spread of a draw
+    held_out: Clouds | None = None
 
     @property
     def conditions(self) -> list[str]:
@@ -110,14 +113,13 @@ class Problem:
 
 def build_problem(spec: Spec, content: Any = None) -> Problem:
     """Reads the spec's files. `content` is a table in memory that stands in for its data."""
-    if content is not None:
-        tables = copy.deepcopy(spec.tables)
-        overrides.use_data_file(tables, None)
-        spec = from_tables(tables, spec.name)
+    spec = _for_content(spec, content)
     with named_errors(spec.name):
         document, sample = spec.document, read_sample(spec)
         population = build_population(document, sample.states)[0]
-        data = _read_data(spec, population, content)
+        data, held = read_measured(spec, population, content) if _is_measured(document) else None, None
+        if document.fit.hold_out:
+            data, held = held_out(data, document.fit.hold_out)
         origin = load(document.data.source) if document.data.source else None
         features = _features(document, population, data)
         timed = pooled(data, len(features.names)) if data and data.snapshots else None
@@ -135,7 +137,15 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
             check_domain(problem.experiment, data.snapshots)
         if origin:
             return replace(problem, source=_source_problem(problem, origin, keys))
-        return problem
+        return replace(problem, held_out=held)
+
+
+def _for_content(spec: Spec, content: Any) -> Spec:
+    if content is None:
+        return spec
+    tables = copy.deepcopy(spec.tables)
+    overrides.use_data_file(tables, None)
+    return from_tables(tables, spec.name)
 
 
 def with_moments(problem: Problem) -> Problem:
@@ -220,11 +230,9 @@ def _is_measured(document: schema.Document) -> bool:
     return not (data.times or data.source or (data.snapshots and not data.snapshots[0].file))
 
 
-def _read_data(spec: Spec, population: Population, content: Any) -> Dataset | None:
-    document, conditions = spec.document, condition_names(spec.document)
-    data = document.data
-    if not _is_measured(document):
-        return None
+def read_measured(spec: Spec, population: Population, content: Any = None) -> Dataset:
+    document = _for_content(spec, content).document
+    data, conditions = document.data, condition_names(document)
     if data.moments:
         from charsens.data.moments import read_moments
 

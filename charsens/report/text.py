@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from charsens.errors import listed
 from charsens.results.course import SearchReport
 from charsens.results.data import DataReport
 from charsens.results.fit import (
@@ -21,6 +22,7 @@ from charsens.results.fit import (
     FitSummary,
 )
 from charsens.results.identification import Identification
+from charsens.results.scores import Scores
 from charsens.results.stored import Result
 from charsens.results.survey import ColumnSurvey, Survey, toml_lines
 from charsens.results.sweep import SweepResult
@@ -98,7 +100,8 @@ def _data(report: DataReport | None) -> Lines:
         where = f"in {report.snapshots:,} snapshot{'s' * (report.snapshots > 1)}"
         if report.pooled_from:
             where = f"at {report.pooled_from:,} times, in {report.snapshots:,} windows"
-        yield f"Using {report.rows:,} rows {where}{groups}{columns}."
+        held = f"; t = {listed(map(cell, report.held_out))} held out for `score`" if report.held_out else ""
+        yield f"Using {report.rows:,} rows {where}{groups}{columns}{held}."
 
 
 def describe_survey(found: Survey) -> Lines:
@@ -269,6 +272,24 @@ def describe_identification(summary: Identification) -> Lines:
     yield from _profiles(summary)
     if summary.run:
         yield f"Run: {summary.run}"
+
+
+def describe_scores(found: Scores) -> Lines:
+    yield table(
+        ["time", "conditions", "rows", "compared", "held out", "MMD²", "its floor", "W₂", "its floor"],
+        (
+            [
+                s.time,
+                ", ".join(f"{name} = {value:g}" for name, value in s.conditions.items()),
+                s.rows,
+                s.compared if s.compared < s.rows else None,
+                "yes" if s.held_out else "no",
+                *(cell(value, 3) for value in (s.mmd2, s.mmd2_floor, s.w2, s.w2_floor)),
+            ]
+            for s in found.snapshots
+        ),
+    )
+    yield "A floor is the same distance between two samples of the model: what a perfect model scores on average."
 
 
 def _validation(result: ValidationResult) -> Lines:

@@ -45,6 +45,7 @@ class DataReport:
     groups: int | None = None
     similar_groups: Annotated[list[str] | None, Shown.IF_SET] = None  # labels that may be one, spelt in two ways
     pooled_from: Annotated[int | None, Shown.IF_SET] = None  # the distinct times, if the snapshots are windows of them
+    held_out: Annotated[list[float] | None, Shown.IF_SET] = None  # the times whose rows are not counted here
     initial_sample: Annotated[FileReport | None, Shown.IF_SET] = None
 
     @property

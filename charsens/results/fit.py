@@ -26,6 +26,7 @@ from charsens.results.evidence import (
     Spectrum,
 )
 from charsens.results.pictures import Pictures
+from charsens.results.scores import Clouds
 from charsens.results.stored import Result, Summary
 from charsens.results.targets import Targets
 from charsens.results.views import Shown
@@ -149,3 +150,4 @@ class FitResult(Result):
     diagnostics: Annotated[Diagnostics | None, Shown.ALWAYS]
     pictures: Pictures | None
     checkpoint: Checkpoint
+    held_out: Annotated[Clouds | None, Shown.IF_SET] = None

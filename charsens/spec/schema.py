@@ -133,6 +133,7 @@ class Fit(Section):
     search: Literal["auto", "local"] | None = None
     starts: Annotated[Count, Field(le=10_000)] = 1
     bootstrap: Annotated[Whole, Field(ge=0, le=100_000)] = 0
+    hold_out: Annotated[list[float], BeforeValidator(_as_list)] = []
     step: Positive = 0.01
     tau: Positive = 50.0
     beta: Annotated[float, Field(gt=0, lt=1)] | None = None

@@ -27,6 +27,7 @@ class Settings:
     search: str
     starts: int
     bootstrap: int
+    hold_out: list[float]
     step: float
     tau: float
     beta: float
@@ -69,4 +70,4 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool, rows: Seque
 def resolved_table(settings: Settings) -> Record:
     """The keys that the method reads."""
     unread = ("search",) if settings.stochastic else _STOCHASTIC_KEYS
-    return {key: value for key, value in vars(settings).items() if key not in unread}
+    return {key: value for key, value in vars(settings).items() if key not in unread and value != []}

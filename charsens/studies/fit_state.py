@@ -150,6 +150,7 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
         diagnostics=state.diagnostics,
         pictures=state.pictures,
         checkpoint=checkpoint,
+        held_out=problem.held_out,
     )
 
 

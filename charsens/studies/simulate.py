@@ -11,6 +11,7 @@ from charsens.arrays import Array, Record
 from charsens.ensembles.accuracy import on_own_scales
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
+from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import InputError, listed, suggest
 from charsens.evidence.step_review import review_step
 from charsens.models.experiment import Experiment
@@ -63,9 +64,7 @@ def simulate(
         experiment, follow = problem.experiment, follow or log_density
         names = list(experiment.population.observables) if hidden or log_density else experiment.observed
         batch = Batch(samples, problem.settings.seed if seed is None else seed, Stream.SIMULATION, sobol=False)
-        ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
-        blank = on_own_scales(ensemble, point, blank_targets(ensemble.experiment))
-        warnings = review_step(ensemble, point, batch, resolution, blank, 1e3, derivatives=False)[1]
+        ensemble, resolution, warnings = checked_sampler(problem, point, batch, names)
         shown, data, tables = (
             [*names, *(experiment.population.random if hidden else [])],
             problem.spec.document.data,
@@ -84,8 +83,16 @@ def simulate(
             )
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {renamed.get(name, name): np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    doubts = _doubts(source) if isinstance(source, Run) else []
-    return Simulation(columns, as_plain(warnings + _derived_twice(data, columns) + doubts))
+    warnings += _derived_twice(data, columns) + (doubts(source) if isinstance(source, Run) else [])
+    return Simulation(columns, as_plain(warnings))
+
+
+def checked_sampler(
+    problem: Problem, point: Array, batch: Batch, names: list[str]
+) -> tuple[Ensemble, Resolution, list[Notice]]:
+    ensemble, resolution = sampler(problem, point, batch, names, fixed=True)
+    blank = on_own_scales(ensemble, point, blank_targets(ensemble.experiment))
+    return ensemble, resolution, review_step(ensemble, point, batch, resolution, blank, 1e3, derivatives=False)[1]
 
 
 def _per_time_unit(data: Data) -> float:
@@ -108,7 +115,7 @@ def _derived_twice(data: Data, columns: Mapping[str, Array]) -> list[Notice]:
     return [notice(Code.ALREADY_DERIVED, cause, remedy)] if steps else []
 
 
-def _doubts(run: Run) -> list[Notice]:
+def doubts(run: Run) -> list[Notice]:
     """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
     summary = fit_result(run).summary
     if summary.solver is None:

@@ -1,0 +1,1 @@
+"""How near a fitted model's samples come to snapshots."""

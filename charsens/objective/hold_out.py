@@ -1,0 +1,56 @@
+"""Snapshots that are kept from the fit, for its forecasts to be scored against."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.data.dataset import Dataset, Snapshot
+from charsens.errors import InputError, listed
+from charsens.results.scores import Clouds
+
+MOST_ROWS = 1000  # of a snapshot that are scored
+
+
+def held_out(data: Dataset | None, times: Sequence[float]) -> tuple[Dataset, Clouds]:
+    """The rest, and those at these times."""
+    if not (data and data.snapshots):
+        raise InputError("fit.hold_out needs measured rows, not synthetic targets or a table of moments. Remove it.")
+    matches = np.isclose(data.times[:, None], times, rtol=1e-9, atol=0)
+    for time in (time for time, found in zip(times, matches.T) if not found.any()):
+        present = listed((f"{time:.10g}" for time in np.unique(data.times)), 12)
+        raise InputError(f"fit.hold_out: the data have no snapshot at t = {time:.10g}. Choose from {present}.")
+    if (held := np.asarray(matches.any(axis=1))).all():
+        raise InputError("fit.hold_out names every snapshot, which leaves nothing to fit. Name fewer.")
+    rest = _chosen(data, ~held)
+    report = replace(rest.report, held_out=np.unique(data.times[held]).tolist())
+    return replace(rest, report=report), clouds_of(_chosen(data, held))
+
+
+def _chosen(data: Dataset, chosen: Array) -> Dataset:
+    snapshots, report = [snapshot for snapshot, kept in zip(data.snapshots, chosen) if kept], data.report
+    if members := [snapshot.groups for snapshot in snapshots if snapshot.groups is not None]:
+        groups = np.unique(np.concatenate(members))
+        snapshots = [Snapshot(s.values, np.searchsorted(groups, own)) for s, own in zip(snapshots, members)]
+        report = replace(report, groups=len(groups))
+    rows = [snapshot.values.shape[1] for snapshot in snapshots]
+    report = replace(report, rows=sum(rows), snapshots=len(rows), rows_per_snapshot=rows)
+    return replace(
+        data, times=data.times[chosen], conditions=data.conditions[chosen], snapshots=snapshots, report=report
+    )
+
+
+def clouds_of(data: Dataset) -> Clouds:
+    values = np.full((len(data.times), len(data.observed), min(max(data.rows), MOST_ROWS)), np.nan)
+    for index, snapshot in enumerate(data.snapshots):
+        rows = thinned(snapshot.values)
+        values[index, :, : rows.shape[1]] = rows
+    return Clouds(data.times, data.conditions, np.array(data.rows), data.observed, values)
+
+
+def thinned(values: Array) -> Array:
+    """At most `MOST_ROWS` rows, of those that have every observable that any has."""
+    missing = np.isnan(values)
+    rows = np.flatnonzero(~missing[~missing.all(axis=1)].any(axis=0) & ~missing.all(axis=0))
+    return values[:, np.sort(np.random.default_rng(0).permutation(rows)[:MOST_ROWS])]
