@@ -72,11 +72,17 @@ def partial_derivative(value: Value, index: int) -> Value:
     if value.op == "sigmoid":
         return value * apply("sigmoid", -args[0])
     if value.op == "pow":
-        args[0] = _off_zero(args[0])
+        return _power_slope(value, index)
     slope = _recorded(_rule(value.op, index), args)
-    if value.op == "pow" and index:
-        return select(equal(value.args[0], 0.0), 0.0, slope)
     return substitute([slope], {value: _off_zero(value)})[0] if value.op == "sqrt" else slope
+
+
+def _power_slope(power: Value, index: int) -> Value:
+    """From the power itself, which costs as much as all the rest of a Hill function."""
+    base, exponent = power.args
+    if index:
+        return select(equal(base, 0.0), 0.0, power * apply("log", base))
+    return exponent * select(equal(base, 0.0), apply("pow", _NEARLY_ZERO, exponent - 1), power / base)
 
 
 def _off_zero(value: Value) -> Value:
@@ -88,7 +94,7 @@ def _rule(op: str, index: int) -> Any:
     import sympy
 
     x, y = variables = sympy.symbols("0 1", real=True)
-    forms = {"add": x + y, "sub": x - y, "mul": x * y, "div": x / y, "neg": -x, "pow": x**y}
+    forms = {"add": x + y, "sub": x - y, "mul": x * y, "div": x / y, "neg": -x}
     forms |= {"log10": sympy.log(x, 10), "abs": sympy.Abs(x), "atan2": sympy.atan2(x, y)}
     form = forms[op] if op in forms else getattr(sympy, op)(x)
     return sympy.powsimp(sympy.diff(form, variables[index]))
