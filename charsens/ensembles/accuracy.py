@@ -24,7 +24,7 @@ from charsens.ensembles.comparison import (
     reference_resolution,
 )
 from charsens.ensembles.ensemble import Ensemble, Moments
-from charsens.ensembles.noise_steps import halved, noisy_precision, room, with_noise_steps
+from charsens.ensembles.noise_steps import graded, halved, noisy_precision, room, with_noise_steps
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks
@@ -80,9 +80,10 @@ def resolution_for(
     if not experiment.population.noise:
         return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
     precision = noisy_precision(precision)
-    resolution = _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
     if experiment.fixed_step:
-        return resolution
+        return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
+    first = graded(ensemble, parameters, seed, first or first_resolution(experiment))
+    resolution = _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
     return with_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives)
 
 

@@ -49,8 +49,6 @@ def with_noise_steps(
     derivatives: bool,
 ) -> Resolution:
     """The first, from this one down, whose bias is within bounds; or else the finest that is affordable."""
-    octaves = max(resolution.octaves or 0, _octaves(ensemble, parameters, seed, resolution))
-    resolution = replace(resolution, octaves=octaves or None)
     while left := room(ensemble, resolution):
         excess = check_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives).excess
         if not 1 < excess < math.inf:
@@ -107,14 +105,15 @@ def _pooled(replicates: list[Moments]) -> Moments:
     return replace(replicates[0], **means)
 
 
-def _octaves(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> int:
+def graded(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> Resolution:
     """A state that forgets a kick within half a cell shows none at a snapshot, and halving would not reveal that."""
     population = ensemble.experiment.population
     entries = at_snapshots(ensemble, population.jacobian, parameters, Batch(16, seed), resolution)
     matrices = np.nan_to_num(entries, posinf=0.0, neginf=0.0).swapaxes(1, 2)
     rates = np.abs(np.linalg.eigvals(matrices.reshape(*matrices.shape[:2], len(population.states), -1))).max(axis=2)
     fastest = float(np.quantile(rates, 0.8, axis=1).max())
-    return math.ceil(math.log2(max(1.0, fastest * resolution.dt / _FORGETTING)))
+    octaves = math.ceil(math.log2(max(1.0, fastest * resolution.dt / _FORGETTING)))
+    return replace(resolution, octaves=max(octaves, resolution.octaves or 0) or None)
 
 
 def at_snapshots(

@@ -47,7 +47,7 @@ def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> d
     if checked:
         worst, excess, sums = area.lane(Lane.EXCESS), ZERO, dict[Value, Value]()
         for index, (y, error, square) in enumerate(zip(unknowns, area.slots(area.granted), area.slots(area.squares))):
-            if y in new:
+            if y in new and (index < area.states or not system.noisy):
                 sums |= {error: error + errors[y] ** 2, square: square + new[y] ** 2}
                 # In some lane a sensitivity is near zero by chance, and then only its share in the sum matters.
                 pooled = square + 0.01 * lane_mean(square)

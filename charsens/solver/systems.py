@@ -43,7 +43,8 @@ class System:
     guards: Sequence[Value] = ()  # no step may take one of these below zero
     due: Value | None = None  # nor go past this time
     parameters: Sequence[Value] = ()  # one for each tangent
-    noisy: bool = False  # whether kicks put a state near zero by chance
+    # Kicks put a state near zero by chance, and stir it enough that its error speaks for the sensitivities too.
+    noisy: bool = False
 
     def rates_of(self, values: Sequence[Value]) -> list[Value]:
         """How fast functions of the state and the time change."""
