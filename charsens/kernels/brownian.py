@@ -15,8 +15,8 @@ from charsens.kernels.jit import inlined, kernel
 from charsens.kernels.sampling import TABLE_SIZE, derive_key, fill_uniform, stream_key
 
 DEPTH = 48
-# The draws after so many take pseudo-random points.
-SOBOL_DIMENSIONS = 1024
+# Among later dimensions some pairs are so alike that they are far worse than random points.
+SOBOL_DIMENSIONS = 96
 HALF = math.sqrt(0.5)
 
 
@@ -34,7 +34,7 @@ def fill_node(
     """A row of uniforms for each process. Node 0 makes the root, and node 2^level + i splits that level's cell i."""
     dimension = tree.first_dimension + (min(node, SOBOL_DIMENSIONS) * tree.trees + tree.place) * tree.processes
     if dimension + tree.processes > table.shape[0]:
-        table, key, dimension = table[:0], derive_key(derive_key(key, -3 - tree.place), node), 0
+        key, dimension = derive_key(derive_key(key, -3 - tree.place), node), table.shape[0]
     for process in range(tree.processes):
         fill_uniform(out, offset + process * stride, count, table, key, dimension + process, first)
 

@@ -63,6 +63,11 @@ def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
     x = np.uint32(x * (np.uint32(key >> np.uint64(32)) | np.uint32(1)))
     x = np.uint32(x ^ np.uint32(x * np.uint32(0x05526C56)))
     x = np.uint32(x ^ np.uint32(x * np.uint32(0x53A22864)))
+    return _mirrored(x)
+
+
+@helper
+def _mirrored(x: np.uint32) -> np.uint32:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
         x = np.uint32(((x >> shift) & mask) | ((x & mask) << shift))
     return x
@@ -70,12 +75,21 @@ def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
 
 @helper
 def fill_uniform(out: Array, offset: int, count: int, table: Array, key: np.uint64, dimension: int, first: int) -> None:
-    """One coordinate of `count` particles from `first` on. An empty table means pseudo-random points."""
+    """One coordinate of `count` particles from `first` on. An empty table means pseudo-random points.
+
+    A dimension beyond the table's is evenly spread by itself, and paired with the others at random.
+    """
     own_key = derive_key(key, dimension)
     if table.shape[0] == 0:
         for lane in range(count):
             bits = np.uint32(derive_key(own_key, first + lane) >> np.uint64(32))
             out[np.uint64(offset + lane)] = (bits + 0.5) * 2.0**-_BITS
+        return
+    if dimension >= table.shape[0]:
+        order = _mix(own_key)
+        for lane in range(count):
+            shuffled = _scrambled(_mirrored(np.uint32(first + lane)), order)
+            out[np.uint64(offset + lane)] = (_scrambled(shuffled, own_key) + 0.5) * 2.0**-_BITS
         return
     high, bit = np.uint32(0), _TABLE_BITS
     while first >> bit:
