@@ -49,6 +49,9 @@ def _wrong_branch(error: Any) -> bool:
 
 def _worded(error: Any) -> str:
     # In a union, Pydantic puts the name of the alternative third in the path.
+    if error["loc"][:2] == ("model", "noise") and len(error["loc"]) > 3:
+        key = ".".join(map(str, [*error["loc"][:3], *error["loc"][4:]]))
+        return f'{key} = {error["input"]!r:.60} should be an expression, as in x = "s*x" or x = {{ wind = "s" }}.'
     in_union = error["loc"][0] == "parameters" or error["loc"][1:2] in (("columns",), ("sheet",), ("compensate",))
     alternative = 2 if in_union else 4 if error["loc"][3:4] in (("sheet",), ("group",)) else None
     path = [part for index, part in enumerate(error["loc"]) if index != alternative]

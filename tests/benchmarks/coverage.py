@@ -79,6 +79,14 @@ initial.x = 10
 observables.y = "x + normal(0, e)"
 parameters = { m = { start = 0, truth = -0.5 }, s = { start = 0.2, truth = 0.4 }, e = { start = 0.5, truth = 0.3 } }
 """
+NOISY = """
+model = { equations.x = "a - k*x", noise.x = "s*sqrt(x)" }
+initial.x = "lognormal(0, 0.2)"
+[parameters]
+a = { start = 1, truth = 3, min = 0 }
+k = { start = 0.4, truth = 0.8, min = 0 }
+s = { start = 0.3, truth = 0.7, min = 0 }
+"""
 
 
 def decay_rows(generator, floor=0.0, sizes=(400, 200, 50, 10, 2)):
@@ -130,6 +138,13 @@ def sparse_rows(generator, count=400, end=8):
     }
 
 
+def noisy_rows(generator, a=3.0, k=0.8, s=0.7):
+    """The Cox–Ingersoll–Ross process, whose transitions are scaled non-central χ²."""
+    time = np.repeat([0.25, 0.5, 1, 2, 4], 200)
+    scale, first = s * s * (1 - np.exp(-k * time)) / (4 * k), generator.lognormal(0, 0.2, len(time))
+    return {"time": time, "x": scale * generator.noncentral_chisquare(4 * a / s**2, first * np.exp(-k * time) / scale)}
+
+
 RIGHT = {
     "Decay; snapshots of 2 to 400 rows": Study(DECAY, decay_rows),
     "Growth; 60 animals that recur": Study(GROWTH, growth_rows),
@@ -137,6 +152,7 @@ RIGHT = {
     "Censored at both ends": Study(CENSORED, censored_rows),
     "Replicate files; 10 days in a sample sheet": Study(REPLICATES, replicate_files),
     "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
+    "SDE; square-root noise": Study(NOISY, noisy_rows),
     "Chaos; Lorenz at t = 6 and 9": Study(lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.3),
 }
 WRONG = {

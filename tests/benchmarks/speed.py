@@ -175,6 +175,12 @@ def network():
     }
 
 
+def noise():
+    from tests.benchmarks import noise
+
+    return {f"{name}: {label}": value for name in noise.MODELS for label, value in noise.against_peers(name).items()}
+
+
 def processes():
     with tempfile.TemporaryDirectory() as folder:
         fit = ["-m", "charsens", "fit", PROBLEMS / "gompertz.toml", "--set", "fit={}"]
@@ -208,7 +214,7 @@ def measure(only):
                 print(f"{part.__name__}: {name}", file=sys.stderr, flush=True)
                 for label, value in part(name).items():
                     by_model.setdefault(label, []).append(float(value))
-        for part in (part for part in (network, processes) if not only or part.__name__ in only):
+        for part in (part for part in (network, noise, processes) if not only or part.__name__ in only):
             overall |= part()
     return by_model, overall
 
