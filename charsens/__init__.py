@@ -1,4 +1,4 @@
-"""Infers an ODE, hidden states included, from snapshots of a population. docs/python.md describes this API."""
+"""Infers an ODE or SDE, hidden states included, from snapshots of a population. docs/python.md describes this API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

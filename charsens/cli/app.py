@@ -39,7 +39,7 @@ def options(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Infer an ODE, hidden states included, from snapshots of a population."""
+    """Infer an ODE or SDE, hidden states included, from snapshots of a population."""
 
 
 def main() -> None:

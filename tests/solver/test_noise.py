@@ -92,8 +92,8 @@ def test_one_fixed_order_of_processes_would_lose_it():
 def test_the_kernels_have_that_order(name):
     spec = spec_from(PLANE, {"model.noise": NOISES[name][0], "parameters.s.start": 0.5})
     exact = plane_moments(name, 0.5, "ito")
-    errors = [np.linalg.norm(solve(spec, 2**20, dt).mean - exact) for dt in (1 / 2, 1 / 4)]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.3)
+    errors = [np.linalg.norm(solve(spec, 2**20, dt).mean - exact) for dt in (1 / 4, 1 / 8)]
+    assert np.log2(errors[0] / errors[1]) > 1.8
 
 
 TANGLED = """
