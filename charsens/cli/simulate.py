@@ -45,7 +45,7 @@ def simulate(
         loaded,
         samples,
         times=numbers(times, "--times", float),
-        conditions={name: numbers(values, "--condition", float) for name, values in pairs},
+        conditions={name: values.split(",") for name, values in pairs},
         hidden=hidden,
         follow=follow,
         log_density=log_density,

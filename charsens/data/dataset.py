@@ -27,6 +27,7 @@ class Dataset:
     features: list[str] = field(default_factory=list)
     values: Array | None = None
     errors: Array | None = None
+    labels: dict[str, list[str]] = field(default_factory=dict)  # of the conditions that have them, numbered from 1
 
     @property
     def rows(self) -> list[int]:

@@ -1,11 +1,12 @@
 """A table of moments: one row for each time and feature, with an optional standard error."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from charsens.arrays import Array
 from charsens.data.dataset import Dataset
+from charsens.data.labels import Conditions
 from charsens.data.reading import read_rows
 from charsens.data.snapshots import sort_rows
 from charsens.errors import InputError
@@ -15,17 +16,21 @@ from charsens.spec.schema import Data
 _ADVICE = "A table of moments has the columns time, feature, value and, if known, se."
 
 
-def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
-    wanted = [data.time, "feature", "value", "se", *conditions]
-    rows = read_rows(data, "data", wanted, Path(str(data.moments)), ["feature"])
-    value, time, *known = (rows.column(name, _ADVICE) for name in ("value", data.time, *conditions))
+def read_moments(data: Data, conditions: Conditions) -> Dataset:
+    wanted = [data.time, "feature", "value", "se", *conditions.names]
+    rows = read_rows(data, "data", wanted, Path(str(data.moments)), ["feature", *conditions.sure])
+    value, time, *known = (rows.column(name, _ADVICE) for name in ("value", data.time, *conditions.names))
     feature = rows.column("feature", _ADVICE)
-    complete = ~np.isnan([rows.times(time), *map(rows.table.numbers, (value, *known))]).any(axis=0)
+
+    def keys_of_rows() -> list[Array]:
+        return [rows.times(time), *(conditions.of_column(n, rows.table, i) for n, i in zip(conditions.names, known))]
+
+    complete = ~np.isnan([rows.table.numbers(value), *keys_of_rows()]).any(axis=0)
     rows.skip_all_but(complete & (rows.table.labels(feature)[0] >= 0))
     table = rows.table
     if not len(table):
         raise InputError(f"{table.source}: no row is complete. {_ADVICE}")
-    snapshot, keys = sort_rows([rows.times(time), *map(table.numbers, known)])
+    snapshot, keys = sort_rows(keys_of_rows())
     codes, features = table.labels(feature)
     cells = snapshot.astype(np.int64) * len(features) + codes
     first = np.unique(cells, return_index=True)[1]
@@ -40,4 +45,5 @@ def read_moments(data: Data, conditions: Sequence[str]) -> Dataset:
         raise InputError(f"{table.place(int(wrong.argmax()))}: se must be above 0. Give it in every row or in none.")
     errors.flat[cells] = stated
     report = DataReport([rows.final_report()], rows=len(table), snapshots=len(keys))
-    return Dataset(keys[:, 0].copy(), keys[:, 1:], report, features=features, values=values, errors=errors)
+    levels, labels = conditions.settled(keys[:, 1:])
+    return Dataset(keys[:, 0].copy(), levels, report, features=features, values=values, errors=errors, labels=labels)

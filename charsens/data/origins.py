@@ -1,7 +1,6 @@
 """The tables that a spec's snapshots come from, and what the spec or a sample sheet says of each."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from charsens.data.cells import as_label
 from charsens.data.durations import read_times
 from charsens.data.files import read_table
+from charsens.data.labels import Conditions
 from charsens.data.reading import Reading
 from charsens.data.table import Column, Request, Table
 from charsens.errors import InputError
@@ -27,20 +27,23 @@ class Origin:
     place: str = ""  # of that row
 
 
-def find_origins(data: Data, conditions: Sequence[str], reading: Reading, content: Any) -> list[Origin]:
+def find_origins(data: Data, conditions: Conditions, reading: Reading, content: Any) -> list[Origin]:
     if data.samples:
         return _from_sheet(data, conditions, reading)
     return [
         Origin(
-            Path(str(s.file)), s.sheet, {"time": s.time, **s.conditions}, None if s.group is None else as_label(s.group)
+            Path(str(s.file)),
+            s.sheet,
+            {"time": s.time, **{name: conditions.of_value(name, value) for name, value in s.conditions.items()}},
+            None if s.group is None else as_label(s.group),
         )
         for s in data.snapshots
     ] or [Origin(Path(str(data.file)) if content is None else content)]
 
 
-def _from_sheet(data: Data, conditions: Sequence[str], reading: Reading) -> list[Origin]:
+def _from_sheet(data: Data, conditions: Conditions, reading: Reading) -> list[Origin]:
     """What the sheet has no column for is looked for in the files."""
-    path, names = Path(str(data.samples)), {"time": data.time, **{name: name for name in conditions}}
+    path, names = Path(str(data.samples)), {"time": data.time, **{name: name for name in conditions.names}}
     names = {key: reading.renamed.get(name, name) for key, name in names.items()}
     wanted = ["file", "sheet", *names.values(), *reading.labels, *reading.inputs]
     table = read_table(
@@ -52,7 +55,9 @@ def _from_sheet(data: Data, conditions: Sequence[str], reading: Reading) -> list
     keys = {}
     for key, name in names.items():
         if (index := table.find(name)) is not None:
-            keys[key] = read_times(table, index, data.time_unit) if key == "time" else table.numbers(index)
+            keys[key] = (
+                read_times(table, index, data.time_unit) if key == "time" else conditions.of_column(key, table, index)
+            )
             _refuse_gaps(table, index, np.isnan(keys[key]))
     group, sheet = (None if name is None else table.find(name) for name in (data.group, "sheet"))
     groups = None if group is None else _texts(table, group)

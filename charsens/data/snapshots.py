@@ -14,6 +14,7 @@ from charsens.data.cells import plain
 from charsens.data.cytometry import describe_channels
 from charsens.data.dataset import Dataset, Snapshot, merged_levels
 from charsens.data.durations import stated_unit, unit_seconds
+from charsens.data.labels import Conditions
 from charsens.data.origins import Origin, find_origins
 from charsens.data.reading import Reading, read_rows
 from charsens.data.rows import Rows
@@ -38,15 +39,15 @@ class _Part:
 
 
 def read_snapshots(
-    data: Data, conditions: Sequence[str], observables: Sequence[str], needed: Sequence[str], content: Any = None
+    data: Data, conditions: Conditions, observables: Sequence[str], needed: Sequence[str], content: Any = None
 ) -> Dataset:
     """Reads the `needed` observables, or all that the files have if none is named."""
     if data.wide and data.wide not in observables:
         raise InputError(
             f"data.wide = {data.wide!r} is not a state or an observable. {suggest(data.wide, observables)}"
         )
-    labels = [data.group] if data.group else []
-    reading = Reading(data, "data", [data.time, *conditions, *labels, *observables], labels)
+    labels = list(dict.fromkeys([*filter(None, [data.group]), *conditions.sure]))
+    reading = Reading(data, "data", [data.time, *conditions.names, *labels, *observables], labels)
     origins, parts, reports = find_origins(data, conditions, reading, content), [], []
     groups: dict[tuple[str | None, str], int] = {}
     for origin in origins:
@@ -69,7 +70,11 @@ def read_snapshots(
         units = listed(dict.fromkeys(part.time_unit for part in parts if part.time_unit))
         raise InputError(f"data: the files give their times in {units}. Set data.time_unit to the model's unit.")
     report = DataReport(reports, columns, similar_groups=_similar([label for plate, label in groups if not plate]))
-    return _sorted(data, parts, [name for name in observables if name in columns], report)
+    found = _sorted(data, parts, [name for name in observables if name in columns], report)
+    values, named = conditions.settled(found.conditions)
+    similar = [*(report.similar_groups or []), *(label for own in named.values() for label in _similar(own) or [])]
+    report = replace(found.report, similar_groups=list(dict.fromkeys(similar)) or None)
+    return replace(found, conditions=values, labels=named, report=report)
 
 
 def _similar(labels: Sequence[str]) -> list[str] | None:
@@ -82,14 +87,16 @@ def _similar(labels: Sequence[str]) -> list[str] | None:
 def _part(
     rows: Rows,
     origin: Origin,
-    conditions: Sequence[str],
+    conditions: Conditions,
     observables: Sequence[str],
     needed: Sequence[str],
     groups: dict[tuple[str | None, str], int],
 ) -> _Part:
     data, table = rows.reading.source, rows.table
     assert isinstance(data, Data)
-    places = {key: _key_column(rows, data, origin, key) for key in ("time", *conditions) if key not in origin.keys}
+    places = {
+        key: _key_column(rows, data, origin, key) for key in ("time", *conditions.names) if key not in origin.keys
+    }
     group = rows.column(data.group, "Correct data.group.") if data.group and origin.group is None else None
     roles = {index: f"the {key}" for key, index in (*places.items(), ("group", group)) if index is not None}
     columns = {n: i for n, i in rows.share_out(observables, roles).items() if n in (needed or observables)}
@@ -107,8 +114,10 @@ def _part(
     keys = [
         np.full(len(table), float(origin.keys[key]))
         if key in origin.keys
-        else (rows.times if key == "time" else table.numbers)(places[key])
-        for key in ("time", *conditions)
+        else rows.times(places[key])
+        if key == "time"
+        else conditions.of_column(key, table, places[key])
+        for key in ("time", *conditions.names)
     ]
     usable = np.any([~np.isnan(values) for values in measured.values()], axis=0)
     usable &= np.all([~np.isnan(values) for values in keys], axis=0)

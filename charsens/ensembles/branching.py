@@ -31,7 +31,7 @@ class BranchingEnsemble(ForwardEnsemble):
         history, square = found.tallies[:, -2:].T
         if derivatives and found.sound(targets) and (square - history**2 > 1e-12).any():
             crossings = _Crossings(self, parameters, batch, resolution, targets)
-            steps = {index: step for index in range(len(parameters)) if (step := crossings.step_for(index))}
+            steps = {index: step for index in range(parameters.shape[-1]) if (step := crossings.step_for(index))}
             size = 1024 * max(1, _VALUES_AT_ONCE // (1024 * targets.values.size))
             for first in range(0, batch.particles if steps else 0, size):
                 part = range(first, min(first + size, batch.particles))
@@ -65,7 +65,7 @@ class _Crossings:
     def solve(self, part: range, index: int = 0, step: float = 0.0) -> Array:
         """Snapshots × the features and the history × particles, with one parameter moved."""
         moved = self.parameters.copy()
-        moved[index] += step
+        moved[..., index] += step
         records = self.ensemble.records(moved, self.batch, self.resolution, "none", self.targets, part)
         return records[:, -1 - self.targets.values.shape[1] :]
 
@@ -89,7 +89,7 @@ class _Crossings:
 
     def step_for(self, index: int) -> float | None:
         """Too few crossing particles make the flux noisy, and too many bend it. None if it cannot be counted."""
-        wanted, size = min(0.2, 2 * self.batch.particles ** (-1 / 3)), abs(float(self.parameters[index]))
+        wanted, size = min(0.2, 2 * self.batch.particles ** (-1 / 3)), float(np.abs(self.parameters[..., index]).min())
         step, share = self._shortened(index, _LONGEST_STEP * (size or 1.0), wanted)
         if share < wanted / 16 and 0 < size < 0.25:
             # The parameter may be near zero by chance. A longer step serves if the crossings grow in proportion.

@@ -9,9 +9,13 @@ from charsens.models.experiment import Experiment
 
 def ensemble_for(experiment: Experiment, sensitivity: str = "pathwise", baseline: bool = False) -> Ensemble:
     if experiment.windows:
-        from charsens.ensembles.windowed import WindowedEnsemble
+        from charsens.ensembles.wrappers.windowed import WindowedEnsemble
 
         return WindowedEnsemble(experiment, sensitivity, baseline)
+    if experiment.population.parts:
+        from charsens.ensembles.wrappers.parted import PartedEnsemble
+
+        return PartedEnsemble(experiment, sensitivity, baseline)
     # Forward sensitivities cost a solve for each parameter, and a reverse pass one for each moment.
     if experiment.population.network:
         from charsens.ensembles.reverse import ReverseEnsemble

@@ -76,6 +76,9 @@ def closed_form(experiment: Experiment, parameters: Array, frame: Array) -> Clos
         or population.dosing.trains
         or population.events
         or population.noise
+        or population.parts
+        or population.rest
+        or population.terms
         or population.sampled
         or experiment.windows
     ):

@@ -79,7 +79,7 @@ class Ensemble(ABC):
 
     @cached_property
     def timeline(self) -> Timeline:
-        return timeline(self.experiment)
+        return timeline(self.experiment.parted())
 
     @cached_property
     def features_of_state(self) -> list[Value]:
@@ -212,7 +212,7 @@ class Ensemble(ABC):
         table, repeats = self.sobol_table(batch), self.repeats(batch)
         sampling.draw_points(table, batch.seed, int(batch.stream), first, len(sample), repeats, points, rows)
         sampled = {sampled_symbol(name).payload: sample[rows, i] for i, name in enumerate(population.sampled)}
-        return {**dict(zip(population.named, parameters)), **population.draw_values(points), **sampled}
+        return {**dict(zip(population.written, parameters)), **population.draw_values(points), **sampled}
 
     def samples(
         self, parameters: Array, batch: Batch, resolution: Resolution, names: list[str], part: range | None = None
@@ -225,11 +225,17 @@ class Ensemble(ABC):
 
     def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
         population = self.experiment.population
-        inputs = individuals | self.experiment.snapshot_inputs(snapshot) | dict(zip(population.states, state))
+        inputs = self.experiment.inputs(individuals, snapshot) | dict(zip(population.states, state))
         quantities = population.random | population.observables | {"t": symbol("t")}
         return tabulate([quantities[name] for name in names], inputs, state.shape[1])
 
     def _explained(self, fault: Flag, time: str) -> str:
+        if fault is Flag.RESTLESS:
+            return (
+                "[model.steady_state]: some individuals never settle. Under its conditions they oscillate, grow "
+                f"without limit, or still drift after {limits.RESTING_SPANS:g} times the span of the snapshots. Check "
+                "those conditions and the parameters, or remove the table and give the first state in [initial]."
+            )
         if fault is Flag.UNTIMELY:
             return (
                 "For some particles a dose comes before model.start_time, or an infusion has no positive duration. "

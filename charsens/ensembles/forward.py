@@ -20,7 +20,7 @@ from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets
 from charsens.solver import driver
-from charsens.solver.lanes import Stage
+from charsens.solver.lanes import REST, Stage
 from charsens.solver.plan import LATER, WANTED, Plan, allocate_scratch
 from charsens.solver.program import TALLIES, Options, compile_program, routine_name
 
@@ -42,10 +42,13 @@ class Prepared(NamedTuple):
 
 
 class ForwardEnsemble(Ensemble):
+    """A solve takes one vector of parameters, or one for each snapshot."""
+
     width: int | None = None
 
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         super().__init__(experiment, sensitivity, baseline)
+        self.cost = max(1, sum(term.weights for term in experiment.population.terms) // 8)
         self._programs: dict[tuple[Options, Stage | None], Compiled] = {}
         self._prepared: dict[tuple[object, ...], Prepared] = {}
         self._routines: dict[tuple[Options, int], Array] = {}
@@ -60,7 +63,7 @@ class ForwardEnsemble(Ensemble):
         mean = means[:, 1 : 1 + count]
         with np.errstate(all="ignore"):
             variance = np.maximum(means[:, 1 + count : 1 + 2 * count] - mean * mean, 0.0)
-        jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, len(parameters) * derivatives)
+        jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, parameters.shape[-1] * derivatives)
         own_steps, kicks = np.nan_to_num(means[:, -3]), self.kicks(resolution)
         steps = (EVEN_WORK + own_steps).sum() + kicks * (_KICK_WORK + own_steps.mean())
         self.work += batch.particles * steps * (1 if derivatives else 0.3)
@@ -141,17 +144,20 @@ class ForwardEnsemble(Ensemble):
             plan = Plan(
                 self._addresses(options, width),
                 driver.DRIVERS,
-                np.array([program.layout.areas[0], program.layout.areas[-1]]),
+                np.array([program.layout.areas[index] for index in (0, -1, 0)]),
                 width,
                 len(experiment.population.draws),
                 experiment.population.processes,
-                program.layout.noise_slot,
+                len(experiment.population.fitted),
+                program.layout.spare_slot,
                 program.layout.work_slots,
                 program.layout.sum_slots,
                 program.layout.step_slots,
                 line.segments,
                 line.bounds,
-                line.known,
+                np.ascontiguousarray(experiment.known),
+                line.leaders,
+                line.rests,
                 line.impulses,
                 line.streams,
                 np.hstack([experiment.times[:, None], targets.frame, baselines]),
@@ -172,13 +178,15 @@ class ForwardEnsemble(Ensemble):
             return False
         for stage in {Stage(column) for _, column in np.argwhere(plan.routines == WANTED).tolist()}:
             addresses = self._program(options, stage).addresses
-            plan.routines[:, stage] = [addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)]
+            plan.routines[:REST, stage] = [
+                addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)
+            ]
         driver.link(plan)
         return True
 
     @property
     def follows_paths(self) -> bool:
-        return self.sensitivity == "pathwise"
+        return self.sensitivity == "pathwise" and self.cost == 1
 
     @property
     def stiff(self) -> bool:
@@ -198,11 +206,10 @@ class ForwardEnsemble(Ensemble):
     def _addresses(self, options: Options, width: int) -> Array:
         """One table for all plans, so that a routine that is compiled later reaches them all."""
         if (options, width) not in self._routines:
-            program, table = self._program(options), np.zeros((2, len(Stage)), np.int64)
-            for track, stage in product(range(len(program.layout.areas)), Stage):
-                table[track, stage] = program.addresses.get(
-                    routine_name(track, stage, width), LATER * (stage in program.layout.later)
-                )
+            program, table = self._program(options), np.zeros((REST + 1, len(Stage)), np.int64)
+            for track, stage in product(range(len(table)), Stage):
+                later = track < len(program.layout.areas) and stage in program.layout.later
+                table[track, stage] = program.addresses.get(routine_name(track, stage, width), LATER * later)
             self._routines[options, width] = table
         return self._routines[options, width]
 
@@ -248,7 +255,7 @@ class ForwardEnsemble(Ensemble):
             with threads.team(len(partial)) as size:
                 driver.solve_chunks(
                     plan,
-                    parameters,
+                    parameters.ravel(),
                     batch.seed,
                     int(batch.stream),
                     first,

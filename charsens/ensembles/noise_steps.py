@@ -124,9 +124,7 @@ def at_snapshots(
     inputs = ensemble.individuals(parameters, batch) | {valve.payload: 0.0 for valve in population.dosing.valves}
     return np.array(
         [
-            tabulate(
-                values, inputs | experiment.snapshot_inputs(m) | dict(zip(population.states, state)), batch.particles
-            )
+            tabulate(values, experiment.inputs(inputs, m) | dict(zip(population.states, state)), batch.particles)
             for m, state in enumerate(ensemble.states(parameters, batch, resolution))
         ]
     )

@@ -25,7 +25,7 @@ _UNSET = (0,) * (len(Segment) - Segment.MOST_STEPS)
 
 
 class Timeline(NamedTuple):
-    """One run of segments, and of streams of timed doses, for each distinct set of known values."""
+    """One run of segments, and of streams of timed doses, for each set of known values that steer differently."""
 
     segments: Array
     bounds: Array
@@ -33,6 +33,9 @@ class Timeline(NamedTuple):
     impulses: Array
     streams: Array
     noisy: bool
+    leaders: Array  # for each run, one of its snapshots
+    rests: Array  # and whether its rest differs from that of the run before
+    horizon: float  # the time that individuals have to settle in; 0 if they do not
 
 
 class _Stop(NamedTuple):
@@ -46,10 +49,12 @@ class _Stop(NamedTuple):
 def timeline(experiment: Experiment) -> Timeline:
     population, start = experiment.population, experiment.start_time
     runs: dict[tuple[float, ...], list[int]] = {}
-    for snapshot, row in enumerate(experiment.known):
+    for snapshot, row in enumerate(experiment.known[:, population.steering]):
         runs.setdefault(tuple(row), []).append(snapshot)
-    rows, bounds, streams = [], [0], []
-    for known, snapshots in runs.items():
+    resting = population.columns_of([*population.resting.rates, *population.resting.initial]) if population.rest else []
+    members = sorted(runs.values(), key=lambda snapshots: tuple(experiment.known[snapshots[0], resting]))
+    rows, bounds, streams, leaders = [], [0], [], np.array([snapshots[0] for snapshots in members])
+    for known, snapshots in zip(experiment.known[leaders], members):
         inputs, times = dict(zip(population.known, known)), experiment.times[snapshots]
         stops = [_Stop(float(time), 1, snapshot=snapshot) for time, snapshot in zip(times, snapshots)]
         stops += _doses(population, inputs, start, times)
@@ -64,10 +69,22 @@ def timeline(experiment: Experiment) -> Timeline:
             trains = [train.rows(inputs) for train in population.dosing.trains if train.kind == kind]
             stream = np.concatenate([*trains, [[np.inf, 0.0]]])
             streams.append(stream[np.argsort(stream[:, 0], kind="stable")])
-    known_rows = np.array(list(runs), float).reshape(len(runs), len(population.known))
+    known_rows = experiment.known[leaders]
+    rests = np.append(True, np.diff(known_rows[:, resting], axis=0).any(axis=1))
+    horizon = limits.RESTING_SPANS * experiment.span * bool(population.rest)
     firsts = np.cumsum([0, *map(len, streams)])[:-1].reshape(len(runs), len(population.dosing.timed))
     impulses = np.concatenate([np.zeros((0, 2)), *streams])
-    return Timeline(np.array(rows, float), np.array(bounds), known_rows, impulses, firsts, bool(population.noise))
+    return Timeline(
+        np.array(rows, float),
+        np.array(bounds),
+        known_rows,
+        impulses,
+        firsts,
+        bool(population.noise),
+        leaders,
+        rests,
+        horizon,
+    )
 
 
 def with_steps(line: Timeline, resolution: Resolution) -> Timeline:
@@ -87,6 +104,11 @@ def with_steps(line: Timeline, resolution: Resolution) -> Timeline:
         resolution.tolerance,
         min(1e-3, 1e5 * resolution.tolerance**2),
     )
+    if line.horizon:
+        # A looser one would damp a neutral cycle until it passed for rest.
+        tolerance, row = min(resolution.tolerance or 1.0, 1e-6), np.zeros(len(Segment))
+        row[: Segment.KICKS] = 0, line.horizon, 1, line.horizon, tolerance, 1e-7, -1, 0, -1, limits.RESTING_STEPS
+        segments = np.vstack([segments, row])
     return line._replace(segments=segments)
 
 

@@ -110,10 +110,11 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     experiment, population = problem.experiment, problem.experiment.population
     names = list(population.observables)
     grid = np.linspace(experiment.start_time, experiment.instants().times.max(), _BAND_TIMES)
-    line = timeline(experiment)
+    line = timeline(experiment.parted())
     doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
     just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
-    grid, known = np.unique([*grid, *doses, *just_before]), line.known[:_BAND_EXPERIMENTS]
+    firsts = np.sort(np.unique(experiment.known, axis=0, return_index=True)[1]) if experiment.known.size else [0]
+    grid, known = np.unique([*grid, *doses, *just_before]), experiment.known[firsts[:_BAND_EXPERIMENTS]]
     dense = experiment.at(np.tile(grid, len(known)), np.repeat(known, len(grid), axis=0))
     dense = replace(dense, features=state_features(names))
     ensemble, shape = ensemble_for(dense), (len(known), len(grid), len(names))

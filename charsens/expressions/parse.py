@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
-from typing import NoReturn, TypeAlias
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from charsens import limits
 from charsens.errors import InputError, suggest
@@ -39,14 +39,32 @@ _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 Draw: TypeAlias = Callable[[str, Value, Value], Value]
 
 
-def parse(text: str | float, place: str, names: Collection[str], draw: Draw | None = None) -> Value:
-    """The expression with a symbol for each name. `place` says where it stands, for errors."""
-    return _Parser(str(text), place, names, draw).whole()
+class Call(NamedTuple):
+    """A function that a model brings with it."""
+
+    make: Callable[..., Value]
+    fewest: int
+    most: float = math.inf
+    draws: bool = False
 
 
-def parse_condition(text: str, place: str, names: Collection[str]) -> Value:
+def parse(
+    text: str | float,
+    place: str,
+    names: Collection[str],
+    draw: Draw | None = None,
+    calls: Mapping[str, Call] | None = None,
+) -> Value:
+    """The expression with a symbol for each name. `place` says where it stands, for errors.
+
+    With `calls` it is part of a model, and a name compared with a text becomes the symbol `name\\0text`.
+    """
+    return _Parser(str(text), place, names, draw, calls).whole()
+
+
+def parse_condition(text: str, place: str, names: Collection[str], calls: Mapping[str, Call] | None = None) -> Value:
     """As 1 where it holds and 0 where it does not."""
-    return _Parser(text, place, names, None).whole(logical=True)
+    return _Parser(text, place, names, None, calls).whole(logical=True)
 
 
 def parse_filter(text: str, place: str) -> Value:
@@ -54,20 +72,32 @@ def parse_filter(text: str, place: str) -> Value:
 
     Any name is a column. A column compared with a text becomes the symbol `column\\0text`.
     """
-    return _FilterParser(text, place, None, None).whole(logical=True)
+    return _FilterParser(text, place, None, None, {}).whole(logical=True)
 
 
 def parse_formula(text: str, place: str) -> Value:
     """A value worked out from columns, which are named as in a filter."""
-    value = _FilterParser(text, place, None, None).whole()
+    value = _FilterParser(text, place, None, None, {}).whole()
     if not symbols_in([value]):
         raise InputError(f"{place} = {text!r} reads no column. Give a constant in [parameters].")
     return value
 
 
+def names_in(text: str) -> tuple[set[str], set[str]]:
+    """Those that stand for numbers, and those that are compared with a text."""
+    tokens = [*((match.lastgroup, match.group()) for match in _TOKEN.finditer(text)), ("", ""), ("", "")]
+    found = set[str](), set[str]()
+    for (kind, word), (_, sign), (other, _) in zip(tokens, tokens[1:], tokens[2:]):
+        if kind == "name" and sign != "(":
+            found[other == "text"].add(word)
+    return found
+
+
 class _Parser:
-    def __init__(self, text: str, place: str, names: Collection[str] | None, draw: Draw | None) -> None:
-        self.text, self.place, self.names, self.draw = text, place, names, draw
+    def __init__(
+        self, text: str, place: str, names: Collection[str] | None, draw: Draw | None, calls: Mapping[str, Call] | None
+    ) -> None:
+        self.text, self.place, self.names, self.draw, self.calls = text, place, names, draw, calls
         if len(text) > limits.EXPRESSION_LENGTH:
             raise InputError(
                 f"{place}: the expression has {len(text):,} characters and the limit is "
@@ -119,7 +149,13 @@ class _Parser:
         return result or left
 
     def text_test(self, sign: str, left: Value) -> Value:
-        self.unexpected("a number, a name or (")
+        if self.calls is None:
+            self.unexpected("a number, a name or (")
+        if sign not in ("==", "!=") or left.op != "symbol":
+            self.fail("a text can only be compared as column == 'text' or column != 'text'.")
+        matches = symbol(f"{left.payload}\0{self.tokens[self.position][1][1:-1]}")
+        self.position += 1
+        return matches if sign == "==" else _not(matches)
 
     def sum(self) -> Value:
         value = self.product()
@@ -159,8 +195,9 @@ class _Parser:
         return symbol(word)
 
     def function(self, name: str) -> Value:
-        if name not in (*FUNCTIONS, *DISTRIBUTIONS):
-            advice = "Use log." if name == "ln" else suggest(name, (*FUNCTIONS, *DISTRIBUTIONS))
+        calls = self.calls or {}
+        if name not in (*FUNCTIONS, *DISTRIBUTIONS, *calls):
+            advice = "Use log." if name == "ln" else suggest(name, (*FUNCTIONS, *DISTRIBUTIONS, *calls))
             self.fail(f"there is no function '{name}'. {advice}")
         args = [self.nested(self.condition if name == "if" else self.expression)]
         while self.take(","):
@@ -168,11 +205,15 @@ class _Parser:
         self.expect(")")
         while name in ("min", "max") and len(args) > 2:
             args.append(self.combine(name, args.pop(), args.pop()))
-        wanted = _ARGUMENTS.get(name, 1)
-        if len(args) != wanted:
-            self.fail(f"{name} takes {wanted} argument{'s' * (wanted - 1)}, not {len(args)}.")
+        wanted, most = calls[name][1:3] if name in calls else [_ARGUMENTS.get(name, 1)] * 2
+        if not wanted <= len(args) <= most:
+            self.fail(
+                f"{name} takes {'at least ' * (most > wanted)}{wanted} argument{'s' * (wanted > 1)}, not {len(args)}."
+            )
         if name in FUNCTIONS:
             return self.combine(name, *args)
+        if name in calls and (self.draw or not calls[name].draws):
+            return calls[name].make(*args)
         if self.draw is None:
             self.fail(f"{name}() cannot be drawn here. Name the draw in [random] and use that name.")
         return self.draw(name, args[0], args[1])
@@ -217,14 +258,7 @@ class _Parser:
 
 
 class _FilterParser(_Parser):
-    """Adds columns and texts."""
-
-    def text_test(self, sign: str, left: Value) -> Value:
-        if sign not in ("==", "!=") or left.op != "symbol":
-            self.fail("a text can only be compared as column == 'text' or column != 'text'.")
-        matches = symbol(f"{left.payload}\0{self.tokens[self.position][1][1:-1]}")
-        self.position += 1
-        return matches if sign == "==" else _not(matches)
+    """Adds columns."""
 
     def atom(self) -> Value:
         kind, word, _ = self.tokens[self.position]

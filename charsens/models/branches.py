@@ -35,7 +35,7 @@ def fixed_sides(population: Population) -> list[Value]:
     values = [*population.initial, *population.rates, *population.jump_values]
     every = sides(values)
     fitted, moving = (
-        moved_by(every, inputs) for inputs in (map(symbol, population.named), [TIME, *population.state_symbols])
+        moved_by(every, inputs) for inputs in (map(symbol, population.written), [TIME, *population.state_symbols])
     )
     return [side for side in every if side in fitted and side not in moving]
 

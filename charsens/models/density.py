@@ -34,6 +34,8 @@ class InitialDensity:
                 "The Eulerian forms and the log-density cannot follow events, or doses whose time or duration is "
                 'fitted or random. Fit with fit.sensitivity = "pathwise".'
             )
+        if population.rest:
+            raise InputError("--log-density is not available with [model.steady_state]. Leave it out.")
         self.population = population
         steering = [
             *population.rates,
@@ -185,7 +187,9 @@ def girsanov(population: Population) -> dict[str, list[Value]]:
 
 def check_eulerian(experiment: Experiment, parameters: Array) -> None:
     """Girsanov's weight needs no density, unless a parameter also moves the initial law."""
+    inputs, experiment = experiment.everywhere(parameters), experiment.parted()
     population = experiment.population
+    parameters = np.array([np.ravel(inputs[name])[0] for name in population.fitted])
     weights = girsanov(population)
     others = [name for name in population.fitted if name not in weights or name in symbols_in(population.initial)]
     if population.noise and not others and not population.dosing.timed:
@@ -202,6 +206,8 @@ def check_eulerian(experiment: Experiment, parameters: Array) -> None:
 
 
 def check_density(experiment: Experiment, parameters: Array) -> None:
-    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters)))
+    density, fitted = (InitialDensity(experiment.population), dict(zip(experiment.population.fitted, parameters.T)))
     for snapshot in np.unique(experiment.known, axis=0, return_index=True)[1] if experiment.known.size else [0]:
-        density.check_spread(fitted | experiment.snapshot_inputs(snapshot))
+        density.check_spread(
+            {name: np.ravel(value)[0] for name, value in fitted.items()} | experiment.snapshot_inputs(snapshot)
+        )

@@ -8,6 +8,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.models.features import Features
+from charsens.models.parts import kind_name
 from charsens.models.population import Population
 
 
@@ -84,6 +85,29 @@ class Experiment:
         """The nearest size at which every row of an initial sample weighs the same."""
         rows = max(len(self.sample), 1)
         return rows * -(-wanted // rows) if self.population.is_random else rows
+
+    def parted(self) -> "Experiment":
+        """As the solver sees it, with a snapshot for each combination of kinds."""
+        if not (parts := self.population.parts):
+            return self
+        count = len(parts.kinds)
+        known = np.hstack([self.known.repeat(count, axis=0), np.tile(parts.kinds, (len(self.times), 1))])
+        return replace(self.at(self.times.repeat(count), known), population=self.population.for_solver)
+
+    def everywhere(self, parameters: Array) -> dict[str, Any]:
+        """The parameters and the known values, as arrays over the snapshots where they vary."""
+        population = self.population
+        inputs = dict(zip(population.written, parameters)) | dict(zip(population.known, self.known.T))
+        return population.parts.with_levels(inputs) if population.parts else inputs
+
+    def inputs(self, individuals: dict[str, Any], snapshot: int) -> dict[str, Any]:
+        """All that an expression can read but the states, from the parameters and the draws."""
+        inputs, parts = individuals | self.snapshot_inputs(snapshot), self.population.parts
+        if not parts:
+            return inputs
+        inputs = parts.with_levels(inputs)
+        kinds = (choice.values[0] + 1.0 * position for choice, position in zip(parts.choices, parts.drawn(inputs)))
+        return inputs | {kind_name(index): values for index, values in enumerate(kinds)}
 
     def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
         return {"t": self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}

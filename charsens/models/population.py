@@ -9,13 +9,14 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
-from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, lift, substitute, symbol
+from charsens.kernels.graph import ONE, ZERO, Value, digest, dot, lift, substitute, symbol, symbols_in
 from charsens.kernels.linear_algebra import transpose
 from charsens.models.dosing import Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
 from charsens.models.network import Network
 from charsens.models.noise import Noise
+from charsens.models.parts import Parts, kind_name
 from charsens.models.switches import Event, Switching
 
 
@@ -45,6 +46,20 @@ class Population:
     events: tuple[Event, ...]
     network: Network | None = None
     noise: Noise | None = None
+    terms: tuple[Network, ...] = ()  # the networks that are written out in the expressions
+    rest: dict[Value, Value] | None = None  # what differs while the individuals settle before the start, if they do
+    parts: Parts | None = None
+    # For the solver's view of a population in parts: the condition that each such parameter goes by.
+    goes_by: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def networks(self) -> tuple[Network, ...]:
+        return (self.network,) if self.network else self.terms
+
+    @property
+    def written(self) -> tuple[str, ...]:
+        """The fitted parameters that expressions can hold."""
+        return self.named if self.network else self.fitted
 
     @property
     def is_random(self) -> bool:
@@ -58,10 +73,10 @@ class Population:
     @cached_property
     def fitted(self) -> tuple[str, ...]:
         """The named parameters, and then any weights."""
-        return (*self.named, *(self.network.weight_names() if self.network else ()))
+        return (*self.named, *(name for network in self.networks for name in network.weight_names()))
 
     def initial_weights(self, seed: int) -> Array:
-        return self.network.initial_weights(seed) if self.network else np.zeros(0)
+        return np.concatenate([np.zeros(0), *(network.initial_weights(seed) for network in self.networks)])
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -107,7 +122,38 @@ class Population:
         columns = self.noise.columns if self.noise else ()
         values += [value for column in columns for value in (*column, *column.values())]
         noise = self.noise and (self.noise.stratonovich, list(map(len, columns)))
-        return type(self.field).__name__, names, self.draws, counts, noise, digest(values)
+        values += [value for pair in (self.rest or {}).items() for value in pair]
+        return type(self.field).__name__, names, self.draws, counts, noise, len(self.rest or ()), digest(values)
+
+    @cached_property
+    def for_solver(self) -> "Population":
+        """With each kind as a known value, and one parameter for all the labels that it goes by."""
+        if not self.parts:
+            return self
+        known = (*self.known, *map(kind_name, range(len(self.parts.choices))))
+        goes_by = tuple((name, own.condition) for name, own in self.parts.by.items())
+        return replace(self, named=self.parts.named, known=known, parts=None, goes_by=goes_by)
+
+    @cached_property
+    def resting(self) -> "Population":
+        """The same before the start: with time standing still, and no dose."""
+        assert self.rest
+        changes = self.rest | dict.fromkeys(self.dosing.valves, ZERO)
+        field = Equations(self.states, tuple(substitute(self.rates, changes)))
+        return replace(self, field=field, initial=tuple(substitute(self.initial, changes)), rest=None)
+
+    def columns_of(self, values: Sequence[Value]) -> list[int]:
+        """The known values on which these depend, if only through a parameter that goes by one."""
+        names = set(symbols_in(values))
+        names |= {condition for name, condition in self.goes_by if name in names}
+        return [index for index, name in enumerate(self.known) if name in names]
+
+    @cached_property
+    def steering(self) -> list[int]:
+        """The known values on which the paths depend. Snapshots that differ only in others share their solve."""
+        trains = [value for train in self.dosing.trains for value in (train.offset, train.factor, train.dose.every)]
+        levels = self.noise.levels if self.noise else []
+        return self.columns_of([*self.rates, *self.initial, *self.jump_values, *trains, *levels])
 
     def with_modes(self) -> "Population":
         """The same, with a field that holds its switches fixed."""

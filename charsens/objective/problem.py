@@ -4,6 +4,7 @@ import copy
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +28,14 @@ from charsens.objective.hold_out import held_out
 from charsens.objective.measurements import check_domain
 from charsens.objective.windows import pooled, windows_of
 from charsens.results.course import Parameters
-from charsens.results.data import DataReport, FileReport
+from charsens.results.data import DataReport, FileReport, described
 from charsens.results.scores import Clouds
 from charsens.spec import overrides, schema
 from charsens.spec.features import build_features
+from charsens.spec.labels import Labels, by_columns, code_of, condition_names, label_conditions, labels_of, value_of
 from charsens.spec.loading import Spec, from_tables, load, named_errors
 from charsens.spec.parameters import Beliefs, build_beliefs, build_parameters, check_spreads, is_spread
-from charsens.spec.population import build_population, condition_names, known_parameters, state_names
+from charsens.spec.population import build_population, known_parameters, state_names
 from charsens.spec.settings import Settings, build_settings, resolved_table
 
 _MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "doses")
@@ -67,6 +69,15 @@ class Problem:
     def data_report(self) -> DataReport | None:
         report = self.data.report if self.data else DataReport()
         return replace(report, initial_sample=self.sample.report) if self.data or self.sample.report else None
+
+    @cached_property
+    def labels(self) -> Labels:
+        return labels_of(self.spec.document)
+
+    def conditions_at(self, values: Array) -> dict[str, str | float]:
+        """From a row that ends with them."""
+        own = values[len(values) - len(self.conditions) :]
+        return {name: value_of(self.labels, name, value) for name, value in zip(self.conditions, own)}
 
     def ensemble(self) -> Ensemble:
         return ensemble_for(self.experiment, self.settings.sensitivity, self.settings.baseline)
@@ -107,8 +118,7 @@ class Problem:
         return tomli_w.dumps(tables)
 
     def snapshot_label(self, index: int) -> str:
-        inputs = self.experiment.snapshot_inputs(index)
-        return ", ".join(f"{name} = {inputs[name]:g}" for name in ("t", *self.conditions))
+        return described({"t": self.experiment.times[index], **self.conditions_at(self.experiment.known[index])})
 
 
 def build_problem(spec: Spec, content: Any = None) -> Problem:
@@ -118,6 +128,8 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         document, sample = spec.document, read_sample(spec)
         population = build_population(document, sample.states)[0]
         data, held = read_measured(spec, population, content) if _is_measured(document) else None, None
+        if data and (labels := _labels_in(data, document)):
+            spec = spec.changed({"data.labels": labels})
         if document.fit.hold_out:
             data, held = held_out(data, document.fit.hold_out)
         origin = load(document.data.source) if document.data.source else None
@@ -138,6 +150,11 @@ def build_problem(spec: Spec, content: Any = None) -> Problem:
         if origin:
             return replace(problem, source=_source_problem(problem, origin, keys))
         return replace(problem, held_out=held)
+
+
+def _labels_in(data: Dataset, document: schema.Document) -> Labels:
+    columns = dict(zip(condition_names(document), data.conditions.T))
+    return {name: np.unique(columns[name]).tolist() for name in by_columns(document)} | data.labels
 
 
 def _for_content(spec: Spec, content: Any) -> Spec:
@@ -187,6 +204,8 @@ def assemble(
     """`keys` has a row for each snapshot: its time, then its conditions."""
     document = spec.document
     population, spreads = build_population(document, sample.states)
+    for name in (name for name in by_columns(document) if name not in labels_of(document)):
+        raise InputError(f'The labels of {name} are not known. Give data, or data.labels = {{ {name} = ["a", "b"] }}.')
     features = features or _features(document, population, data)
     if (first := (windows.times if windows else keys[:, 0]).min()) < document.model.start_time:
         raise InputError(
@@ -214,7 +233,7 @@ def assemble(
     )
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
-    with_steps(timeline(experiment.instants()), first_resolution(experiment))
+    with_steps(timeline(experiment.instants().parted()), first_resolution(experiment))
     if document.fit.sensitivity != "pathwise":
         check_eulerian(experiment, parameters.start)
     settings = build_settings(
@@ -232,7 +251,10 @@ def _is_measured(document: schema.Document) -> bool:
 
 def read_measured(spec: Spec, population: Population, content: Any = None) -> Dataset:
     document = _for_content(spec, content).document
-    data, conditions = document.data, condition_names(document)
+    from charsens.data.labels import Conditions
+
+    data, (sure, optional), given = document.data, label_conditions(document), labels_of(document)
+    conditions = Conditions(condition_names(document), {n: list(map(str, given.get(n, []))) for n in sure}, optional)
     if data.moments:
         from charsens.data.moments import read_moments
 
@@ -263,7 +285,8 @@ def _features(document: schema.Document, population: Population, data: Dataset |
 
 def synthetic_keys(spec: Spec, origin: Spec | None = None) -> Array:
     data, names = spec.document.data, condition_names(spec.document)
-    rows = [[s.time, *(s.conditions[name] for name in names)] for s in data.snapshots]
+    labels = labels_of(spec.document)
+    rows = [[s.time, *(code_of(labels, n, s.conditions[n], "data.snapshots") for n in names)] for s in data.snapshots]
     rows = rows or [[time] for time in data.times or (origin and origin.document.data.times) or []]
     if not rows:
         raise InputError("data.times is missing. List the times of the snapshots.")
@@ -276,7 +299,8 @@ def sorted_keys(rows: Sequence[Sequence[float]]) -> Array:
 
 def _source_problem(problem: Problem, origin: Spec, keys: Array) -> Problem:
     """The other spec's model, looked at through this spec's features, times and conditions."""
-    origin = origin.changed({"fit": {}})
+    shared = {name: list(own) for name, own in problem.labels.items() if name in condition_names(origin.document)}
+    origin = origin.changed({"fit": {}} | ({"data.labels": shared} if shared else {}))
     with named_errors(origin.name):
         names: Mapping[str, int] = {name: 1 + index for index, name in enumerate(problem.conditions)}
         for name in (name for name in condition_names(origin.document) if name not in names):

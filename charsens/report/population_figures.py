@@ -8,7 +8,6 @@ from charsens.report.style import (
     DATA,
     FITTED,
     START,
-    conditions_label,
     literal,
     mark_size,
     panels,
@@ -16,7 +15,7 @@ from charsens.report.style import (
     shared_legend,
     snapshot_labels,
 )
-from charsens.results.data import DataReport
+from charsens.results.data import DataReport, described
 from charsens.results.fit import (
     FitResult,
 )
@@ -162,7 +161,7 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
                     markersize=dot,
                     label="data rows",
                 )
-        title = literal(conditions_label(snapshots.condition_names, conditions))
+        title = literal(described(snapshots.conditions_at(conditions)))
         axes.set(xlabel="time", ylabel=_label(result, name), title=title)
     shared_legend(figure)
     return figure

@@ -1,6 +1,5 @@
 """What all figures share."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from charsens.arrays import Array
+from charsens.results.data import described
 from charsens.results.fit import (
     Snapshots,
 )
@@ -82,20 +82,17 @@ def guide(axes: Axes, x: Array, y: Array, slope: float, label: str, decades: flo
         )
 
 
-def conditions_label(names: Sequence[str], values: Array) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values))
-
-
 def snapshot_labels(snapshots: Snapshots) -> list[str]:
-    names = ["t", *snapshots.condition_names]
-    return [conditions_label(names, row) for row in np.column_stack([snapshots.times, snapshots.conditions])]
+    return [
+        described({"t": t, **snapshots.conditions_at(row)}) for t, row in zip(snapshots.times, snapshots.conditions)
+    ]
 
 
 def series(snapshots: Snapshots) -> list[tuple[str, Array]]:
     """Each distinct set of conditions, with its snapshots."""
     rows: dict[str, list[int]] = {}
     for index, values in enumerate(snapshots.conditions):
-        rows.setdefault(conditions_label(snapshots.condition_names, values), []).append(index)
+        rows.setdefault(described(snapshots.conditions_at(values)), []).append(index)
     return [(label, np.array(indices)) for label, indices in rows.items()]
 
 

@@ -16,7 +16,7 @@ from rich.text import Text
 
 from charsens.errors import listed
 from charsens.results.course import SearchReport
-from charsens.results.data import DataReport
+from charsens.results.data import DataReport, described
 from charsens.results.fit import (
     FitResult,
     FitSummary,
@@ -280,7 +280,7 @@ def describe_scores(found: Scores) -> Lines:
         (
             [
                 s.time,
-                ", ".join(f"{name} = {value:g}" for name, value in s.conditions.items()),
+                described(s.conditions),
                 s.rows,
                 s.compared if s.compared < s.rows else None,
                 "yes" if s.held_out else "no",

@@ -1,12 +1,18 @@
 """What was read, and what was left out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated
 
 from charsens.errors import listed
 from charsens.results.views import Shown
 from charsens.results.warnings import Code, Notice, notice
+
+
+def described(conditions: Mapping[str, str | float]) -> str:
+    return ", ".join(
+        f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:g}" for name, value in conditions.items()
+    )
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class DataReport:
                 remedy = "Check that those cells are meant to be empty."
                 found.append(notice(Code.ROWS_SKIPPED, f"{file.file}: {', and '.join(parts)}.", remedy))
         if self.similar_groups:
-            cause = f"These labels count as different groups: {listed(map(repr, self.similar_groups), 8)}."
+            cause = f"These labels count as different: {listed(map(repr, self.similar_groups), 8)}."
             found.append(notice(Code.SIMILAR_LABELS, cause, "If some mean the same, spell them alike."))
         channels = [(file.file, channel) for file in files for channel in file.channels or []]
         return [*found, *_uncompensated(channels), *_unequal_settings(channels), *_saturated(channels)]

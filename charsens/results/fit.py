@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Annotated
 
+import numpy as np
+
 from charsens.arrays import Array, Record
 from charsens.models.experiment import Windows
 from charsens.results.course import (
@@ -102,6 +104,15 @@ class Snapshots:
     features: list[str]
     observed: list[str]
     windows: Annotated[Windows | None, Shown.IF_SET] = None
+    labels: Annotated[list[str] | None, Shown.IF_SET] = None  # each condition's in turn; see `label_counts`
+    label_counts: Annotated[Array | None, Shown.IF_SET] = None  # for each condition; 0 if it is a number
+
+    def conditions_at(self, values: Array) -> dict[str, str | float]:
+        counts = np.zeros(len(values), int) if self.label_counts is None else self.label_counts
+        return {
+            name: (self.labels or [])[int(end - count + value) - 1] if count else float(value)
+            for name, value, count, end in zip(self.condition_names, values, counts, np.cumsum(counts))
+        }
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Distances:
 @dataclass(frozen=True, kw_only=True)
 class SnapshotScore(Distances):
     time: float
-    conditions: dict[str, float]
+    conditions: dict[str, str | float]
     rows: int
     held_out: bool
     observables: list[str]

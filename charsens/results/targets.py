@@ -41,6 +41,11 @@ class Targets:
     def own_error(self) -> float:
         return self.size_of(self.errors**2)
 
+    def at(self, snapshots: Array) -> "Targets":
+        """For a solve whose moments are put together before they are weighted."""
+        unused = np.broadcast_to(0.0, (len(snapshots), *self.whitening.shape[1:]))
+        return Targets(self.values[snapshots], self.errors[snapshots], self.frame[snapshots], unused)
+
     def earliest(self, count: int) -> "Targets":
         """Those of so many snapshots. The solver's plans are kept by their targets, so it is always the same object."""
         if count < len(self.values) and count not in self._earliest:

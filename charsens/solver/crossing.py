@@ -9,7 +9,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.kernels.jit import apart, call, call_apart, helper, inlined
 from charsens.kernels.memory import address
-from charsens.solver.lanes import Area, Flag, Lane, Stage
+from charsens.solver.lanes import BACKWARD, Area, Flag, Lane, Stage
 from charsens.solver.plan import OWN, WANTED, Plan, area_of, own_segment, spare_segment
 from charsens.solver.segments import Segment
 
@@ -135,7 +135,7 @@ def _own(plan: Plan, track: int, row: int, values: int, known: int, work: Array)
         work,
         (area.first + _TIME) * width,
         width,
-        -work[row + _END] if track else work[row + _START],
+        -work[row + _END] if track == BACKWARD else work[row + _START],
     )
     _fill(work, (area.first + _SPENT) * width, width, 0.0)
     while True:

@@ -23,15 +23,16 @@ from charsens.solver.crossing import (
     settle,
 )
 from charsens.solver.kicks import cross_with_kicks
-from charsens.solver.lanes import Stage
+from charsens.solver.lanes import BACKWARD, FORWARD, Stage
 from charsens.solver.plan import CHUNK, KICKS, OWN, SHARE, WANTED, Plan, area_of
+from charsens.solver.resting import rest
 from charsens.solver.segments import Segment
 
 NO_RECORDS = np.zeros((0, 0, 0))
 # All plans have one type, so they share the drivers that `link` fills in.
 DRIVERS = np.zeros(4, np.int64)
 _DOSE_COLUMN, _SNAPSHOT, _KICKS = int(Segment.DOSE), int(Segment.SNAPSHOT), int(Segment.KICKS)
-_START, _DOSE, _OBSERVE = int(Stage.START), int(Stage.DOSE), int(Stage.OBSERVE)
+_START, _WAKE, _DOSE, _OBSERVE = int(Stage.START), int(Stage.WAKE), int(Stage.DOSE), int(Stage.OBSERVE)
 
 
 def chunk_size(particles: int) -> int:
@@ -69,16 +70,20 @@ def _solve_block(
 ) -> bool:
     """False if the chunk should stop: a routine has yet to be compiled, or a lane is hopeless."""
     routines, segments, width = plan.routines, plan.segments, plan.width
-    area, values, forward, backward = address(work, 0), address(fitted, 0), np.int64(0), np.int64(1)
+    area, forward, backward = address(work, 0), np.int64(FORWARD), np.int64(BACKWARD)
+    stride = plan.parameters * (fitted.size > plan.parameters)
     first_record = 1 + plan.draws + plan.sample.shape[1]
-    for experiment in range(plan.known.shape[0]):
-        known, begin = address(plan.known, experiment), plan.bounds[experiment]
+    for experiment, leader in enumerate(plan.leaders):
+        values, known, begin = address(fitted, leader * stride), address(plan.known, leader), plan.bounds[experiment]
         for stream in range(plan.streams.shape[1]):
             for lane in range(width):
                 work[(area_of(plan, forward).streams + 3 * stream) * width + lane] = plan.streams[experiment, stream]
         if plan.streams.size:
             load_impulses(plan, work)
         call(routines[forward, _START], area, values, known, address(segments, begin), 0)
+        if routines[forward, _WAKE]:
+            rest(plan, plan.rests[experiment], values, known, work)
+            call(routines[forward, _WAKE], area, values, known, address(segments, begin), 0)
         for index in range(begin, plan.bounds[experiment + 1]):
             if segments[index, _KICKS]:
                 if not call_apart(plan.drivers[KICKS], (plan, index, values, known, work, key, first, count)):
@@ -96,7 +101,8 @@ def _solve_block(
                     if not cross(plan, backward, past, 0.0, values, known, work):
                         return False
             sums = address(work, (plan.work_slots + snapshot * plan.sum_slots) * width)
-            call(routines[forward, _OBSERVE], area, values, known, address(plan.frames, snapshot), sums)
+            own_values, own_known = address(fitted, snapshot * stride), address(plan.known, snapshot)
+            call(routines[forward, _OBSERVE], area, own_values, own_known, address(plan.frames, snapshot), sums)
             for item in range(records.shape[1]):
                 for lane in range(count):
                     records[snapshot, item, position + lane] = work[(first_record + item) * width + lane]
@@ -175,7 +181,7 @@ def link(plan: Plan) -> None:
     if not plan.drivers[SHARE]:
         plan.drivers[CHUNK] = address_for(_solve_chunk, plan, row, np.uint64(0), 0, 0, row, row, NO_RECORDS, 0)
         plan.drivers[SHARE] = address_for(solve_share, plan, row, np.uint64(0), 0, 0, 0, table, table, NO_RECORDS, 0)
-    if not plan.drivers[OWN] and plan.routines[0, Stage.OWN] > 0:
+    if not plan.drivers[OWN] and plan.routines[:, Stage.OWN].max() > 0:
         plan.drivers[OWN] = address_for(own_with_sizes, plan, 0, 0, 0.0, 0, 0, row)
     if not plan.drivers[KICKS] and plan.processes:
         plan.drivers[KICKS] = address_for(cross_with_kicks, plan, 0, 0, 0, row, np.uint64(0), 0, 0)

@@ -91,9 +91,15 @@ class Jumps:
     def due(self) -> Value | None:
         return reduce(smaller, self.dues) if self.dues else None
 
+    def lay_down(self) -> Routine:
+        """The start of lanes that have yet to settle."""
+        return Routine(self._fresh() | self.track.initial)
+
     def start(self) -> Routine:
         area, population, start = self.area, self.population, segment(Segment.START)
-        new = self.track.initial | dict.fromkeys([*population.dosing.valves, *self.delays], ZERO)
+        new = ({} if population.rest else self.track.initial) | dict.fromkeys(
+            [*population.dosing.valves, *self.delays], ZERO
+        )
         new |= dict.fromkeys(self.firings, lift(-math.inf))
         for switch in self.switches:
             (argument,), (rate,) = (
@@ -111,7 +117,7 @@ class Jumps:
         backwards = [~less(0.0, duration) for duration in population.dosing.durations]
         untimely = any_of([*(~less(start - instant() - 1e-300, time) for time in self.times), *backwards])
         lanes = {
-            area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, 0.0),
+            area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, area.lane(Lane.FLAG) if population.rest else 0.0),
             area.lane(Lane.HISTORY): recorded(ZERO, at_start[-1]),
         }
         return Routine(self._fresh() | new | dict(zip(self.truths, at_start)) | lanes)

@@ -27,7 +27,7 @@ def _walk_to(
 ) -> None:
     """From the cell before. The slots are: the uniforms, the current node, and a sibling for each level from 1."""
     width, size = plan.width, plan.processes * plan.width
-    uniforms, at = plan.noise_slot * width, level
+    uniforms, at = plan.spare_slot * width, level
     while at and not (cell >> (level - at)) & 1:
         at -= 1
     if at:

@@ -10,6 +10,9 @@ from charsens.kernels.graph import (
     Value,
 )
 
+# The tracks. The last has the forward one's slots; its START judges whether the lanes have settled.
+FORWARD, BACKWARD, REST = range(3)
+
 
 class Stage(IntEnum):
     """The routines of a track. A model has only those that it needs."""
@@ -30,6 +33,7 @@ class Stage(IntEnum):
     SPLIT = 13
     KICK = 14
     KICK_BACK = 15  # the processes in the opposite order
+    WAKE = 16  # the start of lanes that have come to rest
 
 
 class Lane(IntEnum):
@@ -60,6 +64,7 @@ class Flag(IntEnum):
     CHATTERING = 5
     UNTIMELY = 6  # a dose comes before the start, or an infusion ends before it begins
     UNDERFLOWED = 7  # a state grows back from below what a float can hold
+    RESTLESS = 8  # it did not settle before the start
 
 
 class Area(NamedTuple):

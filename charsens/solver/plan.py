@@ -27,13 +27,16 @@ class Plan(NamedTuple):
     width: int
     draws: int
     processes: int
-    noise_slot: int  # the first of those that solver/kicks.py keeps
+    parameters: int  # a solve may be given a row of so many for each snapshot
+    spare_slot: int  # the first of those that solver/kicks.py or solver/resting.py keeps
     work_slots: int
     sum_slots: int  # for each snapshot
     step_slots: int  # what PREPARE works out for each segment, for the even steps to read
     segments: Array  # rows of Segment columns, experiment after experiment
     bounds: Array  # where each experiment's segments begin, and the last one's end
-    known: Array  # experiments × known values
+    known: Array  # snapshots × known values
+    leaders: Array  # for each experiment, one of its snapshots
+    rests: Array  # and whether its rest differs from that of the one before
     impulses: Array  # the offset and factor of each timed dose; a stream of them ends in an infinite offset
     streams: Array  # experiments × timed kinds: each stream's first row
     frames: Array  # snapshots × constants of the features

@@ -1,5 +1,6 @@
 """Assembles a population and its features into the routines that solver/driver.py runs."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from charsens.solver import steppers
 from charsens.solver.control import even_steps, own_steps
 from charsens.solver.jumps import Jumps, held_values
 from charsens.solver.lanes import Area, Flag, Lane, Stage
+from charsens.solver.resting import restless
 from charsens.solver.segments import Segment, segment
 from charsens.solver.systems import Rates, System
 from charsens.solver.tracks import check_smooth, drop_idle, tracks_for
@@ -26,7 +28,7 @@ from charsens.solver.tracks import check_smooth, drop_idle, tracks_for
 # A state this large has blown up, even if it has not yet overflowed.
 DIVERGED = 1e150
 # The ends of a path that are counted apart, since a smaller step would not help.
-FAULTS = (Flag.EXHAUSTED, Flag.CHATTERING, Flag.UNTIMELY, Flag.UNDERFLOWED)
+FAULTS = (Flag.EXHAUSTED, Flag.CHATTERING, Flag.UNTIMELY, Flag.UNDERFLOWED, Flag.RESTLESS)
 # What a lane tries, in order, on each segment. "fixed" is RK4 at a given step, with no control.
 LADDERS: dict[str, dict[Stage, steppers.Stepper]] = {
     "auto": {Stage.EVEN: steppers.rk4, Stage.OWN: steppers.dormand_prince, Stage.STIFF: steppers.rodas},
@@ -57,7 +59,7 @@ class Layout:
     widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
     areas: tuple[Area, ...]  # of the forward track, and of any backward one
     later: tuple[Stage, ...]  # the stages that are compiled when a lane first needs them
-    noise_slot: int
+    spare_slot: int
     work_slots: int
     sum_slots: int
     step_slots: int
@@ -97,7 +99,7 @@ class Assembly:
         )
         if eulerian:
             check_smooth(population, options.sensitivity)
-        tracks = tracks_for(population.with_modes(), options.sensitivity)
+        tracks = tracks_for(population, options.sensitivity)
         self.tracks = [track for track in (tracks.forward, tracks.backward) if track]
         self.baselines = [symbol(f"baseline {index}") for index in range(len(features))]
         by_parameter = tracks.slopes(features, self.baselines)
@@ -137,6 +139,8 @@ class Assembly:
             self._rung(track, stage or first) | ({} if stage else self._instants(track))
             for track in range(len(self.tracks))
         ]
+        if not stage and self.population.rest:
+            by_track += [{}, self._rest()]
         if not stage:
             by_track[0] |= {Stage.OBSERVE: self._observe()} | self._kicks()
             _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
@@ -150,12 +154,14 @@ class Assembly:
         prepared = max(
             len(routines[Stage.PREPARE].assignments) if Stage.PREPARE in routines else 0 for routines in by_track
         )
+        spare = (2 + brownian.DEPTH) * self.population.processes
+        spare += (self.areas[0].streams - self.areas[0].first) * bool(self.population.rest)
         layout = Layout(
             widths,
             tuple(self.areas),
             tuple(later),
             self.areas[-1].end,
-            self.areas[-1].end + (2 + brownian.DEPTH) * self.population.processes,
+            self.areas[-1].end + spare,
             len(self._terms()),
             prepared,
             len(self.recorded),
@@ -186,12 +192,14 @@ class Assembly:
             self.areas.append(area)
         self.places = [places | dict(zip(held, area.slots(area.others, len(held)))) for area in self.areas]
         self.jumps = [
-            Jumps(population, track, self.tangents, area, bool(index), Stage.OWN in self.ladder)
+            Jumps(
+                population, track, self.tangents, area, bool(index), Stage.OWN in self.ladder or bool(population.rest)
+            )
             for index, (track, area) in enumerate(zip(self.tracks, self.areas))
         ]
 
-    def _system(self, track: int) -> System:
-        rates, jumps = self.tracks[track].rates, self.jumps[track]
+    def _system(self, track: int, resting: bool = False) -> System:
+        rates, jumps = self.tracks[track].resting if resting else self.tracks[track].rates, self.jumps[track]
 
         def placed(values: Iterable[Value]) -> list[Value]:
             return substitute(list(values), self.places[track])
@@ -208,7 +216,14 @@ class Assembly:
             parameters,
             bool(self.population.noise),
         )
-        return system.reversed() if track else system
+        return system.reversed() if track else replace(system, guards=(), due=None) if resting else system
+
+    def _rest(self) -> dict[Stage, Routine]:
+        system, area = self._system(0, resting=True), self.areas[0]
+        failed = restless(system.rates, area)
+        verdict = {y: select(failed, math.nan, y) for y in system.rates}
+        verdict[area.lane(Lane.FLAG)] = select(failed, Flag.RESTLESS, Flag.MOVING)
+        return {Stage.OWN: own_steps(system, steppers.rodas, area, True), Stage.START: Routine(verdict)}
 
     def _rung(self, track: int, stage: Stage) -> dict[Stage, Routine]:
         parts = self._system(track), self.ladder[stage], self.areas[track], self.options.method != "fixed"
@@ -226,7 +241,10 @@ class Assembly:
                 z: normal_quantile(u) if kind == "normal" else u
                 for z, u, kind in zip(self.draws, self.uniforms, population.draws)
             }
-            routines[Stage.START] = Routine({**jumps.start().substituted(drawn).assignments, **drawn})
+            first = jumps.lay_down() if population.rest else jumps.start()
+            routines[Stage.START] = Routine({**first.substituted(drawn).assignments, **drawn})
+            if population.rest:
+                routines[Stage.WAKE] = jumps.start()
         if jumps.guards or jumps.kinds or population.events:
             routines |= {Stage.ARRIVE: jumps.arrive(), Stage.DEPART: jumps.depart()}
         if population.events:
@@ -256,7 +274,8 @@ class Assembly:
         terms = [diverged, *features, *(f * f for f in features), *self.slopes]
         if self.options.crossed:
             terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
-        faults = [select(equal(flag, fault), 1.0, 0.0) if Stage.OWN in self.ladder else ZERO for fault in FAULTS]
+        flagged = Stage.OWN in self.ladder or self.population.rest
+        faults = [select(equal(flag, fault), 1.0, 0.0) if flagged else ZERO for fault in FAULTS]
         steps = self.areas[0].lane(Lane.SPENT) if Stage.OWN in self.ladder else ZERO
         histories = (history, history * history) if may_branch(self.population) else (ZERO, ZERO)
         return [*terms, *faults, steps, *histories]

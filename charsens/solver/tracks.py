@@ -26,10 +26,11 @@ class Track:
     rates: Rates
     dosed: Rates
     kicked: Sequence[Rates] = ()  # by the noise, with its processes in either order
+    resting: Rates = field(default_factory=dict)  # the rates before the start, if the individuals settle
 
     @property
     def tables(self) -> list[Rates]:
-        return [self.initial, self.rates, self.dosed, *self.kicked]
+        return [self.initial, self.rates, self.dosed, self.resting, *self.kicked]
 
 
 @dataclass
@@ -43,7 +44,8 @@ class Tracks:
     extras: Sequence[Value] = field(default_factory=list)
 
 
-def tracks_for(population: Population, sensitivity: str) -> Tracks:
+def tracks_for(population: Population, sensitivity: str, modes: bool = True) -> Tracks:
+    """With `modes`, the field holds its switches fixed."""
     builders = {
         "none": lambda population: Tracks(_state_track(population)),
         "pathwise": _pathwise,
@@ -52,8 +54,12 @@ def tracks_for(population: Population, sensitivity: str) -> Tracks:
         "log-density": _log_density,
     }
     if population.noise and sensitivity in ("eulerian", "eulerian-forward"):
-        return _eulerian_with_noise(population)
-    return builders[sensitivity](population)
+        builders[sensitivity] = _eulerian_with_noise
+    tracks = builders[sensitivity](population.with_modes() if modes else population)
+    if population.rest:
+        before = builders[sensitivity](population.resting).forward
+        tracks.forward.initial, tracks.forward.resting = before.initial, before.rates
+    return tracks
 
 
 def _unknowns(label: str, count: int) -> list[Value]:
@@ -82,13 +88,19 @@ def _both_orders(kicks: Sequence[Rates]) -> list[Rates]:
     return [in_turn(kicks), in_turn(kicks[::-1])]
 
 
-def _with_tangents(kick: Rates, population: Population, tangents: Matrix) -> Rates:
-    """By the kick's Jacobian, which all parameters share."""
-    states, after = population.state_symbols, list(kick.values())
-    jacobian, new = transpose(partials(after, states)), dict(kick)
-    for row, forcings in zip(tangents, partials(after, list(map(symbol, population.fitted)))):
-        own = dict(zip(states, row))
-        new |= {own[y]: carried + forcing for y, carried, forcing in zip(kick, times(jacobian, row), forcings)}
+def _slopes(values: Sequence[Value], population: Population, tangents: Matrix) -> Matrix:
+    """A row for each parameter, by the values' Jacobian."""
+    jacobian = transpose(partials(values, population.state_symbols))
+    forcings = partials(values, list(map(symbol, population.fitted)))
+    return [[a + b for a, b in zip(times(jacobian, row), own)] for row, own in zip(tangents, forcings)]
+
+
+def _with_tangents(table: Rates, population: Population, tangents: Matrix) -> Rates:
+    """From the new values, or the rates, of some states."""
+    new = dict(table)
+    for row, slopes in zip(tangents, _slopes(list(table.values()), population, tangents)):
+        own = dict(zip(population.state_symbols, row))
+        new |= {own[y]: slope for y, slope in zip(table, slopes)}
     return new
 
 
@@ -102,6 +114,10 @@ def _pathwise(population: Population) -> Tracks:
         track.dosed.update(zip(row, differentiate(after, direction)))
     if population.noise:
         track.kicked = _both_orders([_with_tangents(kick, population, tangents) for kick in population.noise.kicks()])
+    if population.terms:
+        # So many parameters are best served by Jacobians, which they share.
+        track.rates = _with_tangents(track.rates, population, tangents)
+        return Tracks(track, slopes=lambda features, _: _slopes(features, population, tangents), tangents=tangents)
     ways = [systems.pathwise(population.derivatives(), tangents)]
     if isinstance(population.field, Equations):
         # With few parameters, differentiating along each tangent is cheaper than forming ∇R first.
@@ -216,7 +232,7 @@ def drop_idle(tracks: Tracks, outputs: Sequence[Value], kept: Sequence[Value]) -
 
 def check_smooth(population: Population, sensitivity: str) -> None:
     """The Eulerian forms differentiate the density, which a jump that moves would tear."""
-    tracks = tracks_for(population, sensitivity)
+    tracks = tracks_for(population, sensitivity, modes=False)
     for track in filter(None, (tracks.forward, tracks.backward)):
         if has_jump([value for table in track.tables for value in table.values()]):
             raise InputError(

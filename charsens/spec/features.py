@@ -24,18 +24,21 @@ def build_features(
     names = table.of or list(observed)
     if not names:
         raise InputError('features: say what is observed, such as expressions = ["x", "x^2"] or of = ["x"].')
-    family = table.family or "moments"
+    # Two moments cannot tell a mixture from a wide law.
+    mixed = population.parts and population.parts.choices and rows and not (table.order or table.range)
+    family = table.family or ("auto" if mixed else "moments")
     usual = steps_for(rows, len(names)) if family == "auto" and rows else DEFAULT_SIZE[family]
     size = table.order or table.count or usual
     return build_family(family, names, _parsed(names, "features.of", population), size, table.range)
 
 
 def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Value]:
-    names = [*population.observables, *population.known, "t", *population.fitted, *population.random]
+    unmeasured = {*population.for_solver.fitted, *population.random}
+    names = [*population.observables, *population.known, "t", *sorted(unmeasured)]
     values = [parse(text, place, names) for text in texts]
     for text, value in zip(texts, values):
         used = symbols_in([value])
-        for name in (name for name in used if name in population.fitted or name in population.random):
+        for name in (name for name in used if name in unmeasured):
             raise InputError(
                 f"{place} = {text!r}: a feature is computed from the data too, so it cannot hold '{name}'. "
                 "Put that part in [observables]."

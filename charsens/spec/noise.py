@@ -56,7 +56,7 @@ def _jumps_with(values: Sequence[Value], inputs: Sequence[Value]) -> bool:
 
 
 def _check_level(level: Value, place: str, population: Population) -> None:
-    if _jumps_with([level], [*population.state_symbols, *map(symbol, population.named)]):
+    if _jumps_with([level], [*population.state_symbols, *map(symbol, population.written)]):
         raise InputError(
             f"{place} jumps where a state or a fitted parameter crosses a level (step, if, floor or mod), and a noisy "
             f"path cannot be followed across that. {_SMOOTH}"

@@ -18,7 +18,12 @@ from charsens.spec.schema import Document, Fitted
 
 def is_spread(name: str, spreads: Sequence[Spread]) -> bool:
     """Whether the parameter stands alone as the spread of a draw."""
-    return any(spread.value is symbol(name) for spread in spreads)
+    return any(spread.value is symbol(declared(name)) and "share" not in spread.description for spread in spreads)
+
+
+def declared(name: str) -> str:
+    """The name in the spec, without any label."""
+    return name.partition("[")[0]
 
 
 @dataclass(frozen=True)
@@ -31,8 +36,9 @@ class Beliefs:
     priors: Priors
 
 
-def _entries(document: Document) -> dict[str, Fitted]:
-    return {name: entry for name, entry in document.parameters.items() if isinstance(entry, Fitted)}
+def _entries(document: Document, population: Population) -> dict[str, Fitted]:
+    entries = {name: entry for name, entry in document.parameters.items() if isinstance(entry, Fitted)}
+    return {name: entries[declared(name)] for name in population.named}
 
 
 def _law(name: str, entry: Fitted) -> Law | None:
@@ -40,7 +46,7 @@ def _law(name: str, entry: Fitted) -> Law | None:
 
 
 def build_beliefs(document: Document, population: Population) -> Beliefs:
-    entries = _entries(document)
+    entries = _entries(document, population)
     laws = {name: law for name, entry in entries.items() if (law := _law(name, entry))}
     flags = [
         (
@@ -55,10 +61,12 @@ def build_beliefs(document: Document, population: Population) -> Beliefs:
     return Beliefs(logarithmic, linear, guessed, Priors.of(laws, population.named))
 
 
-def _bounds(name: str, entry: Fitted, law: Law | None, spread: bool) -> tuple[float, float]:
+def _bounds(name: str, entry: Fitted, law: Law | None, spreads: Sequence[Spread]) -> tuple[float, float]:
     # A law is the same for a spread and its negative, so a fitted spread is kept on the meaningful side.
-    floor = 0.0 if entry.scale == "log" or (spread and (entry.start or 0) >= 0) else -np.inf
-    lower, upper = floor if entry.min is None else entry.min, np.inf if entry.max is None else entry.max
+    alone = [spread.most for spread in spreads if spread.value is symbol(declared(name))]
+    floor = 0.0 if entry.scale == "log" or (alone and (entry.start or 0) >= 0) else -np.inf
+    lower = floor if entry.min is None else entry.min
+    upper = min(alone, default=np.inf) if entry.max is None else entry.max
     if entry.scale == "log" and lower < 0:
         raise InputError(f'parameters.{name}: scale = "log" is for positive values, and min = {lower:g}. Remove one.')
     if not lower < upper:
@@ -95,9 +103,9 @@ def _start(name: str, entry: Fitted, law: Law | None, lower: float, upper: float
 
 def build_parameters(document: Document, population: Population, spreads: Sequence[Spread]) -> Parameters:
     rows = []
-    for name, entry in _entries(document).items():
+    for name, entry in _entries(document, population).items():
         law = _law(name, entry)
-        lower, upper = _bounds(name, entry, law, is_spread(name, spreads))
+        lower, upper = _bounds(name, entry, law, spreads)
         start, truth = _start(name, entry, law, lower, upper), np.nan if entry.truth is None else entry.truth
         rows.append([start, truth, lower, upper, abs(start) or min(1.0, upper - lower)])
     weights = population.initial_weights(document.fit.seed)
@@ -120,9 +128,10 @@ def check_truth(parameters: Parameters) -> None:
 def check_spreads(experiment: Experiment, parameters: Parameters, spreads: Sequence[Spread]) -> None:
     """Refuses a negative spread at the start or the truth, unless it varies between individuals."""
     for values in (parameters.start, parameters.best_known):
-        inputs = dict(zip(parameters.names, values)) | dict(zip(experiment.population.known, experiment.known.T))
+        inputs = experiment.everywhere(values)
         for spread in spreads:
             if set(symbols_in([spread.value])) <= set(inputs):
-                least = np.min(evaluate([spread.value], inputs)[0])
-                if not least >= 0:
-                    raise InputError(f"{spread.place}: the {spread.description} is {least:g}. Make it 0 or more.")
+                found = np.ravel(evaluate([spread.value], inputs)[0])
+                for wrong in found[~((found >= 0) & (found <= spread.most))]:
+                    allowed = "0 or more" if spread.most == np.inf else f"from 0 to {spread.most:g}"
+                    raise InputError(f"{spread.place}: the {spread.description} is {wrong:g}. Make it {allowed}.")

@@ -3,21 +3,25 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
-from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
-from charsens.kernels.graph import ZERO, Value, apply, lift, substitute, symbol, symbols_in
+from charsens.expressions.parse import FUNCTIONS, NAME, RESERVED, Call, parse, parse_condition
+from charsens.kernels.graph import ZERO, Value, apply, equal, lift, select, substitute, symbol, symbols_in
 from charsens.models.builtin import BUILT_IN
 from charsens.models.dosing import Dose, Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
 from charsens.models.network import Network
+from charsens.models.parts import Choice, kind_name
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.models.switches import Event, meets_exactly
+from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.noise import with_noise
+from charsens.spec.parts import choice, pick, with_parts
 from charsens.spec.schema import Document, Fitted
 
 
@@ -28,11 +32,7 @@ class Spread:
     place: str
     description: str
     value: Value
-
-
-def condition_names(document: Document) -> list[str]:
-    data = document.data
-    return list(dict.fromkeys([*data.conditions, *(name for s in data.snapshots for name in s.conditions)]))
+    most: float = math.inf
 
 
 def known_parameters(document: Document) -> dict[str, float]:
@@ -64,8 +64,10 @@ class _Builder:
         self.spreads: list[Spread] = []
         self.names = self._declared()
         self.definitions: dict[Value, Value] = {}
+        self.labels, self.choices, self.picks = labels_of(document), list[Choice](), list[tuple[str, Value, int]]()
+        self.terms, self.term_calls = self._terms(), dict[str, dict[tuple[Value, ...], None]]()
         texts = document.model.definitions
-        parsed = {name: parse(text, f"model.definitions.{name}", self.names) for name, text in texts.items()}
+        parsed = {name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()}
         self.definitions = _resolved(parsed, "model.definitions")
 
     def population(self, sampled: tuple[str, ...]) -> Population:
@@ -80,9 +82,10 @@ class _Builder:
         individual_draws = len(self.draws)
         observables = self._censored({name: symbol(name) for name in self.states} | self._observables(random))
         spreads = substitute([spread.value for spread in self.spreads], random)
-        self.spreads[:] = [Spread(s.place, s.description, value) for s, value in zip(self.spreads, spreads)]
+        self.spreads[:] = [replace(s, value=value) for s, value in zip(self.spreads, spreads)]
         network = self._network()
-        field = Equations(self.states, network.outputs) if network else self._field()
+        outputs = tuple(symbol(f"network {name}") for name in self.states)
+        field = Equations(self.states, outputs) if network else self._field()
         if dosing.valves:
             inflows = (dosing.inflow(symbol(name)) for name in self.states)
             field = Equations(self.states, tuple(rate + inflow for rate, inflow in zip(field.rates, inflows)))
@@ -105,7 +108,10 @@ class _Builder:
             events,
             network,
         )
-        return with_noise(population, document.model, self._read)
+        population = with_noise(population, document.model, self._read)
+        written_out = dict(zip(self.definitions, substitute(list(self.definitions.values()), random))) | random
+        population = replace(population, terms=self._called_terms(written_out), rest=self._rest())
+        return with_parts(population, document, self.labels, self.choices, self.picks, written_out)
 
     def _declared(self) -> dict[str, str]:
         document, names = self.document, {"t": "the time"}
@@ -115,6 +121,7 @@ class _Builder:
             "a condition": condition_names(document),
             "a random quantity": document.random,
             "a definition": document.model.definitions,
+            "a network": document.model.networks,
             "an observable": [name for name in document.observables if name not in self.states],
         }
         for role, group in groups.items():
@@ -132,14 +139,11 @@ class _Builder:
         ):
             if count > limit:
                 raise InputError(f"The model has {count:,} {what} and the limit is {limit}. Use fewer.")
-        return {name: role for name, role in names.items() if role != "an observable"}
+        return {name: role for name, role in names.items() if role not in ("an observable", "a network")}
 
     def _read(self, text: str, place: str, draws: bool = False, more: Collection[str] = ()) -> Value:
         def draw(kind: str, first: Value, second: Value) -> Value:
-            if len(self.draws) == limits.DRAWS:
-                raise InputError(f"{place}: a spec may make at most {limits.DRAWS} draws. Use fewer.")
-            standard = draw_symbol(len(self.draws))
-            self.draws.append("uniform" if kind == "uniform" else "normal")
+            standard = self._standard("uniform" if kind == "uniform" else "normal", place)
             width = second - first if kind == "uniform" else second
             description = "high - low of uniform()" if kind == "uniform" else f"spread of {kind}()"
             self.spreads.append(Spread(place, description, substitute([width], self.definitions)[0]))
@@ -147,7 +151,85 @@ class _Builder:
             return apply("exp", value) if kind == "lognormal" else value
 
         names = [*self.names, *more] if more else self.names
-        return substitute([parse(text, place, names, draw if draws else None)], self.definitions)[0]
+        return self._resolve(parse(text, place, names, draw if draws else None, self._calls(place)), place)
+
+    def _standard(self, kind: str, place: str) -> Value:
+        if len(self.draws) == limits.DRAWS:
+            raise InputError(f"{place}: a spec may make at most {limits.DRAWS} draws. Use fewer.")
+        self.draws.append(kind)
+        return draw_symbol(len(self.draws) - 1)
+
+    def _resolve(self, value: Value, place: str) -> Value:
+        """Writes out the definitions, and the tests of labels. Until the data are read, no label matches."""
+        tests = {}
+        for name, _, label in (name.partition("\0") for name in symbols_in([value]) if "\0" in name):
+            if name not in condition_names(self.document):
+                raise InputError(
+                    f"{place}: {name} is compared with a text, but is no condition. Add it to data.conditions."
+                )
+            code = code_of(self.labels, name, label, place) if name in self.labels else 0.0
+            tests[symbol(f"{name}\0{label}")] = select(equal(symbol(name), code), 1.0, 0.0)
+        return substitute([value], self.definitions | tests)[0]
+
+    def _calls(self, place: str) -> dict[str, Call]:
+        def discrete(function: str, *args: Value) -> Value:
+            name, most = place.removeprefix("random."), 1.0 if function == "bernoulli" else math.inf
+            name += f" ({len(self.choices) + 1})" * any(own.name == name for own in self.choices)
+            args = tuple(self._resolve(arg, place) for arg in args)
+            self.spreads += [Spread(place, f"share of {function}()", arg, most) for arg in args]
+            self.choices.append(choice(function, name, args, self._standard("uniform", place)))
+            return symbol(kind_name(len(self.choices) - 1))
+
+        def picked(index: Value, *options: Value) -> Value:
+            self.picks.append((place, index, len(options)))
+            return pick(index, *options)
+
+        def term(name: str, *args: Value) -> Value:
+            self.term_calls.setdefault(name, {})[tuple(self._resolve(arg, place) for arg in args)] = None
+            return self.terms[name].of(*args)[0]
+
+        return {
+            "bernoulli": Call(partial(discrete, "bernoulli"), 1, 1, draws=True),
+            "categorical": Call(partial(discrete, "categorical"), 2, draws=True),
+            "pick": Call(picked, 2),
+            **{name: Call(partial(term, name), own.sizes[0], own.sizes[0]) for name, own in self.terms.items()},
+        }
+
+    def _terms(self) -> dict[str, Network]:
+        terms = {
+            name: Network((own.inputs, *own.hidden, 1), name) for name, own in self.document.model.networks.items()
+        }
+        for name in (name for name in terms if name in (*FUNCTIONS, "bernoulli", "categorical", "pick")):
+            raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
+        if (weights := sum(term.weights for term in terms.values())) > limits.TERM_WEIGHTS:
+            raise InputError(
+                f"[model.networks] has {weights:,} weights and the limit is {limits.TERM_WEIGHTS:,}. Use narrower "
+                'layers, or builtin = "neural" for a large network as the whole field.'
+            )
+        return terms
+
+    def _called_terms(self, written_out: Mapping[Value, Value]) -> tuple[Network, ...]:
+        for name in (name for name in self.terms if name not in self.term_calls):
+            raise InputError(f"model.networks.{name} is never called. Write {name}(...) in an equation, or remove it.")
+        return tuple(
+            replace(term, calls=tuple(tuple(substitute(args, written_out)) for args in self.term_calls[name]))
+            for name, term in self.terms.items()
+        )
+
+    def _rest(self) -> dict[Value, Value] | None:
+        model, place = self.document.model, "model.steady_state.conditions"
+        if model.steady_state is None:
+            return None
+        # Just before the start, so that a stimulus step(t) is still off.
+        rest = {symbol("t"): lift(model.start_time - 1e-12 * max(1.0, abs(model.start_time)))}
+        texts = {name: own for name, own in self.labels.items() if isinstance(own[0], str)}
+        unread = {name for name in label_conditions(self.document)[0] if name not in self.labels}
+        for name, value in model.steady_state.conditions.items():
+            if name not in (names := [*self.known, *self.fitted]):
+                raise InputError(f"{place}.{name} is not a condition or a parameter. {suggest(name, names)}")
+            if name not in unread:
+                rest[symbol(name)] = lift(code_of(texts, name, value, place))
+        return rest
 
     def _forbid(self, value: Value, place: str, names: Collection[str], reason: str) -> None:
         for name in (name for name in symbols_in([value]) if name in names):
@@ -193,7 +275,7 @@ class _Builder:
 
     def _event(self, index: int, random: Mapping[Value, Value]) -> Event:
         event, place = self.document.events[index], f"events[{index + 1}]"
-        (when,) = substitute([parse_condition(event.when, f"{place}.when", self.names)], self.definitions)
+        when = self._resolve(parse_condition(event.when, f"{place}.when", self.names, self._calls(place)), place)
         if not any(name in (*self.states, "t") for name in symbols_in([when])):
             raise InputError(f'{place}.when = {event.when!r} never changes. Compare a state or t, as in "x > 1".')
         equations = self.document.model.equations or {}
@@ -230,9 +312,8 @@ class _Builder:
         model = self.document.model
         if model.builtin != "neural":
             return None
-        outputs = tuple(symbol(f"network {name}") for name in self.states)
-        network = Network(self.states, (32, 32) if model.hidden is None else tuple(model.hidden), outputs)
-        if sum(rows * columns for rows, columns in network.shapes) > limits.NETWORK_WEIGHTS:
+        network = Network((len(self.states), *((32, 32) if model.hidden is None else model.hidden), len(self.states)))
+        if network.weights > limits.NETWORK_WEIGHTS:
             raise InputError(f"model.hidden makes more than {limits.NETWORK_WEIGHTS:,} weights, the limit.")
         for name in set(network.weight_names()).intersection(self.fitted):
             raise InputError(f"parameters.{name} has the name of one of the network's weights. Rename it.")

@@ -32,6 +32,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
 
 
+class SteadyState(Section):
+    conditions: dict[str, float | str] = {}
+
+
+class Network(Section):
+    inputs: Annotated[Count, Field(le=limits.STATES)] = 1
+    hidden: Annotated[list[Count], Field(max_length=16)] = [8]
+
+
 class Model(Section):
     builtin: str | None = None
     equations: dict[str, Expression] | None = None
@@ -41,6 +50,8 @@ class Model(Section):
     states: list[str] | None = None
     hidden: Annotated[list[Count], Field(max_length=16)] | None = None
     start_time: float = 0.0
+    steady_state: SteadyState | None = None
+    networks: dict[str, Network] = {}
 
 
 class Fitted(Section):
@@ -50,6 +61,8 @@ class Fitted(Section):
     max: Bound | None = None
     scale: Literal["log", "linear"] | None = None
     prior: str | None = None
+    by: str | None = None
+    fixed: dict[str, float] = {}
 
 
 class Features(Section):
@@ -76,7 +89,7 @@ class Source(Section):
 class Snapshot(Section):
     time: float
     file: str | None = None
-    conditions: dict[str, float] = {}
+    conditions: dict[str, float | str] = {}
     group: str | int | None = None
     sheet: str | int | None = None
 
@@ -85,6 +98,7 @@ class Data(Source):
     time: str = "time"
     conditions: Annotated[list[str], BeforeValidator(_as_list)] = []
     group: str | None = None
+    labels: dict[str, list[float | str]] = {}
     snapshots: list[Snapshot] = []
     samples: str | None = None
     wide: str | None = None

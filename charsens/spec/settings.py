@@ -48,10 +48,16 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool, rows: Seque
     efficient = newton and bool(experiment.features.shapes)
     # The ensemble's own error should not undo what efficient weights gain.
     particles = min(max(16_384, 1 << (3 * max(rows, default=0) * efficient).bit_length()), 2**17)
+    population = experiment.population
+    if population.parts and population.parts.by:
+        # Many labels have few rows each.
+        particles = max(2048, particles >> (len(experiment.times) // 32).bit_length())
+    if population.networks:
+        particles = 256 if population.network else 1024
     defaults: Record = {
         "baseline": newton,
         "sampling": "sobol" if newton else "random",
-        "particles": particles if newton and not experiment.population.network else 256,
+        "particles": particles if newton else 256,
         "iterations": 200 if newton else 10_000,
         "weights": ("optimal" if efficient else "diagonal") if measured else "identity",
         "beta": 0.999 if adam else 0.99,
@@ -59,7 +65,7 @@ def build_settings(fit: Fit, experiment: Experiment, measured: bool, rows: Seque
     }
     values = fit.model_dump() | {key: value for key, value in defaults.items() if getattr(fit, key) is None}
     # Weights have no rough guess to be off by, and a stochastic method has no end to restart from.
-    values["search"] = (fit.search or "auto") if newton and not experiment.population.network else "local"
+    values["search"] = (fit.search or "auto") if newton and not population.networks else "local"
     if newton or values["sampling"] == "sobol":
         values["particles"] = max(2, experiment.ensemble_size(values["particles"]))
     if fit.bootstrap and not measured:

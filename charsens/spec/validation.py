@@ -12,6 +12,8 @@ from charsens.spec import schema
 _SECTIONS: dict[str, type[BaseModel]] = {
     "": schema.Document,
     "model": schema.Model,
+    "model.steady_state": schema.SteadyState,
+    "model.networks": schema.Network,
     "parameters": schema.Fitted,
     "initial_sample": schema.Source,
     "doses": schema.Dose,
@@ -36,6 +38,7 @@ def validate(tables: Record) -> schema.Document:
     _check_features(document.features)
     _check_data(document.data)
     _check_methods(document)
+    _check_parts(document)
     for number, dose in enumerate(document.doses, 1):
         if (dose.every is None) != (dose.count is None):
             raise InputError(f"doses[{number}]: a repeated dose needs both every and count. Add the other.")
@@ -54,10 +57,13 @@ def _worded(error: Any) -> str:
         return f'{key} = {error["input"]!r:.60} should be an expression, as in x = "s*x" or x = {{ wind = "s" }}.'
     in_union = error["loc"][0] == "parameters" or error["loc"][1:2] in (("columns",), ("sheet",), ("compensate",))
     alternative = 2 if in_union else 4 if error["loc"][3:4] in (("sheet",), ("group",)) else None
+    if len(error["loc"]) > 4 and {"conditions", "labels"}.intersection(error["loc"][1:4]):
+        alternative = len(error["loc"]) - 1
     path = [part for index, part in enumerate(error["loc"]) if index != alternative]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     if error["type"] == "extra_forbidden":
         section = "parameters" if path[0] == "parameters" else ".".join(p for p in path[:-1] if isinstance(p, str))
+        section = "model.networks" if path[:2] == ["model", "networks"] else section
         homes = [name for name, model in _SECTIONS.items() if name and path[-1] in model.model_fields]
         advice = suggest(str(path[-1]), _SECTIONS[section].model_fields)
         if homes and not advice.startswith("Did"):
@@ -125,6 +131,34 @@ def _check_data(data: schema.Data) -> None:
     for number, snapshot in enumerate(data.snapshots, 1):
         if missing := sorted(names - set(snapshot.conditions) - set(data.conditions if snapshot.file else ())):
             raise InputError(f"data.snapshots[{number}].conditions has no value for {missing[0]}. Add one.")
+
+
+def _check_parts(document: schema.Document) -> None:
+    model, data = document.model, document.data
+    for name, entry in document.parameters.items():
+        if isinstance(entry, schema.Fitted) and entry.fixed and not entry.by:
+            raise InputError(f'parameters.{name}.fixed gives values for labels. Name their column with by = "...".')
+        if not (isinstance(entry, schema.Fitted) and entry.by):
+            continue
+        if model.builtin == "neural":
+            raise InputError(f'parameters.{name}.by is not available with builtin = "neural". Use [model.networks].')
+        if data.times or any(entry.by not in s.conditions and not s.file for s in data.snapshots):
+            raise InputError(
+                f"parameters.{name}.by = {entry.by!r}, but the snapshots have no such label. "
+                f'Give each of [[data.snapshots]] conditions = {{ {entry.by} = "..." }}.'
+            )
+    if model.networks and model.builtin == "neural":
+        raise InputError('[model.networks] cannot go with builtin = "neural". Write [model.equations] that call them.')
+    others = {
+        "[model.noise], under which nothing is ever at rest": model.noise,
+        'builtin = "neural"': model.builtin == "neural",
+        "an Eulerian fit.sensitivity, as individuals at rest have no density": document.fit.sensitivity != "pathwise",
+    }
+    for other in (other for other, used in others.items() if used and model.steady_state):
+        raise InputError(
+            f"[model.steady_state] cannot be combined with {other}. Instead, let the population settle from an "
+            "earlier model.start_time, and switch the stimulus on with step(t)."
+        )
 
 
 def _check_methods(document: schema.Document) -> None:

@@ -46,6 +46,7 @@ def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
             stream.write(csv_bytes([inert(columns)], separator))
             for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
                 part = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns.values())
-                stream.write(csv_bytes(zip(*part), separator))
+                texts = (inert(own) if isinstance(own[0], str) else own for own in part)
+                stream.write(csv_bytes(zip(*texts), separator))
     except OSError as error:
         raise InputError(f"Cannot write {path} ({error.strerror}). Choose another place, or free some space.") from None

@@ -14,6 +14,7 @@ from charsens.data.dataset import Dataset
 from charsens.data.durations import duration, unit_seconds
 from charsens.data.files import ENDINGS, read_table
 from charsens.data.formats.compressed import bare_name
+from charsens.data.labels import Conditions
 from charsens.data.origins import located
 from charsens.data.snapshots import read_snapshots
 from charsens.data.survey import unit_for
@@ -83,7 +84,7 @@ def _observed(data: Record) -> list[str]:
 def _read(data: Record) -> Dataset:
     if not (names := _observed(data)):
         raise InputError("The file has no column of measurements beside the times. See `charsens inspect FILE`.")
-    return read_snapshots(Data.model_validate(data), [], names, names)
+    return read_snapshots(Data.model_validate(data), Conditions([], {}), names, names)
 
 
 def _relative(path: Path | str, folder: Path) -> str:

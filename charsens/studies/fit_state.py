@@ -127,6 +127,7 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
         state.targets,
         Jobs(state.target_method, state.starts, state.findings, state.resamples, state.exploration),
     )
+    texts = [[label for label in problem.labels.get(name, []) if isinstance(label, str)] for name in names]
     if search:
         saved = SavedSearch(
             search.parameters, search.status, search.iteration, search.solves, as_record(search.memory) or {}
@@ -143,6 +144,8 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
             list(experiment.features.names),
             experiment.observed,
             experiment.windows,
+            [label for own in texts for label in own] or None,
+            np.array(list(map(len, texts))) if any(texts) else None,
         ),
         initial_sample=SampledStates(list(problem.sample.states), problem.sample.rows),
         targets=search.targets if search else state.targets,

@@ -1,11 +1,13 @@
 """Distances between a fitted model and snapshots, in the measures that papers tabulate."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from charsens.arrays import Array, Record
+from charsens.data.dataset import Dataset
 from charsens.ensembles.batch import Batch, Stream
 from charsens.errors import InputError
 from charsens.evidence.forecast.distances import distances
@@ -15,6 +17,7 @@ from charsens.results.fit import FitResult
 from charsens.results.scores import Clouds, Distances, Scores, SnapshotScore
 from charsens.results.views import as_plain
 from charsens.results.warnings import Notice
+from charsens.spec.labels import code_of, value_of
 from charsens.spec.loading import named_errors
 from charsens.store.runs import Run
 from charsens.studies.fit_state import fit_result, stored_fit
@@ -38,6 +41,7 @@ def scores(run: Run, data: Any, threads: int | None) -> Scores:
             (problem.spec.changed(data=data), None) if isinstance(data, str | Path) else (problem.spec, data)
         )
         read = read_measured(spec, problem.experiment.population, content)
+        read = replace(read, conditions=_as_in_the_fit(problem, read))
         seen, warnings = clouds_of(read) if read.snapshots else None, read.report.warnings
     else:
         seen = result.held_out or fitted
@@ -58,7 +62,7 @@ def scores(run: Run, data: Any, threads: int | None) -> Scores:
             SnapshotScore(
                 **vars(distances(rows[measured].T, clouds) if size else Distances()),
                 time=float(seen.times[index]),
-                conditions=dict(zip(problem.conditions, seen.conditions[index].tolist())),
+                conditions=problem.conditions_at(seen.conditions[index]),
                 rows=int(seen.rows[index]),
                 held_out=not (fitted and _among(fitted, seen, index)),
                 observables=[name for name, kept in zip(seen.observed, measured) if kept],
@@ -66,6 +70,14 @@ def scores(run: Run, data: Any, threads: int | None) -> Scores:
             )
         )
     return Scores(problem.spec.name, snapshots, warnings + coarse + doubts(run))
+
+
+def _as_in_the_fit(problem: Problem, data: Dataset) -> Array:
+    """The conditions, with the numbers that the fit gave to their labels."""
+    names = problem.conditions
+    values = ([value_of(data.labels, name, code) for name, code in zip(names, row)] for row in data.conditions)
+    codes = [[code_of(problem.labels, name, value, "--data") for name, value in zip(names, row)] for row in values]
+    return np.reshape(codes, data.conditions.shape)
 
 
 def _fitted(result: FitResult) -> Clouds | None:

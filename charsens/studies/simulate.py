@@ -30,8 +30,9 @@ from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
 from charsens.results.views import as_plain
 from charsens.results.warnings import Code, Notice, notice
+from charsens.spec.labels import by_columns, code_of, condition_names, label_conditions, labels_of
 from charsens.spec.loading import Spec, named_errors
-from charsens.spec.population import condition_names, state_names
+from charsens.spec.population import state_names
 from charsens.spec.schema import Data
 from charsens.store.runs import Run
 from charsens.studies.fit_state import fit_result, stored_fit
@@ -49,7 +50,7 @@ def simulate(
     samples: int = 1000,
     *,
     times: Sequence[float] | None = None,
-    conditions: Mapping[str, Sequence[float]] | None = None,
+    conditions: Mapping[str, Sequence[float | str]] | None = None,
     hidden: bool = False,
     follow: bool = False,
     log_density: bool = False,
@@ -73,8 +74,10 @@ def simulate(
         for snapshot in range(len(experiment.times)):
             inputs = experiment.snapshot_inputs(snapshot)
             table = {data.time: np.full(samples, inputs["t"] * _per_time_unit(data))}
-            table |= {name: np.full(samples, inputs[name]) for name in problem.conditions}
-            if follow or data.group:
+            table |= {
+                name: np.full(samples, own) for name, own in problem.conditions_at(experiment.known[snapshot]).items()
+            }
+            if (follow or data.group) and data.group not in table:
                 table[data.group or "id"] = np.arange(samples) + (0 if follow else snapshot * samples)
             own = batch._replace(stream=batch.stream + 1 + snapshot)
             people = batch if follow else own
@@ -159,7 +162,7 @@ def _measure(
 
 
 def _located(
-    source: Spec | Run, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]
+    source: Spec | Run, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float | str]]
 ) -> tuple[Problem, Array]:
     """The problem at the wanted times and conditions, and the parameters to simulate it with."""
     if isinstance(source, Run):
@@ -171,28 +174,35 @@ def _located(
     names, experiment = problem.conditions, problem.experiment
     for name in (name for name in conditions if name not in names):
         raise InputError(f"--condition {name}: the spec has no such condition. {suggest(name, names)}")
-    if not np.isfinite([*(times or []), *(value for values in conditions.values() for value in values)]).all():
+    codes = {name: [code_of(problem.labels, name, v, "--condition") for v in own] for name, own in conditions.items()}
+    if not np.isfinite([*(times or []), *(value for values in codes.values() for value in values)]).all():
         raise InputError("--times and --condition take finite numbers.")
     rows: list[tuple[float, ...]] = []
     for inputs in map(experiment.snapshot_inputs, range(len(experiment.times))):
-        rows += product(times or [inputs["t"]], *(conditions.get(name, [inputs[name]]) for name in names))
+        rows += product(times or [inputs["t"]], *(codes.get(name, [inputs[name]]) for name in names))
     with named_errors(problem.spec.name):
         return assemble(
             problem.spec, problem.sample, sorted_keys(rows), features=state_features(experiment.observed)
         ), point
 
 
-def _spec_problem(spec: Spec, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float]]) -> Problem:
+def _spec_problem(
+    spec: Spec, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float | str]]
+) -> Problem:
     """Reads the data only if the times or conditions must come from them."""
     document, names = spec.document, condition_names(spec.document)
     listed_in_spec = document.data.times or (document.data.snapshots and not document.data.conditions)
-    if not listed_in_spec and not (times and set(names) <= set(conditions)):
+    with named_errors(spec.name):
+        labels, needed = labels_of(document), {*label_conditions(document)[0], *by_columns(document)}
+    if not (needed <= set(labels) and (listed_in_spec or (times and set(names) <= set(conditions)))):
         return build_problem(spec)
     with named_errors(spec.name):
         keys = (
             synthetic_keys(spec)
             if listed_in_spec
-            else sorted_keys([[(times or [0])[0], *(conditions[n][0] for n in names)]])
+            else sorted_keys(
+                [[(times or [0])[0], *(code_of(labels, n, conditions[n][0], "--condition") for n in names)]]
+            )
         )
         named = document.features.expressions or document.features.of
         features = None if named else state_features(list(document.observables or state_names(document)))

@@ -29,7 +29,7 @@ class WindowedEnsemble(Ensemble):
         self.windows, self.every = experiment.windows, ensemble_for(experiment.instants(), sensitivity, baseline)
         self.cost = self.every.cost
         # The solver's plans are kept by their targets, so these must be the same objects each time.
-        self._at_every_time = lru_cache(4)(self._repeated)
+        self._at_every_time = lru_cache(4)(lambda targets: targets.at(self.windows.snapshots))
 
     def compile(self) -> None:
         self.every.compile()
@@ -104,11 +104,6 @@ class WindowedEnsemble(Ensemble):
         instants, chosen = np.unique(np.searchsorted(reached, levels), return_inverse=True)
         every = self.every.experiment
         return ensemble_for(every.at(every.times[instants], every.known[instants])), chosen.reshape(levels.shape)
-
-    def _repeated(self, targets: Targets) -> Targets:
-        own = self.windows.snapshots
-        unused = np.broadcast_to(0.0, (len(own), *targets.whitening.shape[1:]))
-        return Targets(targets.values[own], targets.errors[own], targets.frame[own], unused)
 
     def _averaged(self, table: Array) -> Array:
         shares = self.windows.shares.reshape(*self.windows.shares.shape, *[1] * (table.ndim - 2))

@@ -1,0 +1,1 @@
+"""Ensembles that put together the results of others."""

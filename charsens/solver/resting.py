@@ -1,0 +1,48 @@
+"""Brings one block of particles to rest before the start.
+
+The stiff method runs on a clock of its own, with steps that grow without bound. A very long Rosenbrock step is a Newton
+step for the state, and solves the implicit function theorem's equations for its tangents. Unlike Newton's method alone,
+this keeps each particle's conserved totals and its basin, and cannot end on an unstable point.
+"""
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.expressions.bounds import magnitudes
+from charsens.kernels.graph import Value, any_of, less
+from charsens.kernels.jit import call, call_apart, inlined
+from charsens.kernels.memory import address
+from charsens.solver.lanes import REST, Area, Flag, Lane, Stage
+from charsens.solver.plan import OWN, Plan, area_of
+from charsens.solver.segments import Segment, segment
+from charsens.solver.systems import Rates
+
+_START, _PROPOSAL, _END = int(Stage.START), int(Lane.PROPOSAL), int(Segment.END)
+# As a share of the whole time. One long first step would leap over a cycle, to its centre.
+_FIRST_STEP = 1e-12
+
+
+def restless(rates: Rates, area: Area) -> Value:
+    """Whether a lane gave up, or a state would still move noticeably in as much time again."""
+    states, horizon = list(rates.items())[: area.states], segment(Segment.END)
+    bounds = zip(states, area.slots(area.sizes), magnitudes([rate for _, rate in states]))
+    moving = (
+        ~less(horizon * abs(rate), 1e-3 * size + (1e-13 * horizon) * gross + 1e-300)
+        for (_, rate), size, gross in bounds
+    )
+    return any_of([~less(area.lane(Lane.FLAG), Flag.STUCK), *moving])
+
+
+@inlined
+def rest(plan: Plan, anew: bool, values: int, known: int, work: Array) -> None:
+    """Unless it is needed `anew`, the rest of the run before serves."""
+    area, width, index = area_of(plan, np.int64(0)), plan.width, len(plan.segments) - 1
+    own, kept = area.first * width, plan.spare_slot * width
+    if anew:
+        for lane in range(width):
+            work[own + _PROPOSAL * width + lane] = _FIRST_STEP * plan.segments[index, _END]
+        call_apart(plan.drivers[OWN], (plan, np.int64(REST), index, 0.0, values, known, work))
+        call(plan.routines[REST, _START], address(work, 0), values, known, address(plan.segments, index), 0)
+    source, target = (own, kept) if anew else (kept, own)
+    for place in range((area.streams - area.first) * width):
+        work[target + place] = work[source + place]
