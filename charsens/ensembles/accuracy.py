@@ -24,7 +24,7 @@ from charsens.ensembles.comparison import (
     reference_resolution,
 )
 from charsens.ensembles.ensemble import Ensemble, Moments
-from charsens.ensembles.noise_steps import graded, halved, noisy_precision, room, with_noise_steps
+from charsens.ensembles.noise_steps import graded, halved, noisy_precision, past_boundary, room, with_noise_steps
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets, blank_targets, diagonal_blocks
@@ -33,7 +33,7 @@ _TIGHTER = 32
 _PARTING_TOLERANCE = 1e-8
 _CHECK_THE_MODEL = (
     "Check the equations, the initial law and the parameters' start, for growth without limit or for a division "
-    "by zero or a log of a negative number."
+    "by zero, or a log or a root of a negative number."
 )
 
 
@@ -79,12 +79,19 @@ def resolution_for(
     experiment = ensemble.experiment
     if not experiment.population.noise:
         return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
-    precision = noisy_precision(precision)
-    if experiment.fixed_step:
-        return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
-    first = graded(ensemble, parameters, seed, first or first_resolution(experiment))
+    precision, first = noisy_precision(precision), first or first_resolution(experiment)
+    first = first if experiment.fixed_step else graded(ensemble, parameters, seed, first)
     resolution = _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
-    return with_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives)
+    if not experiment.fixed_step:
+        resolution = with_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives)
+    # A root has an infinite slope at 0, so the paths that have been there have wild sensitivities.
+    past = past_boundary(ensemble, parameters, seed, resolution) if derivatives and ensemble.follows_paths else None
+    if past is None or (onset := experiment.times[(past < 0).any(axis=(1, 2))].min()) >= (
+        resolution.chaotic_from or math.inf
+    ):
+        return resolution
+    rough = replace(resolution, chaotic_from=float(onset), secants=None)
+    return _for_drift(ensemble, parameters, seed, targets, precision, rough, derivatives)
 
 
 def _for_drift(
@@ -220,9 +227,10 @@ def on_own_scales(ensemble: Ensemble, parameters: Array, blank: Targets) -> Targ
     rows = np.append(np.full(len(earlier), snapshots - 1), np.arange(snapshots))
     dense = ensemble_for(experiment.at(np.append(earlier, experiment.times), experiment.known[rows]))
     batch = Batch(min(64, experiment.ensemble_size(64)), 0)
-    found = dense.moments(
-        parameters, batch, reference_resolution(dense, 1e-4), blank_targets(dense.experiment, blank.frame[rows]), False
-    )
+    resolution = reference_resolution(dense, 1e-4)
+    if experiment.population.noise:
+        resolution = halved(graded(dense, parameters, 0, resolution), 2)
+    found = dense.moments(parameters, batch, resolution, blank_targets(dense.experiment, blank.frame[rows]), False)
     sizes = np.nan_to_num(np.sqrt(found.mean**2 + found.variance), posinf=0.0)
     size = np.maximum(sizes[len(earlier) :].max(axis=0), 1e-6 * sizes.max(axis=0))
     whitening = diagonal_blocks(np.broadcast_to(1 / np.where(size > 1e-140, size, 1.0), (snapshots, count)))

@@ -268,8 +268,8 @@ class Ensemble(ABC):
             count = int(moments.diverged[most])
             earliest = f", the first of them by t = {times[first]:g}" if times[first] < times[most] else ""
             return DivergenceError(
-                f"{count / moments.particles:.1%} of the particles ({count:,} of {moments.particles:,}) diverged "
-                f"by t = {times[most]:g}{earliest}. Dropping them would bias the result. {advice}"
+                f"{100 * count / moments.particles:.3g}% of the particles ({count:,} of {moments.particles:,}) "
+                f"diverged by t = {times[most]:g}{earliest}. Dropping them would bias the result. {advice}"
             )
         faults = np.argwhere(moments.faults(targets))
         if not len(faults):

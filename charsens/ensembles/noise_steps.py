@@ -21,6 +21,8 @@ MOST_KICKS = 2**14  # of one path, unless solver.dt asks for more
 _REPLICATES, _FIRST_SIZE, _LAST_SIZE = 8, 64, 4096
 # Halving takes off three quarters of the bias at order 2, and half of it at a boundary.
 _WHOLE_BIAS = 1.5
+_AT_BOUNDARY = 0.01  # of the particles
+_SHORT_OF_FINEST = 3  # halvings
 _FORGETTING = 3.0  # time constants in one cell
 
 
@@ -30,7 +32,7 @@ def noisy_precision(precision: float) -> float:
 
 
 def halved(resolution: Resolution, times: int = 1) -> Resolution:
-    return replace(resolution, halvings=(resolution.halvings or 0) + times)
+    return replace(resolution, halvings=(resolution.halvings or 0) + times or None)
 
 
 def room(ensemble: Ensemble, resolution: Resolution) -> int:
@@ -49,12 +51,36 @@ def with_noise_steps(
     derivatives: bool,
 ) -> Resolution:
     """The first, from this one down, whose bias is within bounds; or else the finest that is affordable."""
+    resolution = halved(resolution, missing_halvings(ensemble, parameters, seed, resolution))
     while left := room(ensemble, resolution):
         excess = check_noise_steps(ensemble, parameters, seed, resolution, targets, precision, derivatives).excess
         if not 1 < excess < math.inf:
             break
         resolution = halved(resolution, min(left, 3, math.ceil(math.log(excess, 4))))
     return resolution
+
+
+def missing_halvings(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> int:
+    """Until the cells give roughly the means and spreads of far finer ones.
+
+    A pulse or a cycle in the noise can fall between the kicks of two successive halvings alike.
+    """
+    depth = room(ensemble, resolution) - _SHORT_OF_FINEST
+    batch, names = Batch(256, seed, Stream.STEPS), ensemble.experiment.observed
+    if depth < 2:
+        return 0
+    fine = ensemble.samples(parameters, batch, halved(resolution, depth), names)
+    for times in range(depth):
+        coarse = ensemble.samples(parameters, batch, halved(resolution, times), names)
+        with np.errstate(all="ignore"):
+            one, other = (
+                (own - fine.mean(axis=2, keepdims=True)) / fine.std(axis=2, keepdims=True) for own in (coarse, fine)
+            )
+            gaps = np.array([one - other, one * one - other * other])
+            plain = np.abs(gaps.mean(axis=3)) > 0.05 + 3 * gaps.std(axis=3) / math.sqrt(batch.particles)
+        if not (plain & (fine.std(axis=2) > 1e-6 * np.abs(fine).mean(axis=2))).any():
+            return times
+    return depth
 
 
 def check_noise_steps(
@@ -67,7 +93,7 @@ def check_noise_steps(
     derivatives: bool,
 ) -> Check:
     """More particles are taken until the bias is plainly within bounds or plainly not, or they cost too much."""
-    size, distortion = _FIRST_SIZE, 0.0
+    size, distortion, spread_bound = _FIRST_SIZE, 0.0, 0.02 if derivatives else 2 / precision
     derivatives = derivatives and ensemble.cost == 1 and not resolution.chaotic
     while True:
         batches = [Batch(size, seed, Stream.STEPS + index) for index in range(_REPLICATES)]
@@ -84,6 +110,7 @@ def check_noise_steps(
             biases, chances = _bias(gaps)
             bounds = max(2e-3, 8 / precision) * column_sizes(pooled, parameters, targets) + 1e-150
             distortion, derivatives = float(((biases - 2 * chances) / bounds).max(initial=0)), False
+        distortion = max(distortion, _spread_bias(coarse, fine, pooled, targets) / spread_bound)
         error, chance = map(float, _bias(np.array([targets.whiten(a.mean - b.mean) for a, b in zip(coarse, fine)])))
         plain = distortion > 1 or error + chance < allowed or error - 2 * chance > allowed
         if plain or size >= min(_LAST_SIZE, precision**2 / 4096) / ensemble.cost:
@@ -100,6 +127,17 @@ def _bias(gaps: Array) -> tuple[Array, Array]:
     return _WHOLE_BIAS * np.sqrt(square), _WHOLE_BIAS * np.sqrt(chance)
 
 
+def _spread_bias(coarse: list[Moments], fine: list[Moments], pooled: Moments, targets: Targets) -> float:
+    """What is surely wrong with the features' spreads, as a share. A linear drift has the right mean at any step."""
+    spreads = np.sqrt(np.where(targets.present, pooled.variance, 0.0))
+    scale = spreads + 0.05 * spreads.max(axis=0) + 1e-5 * np.abs(pooled.mean) + 1e-300
+    gaps = np.array(
+        [((np.sqrt(a.variance) - np.sqrt(b.variance)) / scale)[targets.present] for a, b in zip(coarse, fine)]
+    )
+    bias, chance = _bias(gaps)
+    return float(bias - 2 * chance) / math.sqrt(gaps.shape[1])
+
+
 def _pooled(replicates: list[Moments]) -> Moments:
     means = {name: np.mean([getattr(m, name) for m in replicates], axis=0) for name in ("mean", "variance", "jacobian")}
     return replace(replicates[0], **means)
@@ -114,6 +152,16 @@ def graded(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolut
     fastest = float(np.quantile(rates, 0.8, axis=1).max())
     octaves = math.ceil(math.log2(max(1.0, fastest * resolution.dt / _FORGETTING)))
     return replace(resolution, octaves=max(octaves, resolution.octaves or 0) or None)
+
+
+def past_boundary(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> Array | None:
+    """Snapshots × radicands × particles, where enough of them are negative to matter; else NaN, or None if nowhere."""
+    noise = ensemble.experiment.population.noise
+    if not (noise and noise.radicands):
+        return None
+    values = at_snapshots(ensemble, list(noise.radicands), parameters, Batch(1024, seed), resolution)
+    many = (values < 0).mean(axis=2, keepdims=True) >= _AT_BOUNDARY
+    return np.where(many, values, np.nan) if many.any() else None
 
 
 def at_snapshots(

@@ -11,7 +11,7 @@ from charsens.ensembles.chaos import CHAOTIC_TOLERANCE, CONFIRMING_PARTICLES, mo
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.comparison import Check, GivenStep, coarse_remedy, reference_resolution
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.noise_steps import at_snapshots, check_noise_steps, noisy_precision
+from charsens.ensembles.noise_steps import check_noise_steps, missing_halvings, noisy_precision, past_boundary
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import ComputationError, listed
 from charsens.kernels.graph import symbols_in
@@ -20,8 +20,6 @@ from charsens.results.evidence import SolverReport
 from charsens.results.targets import Targets
 from charsens.results.warnings import Code, Notice, notice
 from charsens.solver.segments import Segment
-
-_AT_BOUNDARY = 0.01  # of the particles
 
 
 def review_step(
@@ -50,19 +48,23 @@ def review_step(
         sampling_error=max(solver.sampling_error, 4 * check.allowed),
         noise_step=step,
     )
-    warnings = warnings or _coarse_noise(ensemble, check, solver, targets)
+    warnings = warnings or _coarse_noise(
+        ensemble, check, solver, targets, missing_halvings(ensemble, point, batch.seed, resolution)
+    )
     return solver, warnings + _past_boundary(ensemble, point, batch, resolution)
 
 
-def _coarse_noise(ensemble: Ensemble, check: Check, solver: SolverReport, targets: Targets) -> list[Notice]:
+def _coarse_noise(
+    ensemble: Ensemble, check: Check, solver: SolverReport, targets: Targets, missing: int
+) -> list[Notice]:
     if not check.error <= max(solver.sampling_error, 0.1 * targets.own_error):
         fault = f"move the moments by {check.error:.2g}, more than their sampling error"
-    elif check.excess > 30:
-        fault = "distort the sensitivities"
+    elif check.excess > 30 or missing > 1:
+        fault = "distort the spreads or the sensitivities"
     else:
         return []
     assert solver.noise_step
-    enough = float(f"{solver.noise_step / np.sqrt(min(2 * check.excess, 1e3)):.2g}")
+    enough = float(f"{solver.noise_step / max(np.sqrt(min(2 * check.excess, 1e3)), 2 ** (missing + 1)):.2g}")
     remedy = f"Try solver.dt = {enough:g}."
     if ensemble.experiment.fixed_step:
         remedy += " Or leave it out: the solver then chooses its own steps."
@@ -70,13 +72,10 @@ def _coarse_noise(ensemble: Ensemble, check: Check, solver: SolverReport, target
 
 
 def _past_boundary(ensemble: Ensemble, point: Array, batch: Batch, resolution: Resolution) -> list[Notice]:
-    noise = ensemble.experiment.population.noise
-    if not (noise and noise.radicands):
+    noise, values = ensemble.experiment.population.noise, past_boundary(ensemble, point, batch.seed, resolution)
+    if noise is None or values is None:
         return []
-    values = at_snapshots(ensemble, list(noise.radicands), point, Batch(1024, batch.seed), resolution)
     shares = (values < 0).mean(axis=2)
-    if shares.max() < _AT_BOUNDARY:
-        return []
     snapshot, which = np.unravel_index(shares.argmax(), shares.shape)
     names = [name for name in symbols_in([noise.radicands[which]]) if name in ensemble.experiment.population.states]
     cause = (
@@ -84,6 +83,7 @@ def _past_boundary(ensemble: Ensemble, point: Array, batch: Batch, resolution: R
         f"{listed(names)} to where a root in the model is of a negative number, down to "
         f"{np.nanmin(values[snapshot, which]):.2g}. Such a root counts as 0."
     )
+    cause += " The Jacobian then comes from differences, and is good to a few percent." * resolution.chaotic
     remedy = "If these are counts, they are too small for a Langevin equation; else write abs() where you mean it."
     return [notice(Code.BOUNDARY, cause, remedy)]
 
@@ -108,7 +108,9 @@ def _review_drift(
             where = (point, batch, resolution.regular, targets.earliest(count))
             solver, warnings = _review_paths(early, *where, precision, sampling_error, derivatives)
     warnings = warnings or _review_distribution(ensemble, point, batch, resolution, targets)
-    if not derivatives or most_paths_part(ensemble, point, batch.seed, resolution):
+    # At a root's boundary paths part too, and that has a warning of its own.
+    at_root = past_boundary(ensemble, point, batch.seed, resolution) is not None
+    if not at_root and (not derivatives or most_paths_part(ensemble, point, batch.seed, resolution)):
         warnings.append(_chaotic(resolution, derivatives))
     return replace(solver, chaotic_from=resolution.chaotic_from), warnings
 

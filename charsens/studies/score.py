@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from charsens.arrays import Array, Record
-from charsens.data.dataset import Dataset
+from charsens.data.dataset import Dataset, Snapshot
 from charsens.ensembles.batch import Batch, Stream
-from charsens.errors import InputError
+from charsens.errors import InputError, listed
 from charsens.evidence.forecast.distances import distances
 from charsens.objective.hold_out import clouds_of, thinned
 from charsens.objective.problem import Problem, assemble, read_measured, state_features
@@ -37,11 +37,7 @@ def scores(run: Run, data: Any, threads: int | None) -> Scores:
     result, (problem, search), warnings = fit_result(run), stored_fit(run), list[Notice]()
     fitted = _fitted(result)
     if data is not None:
-        spec, content = (
-            (problem.spec.changed(data=data), None) if isinstance(data, str | Path) else (problem.spec, data)
-        )
-        read = read_measured(spec, problem.experiment.population, content)
-        read = replace(read, conditions=_as_in_the_fit(problem, read))
+        read = _read(problem, data)
         seen, warnings = clouds_of(read) if read.snapshots else None, read.report.warnings
     else:
         seen = result.held_out or fitted
@@ -72,12 +68,21 @@ def scores(run: Run, data: Any, threads: int | None) -> Scores:
     return Scores(problem.spec.name, snapshots, warnings + coarse + doubts(run))
 
 
-def _as_in_the_fit(problem: Problem, data: Dataset) -> Array:
-    """The conditions, with the numbers that the fit gave to their labels."""
-    names = problem.conditions
-    values = ([value_of(data.labels, name, code) for name, code in zip(names, row)] for row in data.conditions)
+def _read(problem: Problem, data: Any) -> Dataset:
+    """As the fit read its own, but with no need of groups or of every observable."""
+    spec, content = problem.spec.changed({"features": {}, "data.group": ""}), data
+    if isinstance(data, str | Path):
+        spec, content = spec.changed(data=data), None
+    read, names = read_measured(spec, problem.experiment.population, content), problem.conditions
+    if read.snapshots and not (kept := [name for name in read.observed if name in problem.experiment.observed]):
+        raise InputError(f"--data has no column for {listed(problem.experiment.observed)}, which the fit observed.")
+    rows = [Snapshot(snapshot.values[np.isin(read.observed, kept)]) for snapshot in read.snapshots]
+    # Labels take the numbers that the fit gave them.
+    values = ([value_of(read.labels, name, code) for name, code in zip(names, row)] for row in read.conditions)
     codes = [[code_of(problem.labels, name, value, "--data") for name, value in zip(names, row)] for row in values]
-    return np.reshape(codes, data.conditions.shape)
+    return replace(
+        read, observed=kept if rows else [], snapshots=rows, conditions=np.reshape(codes, read.conditions.shape)
+    )
 
 
 def _fitted(result: FitResult) -> Clouds | None:

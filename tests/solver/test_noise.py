@@ -229,3 +229,18 @@ def test_memory_grows_with_neither_steps_nor_particles():
         for particles, dt in ((64, 0.1), (2**24, 1e-5))
     )
     assert (many.scratch.nbytes, many.plan.segments.nbytes) == (few.scratch.nbytes, few.plan.segments.nbytes)
+
+
+@pytest.mark.parametrize(
+    ("level", "time", "variance"),
+    [("s*cos(2*pi*t)", 32, 0.36 * 16), ("20*s*exp(-((t - 3.3)/0.02)^2)", 10, 144 * 0.02 * np.sqrt(np.pi / 2))],
+)
+def test_a_cycle_or_a_pulse_of_noise_does_not_fall_between_the_kicks(level, time, variance):
+    changes = {"model.equations.x": 0, "model.noise.x": level, "parameters.k": None, "data.times": [time]}
+    found = charsens.identify(spec_from(REVERTING, changes | {"fit.particles": 2}))
+    assert found["moments"][0] == pytest.approx(1.04 + variance, rel=0.01)
+
+
+def test_samples_have_the_right_spread_although_their_mean_is_right_at_any_step():
+    spec = spec_from(REVERTING, {"data.times": [24], "model.equations.x": "1000 - k*x"})
+    assert charsens.simulate(spec, 40_000).columns["x"].var() == pytest.approx(0.36 / 1.6, rel=0.03)

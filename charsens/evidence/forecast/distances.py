@@ -34,7 +34,10 @@ def w2(one: Array, other: Array) -> float:
 
 def distances(rows: Array, clouds: Sequence[Array]) -> Distances:
     """From a snapshot to the model's clouds, and as a floor from each of those to the next."""
+    # In these units no square overflows.
+    unit = float(max(np.abs(part).max() for part in (rows, *clouds))) or 1.0
+    rows, clouds = rows / unit, [cloud / unit for cloud in clouds]
     width, both = kernel_width(rows), ([(rows, cloud) for cloud in clouds], list(pairwise(clouds)))
     mmds = [float(np.mean([mmd2(*pair, width) for pair in pairs])) if width else None for pairs in both]
-    w2s = [float(np.mean([w2(*pair) for pair in pairs])) for pairs in both]
+    w2s = [unit * float(np.mean([w2(*pair) for pair in pairs])) for pairs in both]
     return Distances(mmds[0], w2s[0], mmds[1], w2s[1])
