@@ -9,8 +9,11 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.noise_steps import at_snapshots
 from charsens.ensembles.schedule import timeline
+from charsens.ensembles.wrappers.parted import PartedEnsemble
 from charsens.evidence.uncertainty import critical_value
+from charsens.models.experiment import Experiment
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.targets import model_sample, reporting_frame, sample_size, true_sample
@@ -19,7 +22,8 @@ from charsens.results.evidence import (
     Covariance,
     Findings,
 )
-from charsens.results.pictures import Bands, Comparison, Curve, Pictures
+from charsens.results.pictures import Bands, Comparison, Curve, Kinds, Pictures
+from charsens.results.targets import blank_targets
 from charsens.search.state import Search
 from charsens.solver.segments import Segment
 
@@ -52,13 +56,16 @@ def draw_pictures(
         data = scatter(experiment, rows, features, frame).mean if measured else search.targets.values
         moments = Comparison(data, _complete_means(problem, start, frame), _complete_means(problem, fitted, frame))
         curve = loss_curve(problem, ensemble, search)
-        bands, solves = _bands(problem, point, search.resolution, errors)
+        dense = ensemble_for(_between_snapshots(experiment))
+        bands, terms = _bands(problem, dense, point, search.resolution, errors), _terms(dense, point, search.resolution)
     distances = {
         name: [_wasserstein(model[index], data[index]) for model, data in zip(fitted, rows)] or [None] * len(fitted)
         for index, name in enumerate(experiment.observed)
     }
-    solves += ensemble.solves + findings.diagnostic_solves
-    return Pictures(samples, moments, curve, bands), replace(findings, wasserstein=distances, diagnostic_solves=solves)
+    solves = dense.solves + ensemble.solves + findings.diagnostic_solves
+    return Pictures(samples, moments, curve, bands, _kinds(problem, point, size), terms), replace(
+        findings, wasserstein=distances, diagnostic_solves=solves
+    )
 
 
 def _data_rows(problem: Problem) -> list[Array]:
@@ -105,10 +112,30 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     return Curve(history.iteration[rows], np.add(losses, penalties), errors, method)
 
 
-def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covariance | None) -> tuple[Bands, int]:
-    """Quantiles of every state and observable between the snapshots, and the standard error of their means."""
-    experiment, population = problem.experiment, problem.experiment.population
-    names = list(population.observables)
+def _kinds(problem: Problem, point: Array, size: int) -> Kinds | None:
+    """Of the individuals of `model_sample`."""
+    if not ((parts := problem.experiment.population.parts) and parts.choices):
+        return None
+    ensemble, batch = (
+        PartedEnsemble(problem.experiment, "pathwise"),
+        Batch(size, problem.settings.seed, Stream.PICTURES),
+    )
+    return Kinds(parts.titles, ensemble.kinds(point, batch, range(size)).astype(np.int8))
+
+
+def _terms(dense: Ensemble, point: Array, resolution: Resolution) -> dict[str, Array] | None:
+    tables = {}
+    for term in dense.experiment.population.terms:
+        values = [value for inputs in term.calls for value in (*inputs, *term.of(*inputs))]
+        found = at_snapshots(dense, values, point, Batch(64, 0, Stream.PICTURES), resolution)
+        table = np.moveaxis(found.reshape(len(found), len(term.calls), -1, 64), 2, 0).reshape(term.sizes[0] + 1, -1)
+        table = table[:, np.isfinite(table).all(axis=0)]
+        tables[term.name] = np.random.default_rng(0).permutation(table, axis=1)[:, :_STORED].astype(np.float32)
+    return tables or None
+
+
+def _between_snapshots(experiment: Experiment) -> Experiment:
+    """Every state and observable on a fine grid of times, under the first few sets of conditions."""
     grid = np.linspace(experiment.start_time, experiment.instants().times.max(), _BAND_TIMES)
     line = timeline(experiment.parted())
     doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
@@ -116,8 +143,17 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
     firsts = np.sort(np.unique(experiment.known, axis=0, return_index=True)[1]) if experiment.known.size else [0]
     grid, known = np.unique([*grid, *doses, *just_before]), experiment.known[firsts[:_BAND_EXPERIMENTS]]
     dense = experiment.at(np.tile(grid, len(known)), np.repeat(known, len(grid), axis=0))
-    dense = replace(dense, features=state_features(names))
-    ensemble, shape = ensemble_for(dense), (len(known), len(grid), len(names))
+    return replace(dense, features=state_features(list(experiment.population.observables)))
+
+
+def _bands(
+    problem: Problem, ensemble: Ensemble, point: Array, resolution: Resolution, errors: Covariance | None
+) -> Bands:
+    """Quantiles of every state and observable between the snapshots, and the standard error of their means."""
+    dense, names = ensemble.experiment, list(ensemble.experiment.population.observables)
+    grid = np.unique(dense.times)
+    known = dense.known[:: len(grid)]
+    shape = (len(known), len(grid), len(names))
     batch = Batch(
         min(sample_size(replace(problem, experiment=dense), 1024), 1024), problem.settings.seed, Stream.PICTURES
     )
@@ -135,9 +171,10 @@ def _bands(problem: Problem, point: Array, resolution: Resolution, errors: Covar
         )
         few, resolution = batch._replace(particles=256), replace(resolution, tolerance=min(resolution.tolerance, 1e-7))
         variances, axes = np.linalg.eigh(errors.covariance / np.outer(sizes, sizes))
-        centre, spread = (ensemble.samples(point, few, resolution, names).mean(axis=2), np.zeros(samples.shape[:2]))
+        blank, spread = blank_targets(dense), np.zeros(samples.shape[:2])
+        centre = ensemble.moments(point, few, resolution, blank, False).mean
         for variance, axis in zip(np.maximum(variances, 0), axes.T):
-            moved = ensemble.samples(point + 1e-3 * sizes * axis, few, resolution, names).mean(axis=2)
+            moved = ensemble.moments(point + 1e-3 * sizes * axis, few, resolution, blank, False).mean
             spread += variance * ((moved - centre) / 1e-3) ** 2
         bands = replace(bands, mean_reach=critical_value(errors.freedom.min()) * np.sqrt(spread).reshape(shape))
-    return bands, ensemble.solves
+    return bands

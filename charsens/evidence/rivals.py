@@ -8,6 +8,7 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch, Stream
 from charsens.errors import ComputationError, listed
 from charsens.evidence import noise
+from charsens.evidence.kinds.swaps import is_swap
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample, reweighted_targets
 from charsens.results.course import Attempt, Exploration, Optimum
@@ -138,6 +139,8 @@ def _tied(problem: Problem, goal: Landscape, attempts: list[Attempt], basins: li
 
     def same(one: _Rival, other: _Rival) -> bool:
         ends, height = (one.search.parameters, other.search.parameters), margin(one, other)
+        if is_swap(problem, one.search, other.search):
+            return True
         if one.search.resolution.chaotic or other.search.resolution.chaotic:
             return bool(np.square(one.search.region.jacobian @ (ends[0] - ends[1])).sum() < 4 * height)
         return _joined(fine, *ends, 2 / 3 * height + 3 * (one.noise + other.noise))

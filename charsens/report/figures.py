@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from charsens.errors import InputError
-from charsens.report import fit_figures, population_figures, study_figures, style
+from charsens.report import fit_figures, part_figures, population_figures, study_figures, style
 from charsens.store.atomic import replacing
 from charsens.store.runs import Run, open_run
 
@@ -22,6 +22,8 @@ _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
         "residuals": fit_figures.residuals,
         "marginals": population_figures.marginals,
         "joint": population_figures.joint,
+        "response": part_figures.response,
+        "terms": part_figures.terms,
         "wasserstein": fit_figures.wasserstein,
         "prediction": population_figures.prediction,
         "hidden": population_figures.hidden,

@@ -1,10 +1,13 @@
 """Figures of the fitted population itself. Each is None if the run lacks its data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from charsens.arrays import Array
 from charsens.report.style import (
+    COLOURS,
     DATA,
     FITTED,
     START,
@@ -20,30 +23,45 @@ from charsens.results.fit import (
     FitResult,
 )
 
-_MOST_SNAPSHOTS = 6
-_ROWS_FOR_HISTOGRAM = 60
+_MOST_SNAPSHOTS = _MOST_KINDS = 6
+ROWS_FOR_HISTOGRAM = 60
 
 
-def _label(result: FitResult, name: str) -> str:
+def axis_label(result: FitResult, name: str) -> str:
     return literal((result.summary.data or DataReport()).columns.get(name, name))
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
     return values[np.isfinite(values)].astype(float)
 
 
-def _wants_log(values: Array) -> bool:
+def wants_log(values: Array) -> bool:
     return bool(len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01))
 
 
-def _evenly(rows: Array, most: int) -> Array:
+def evenly(rows: Array, most: int) -> Array:
     return rows[np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))]
 
 
-def _span(*samples: Array) -> tuple[float, float]:
+def span(*samples: Array) -> tuple[float, float]:
     ends = np.array([np.quantile(sample, [0.002, 0.998]) for sample in samples if len(sample)] or [np.arange(2.0)])
     margin = 0.08 * np.ptp(ends) or 0.05 * abs(ends.max()) or 1.0
     return ends.min() - margin, ends.max() + margin
+
+
+def by_kind(result: FitResult, snapshot: int, values: Array, edges: Array) -> Iterator[tuple[str, str, Array]]:
+    """For each kind: its name, its colour, and the share of all the fitted `values` that it puts in each bin."""
+    kinds = result.pictures and result.pictures.kinds
+    for number, title in enumerate(kinds.titles if kinds and len(kinds.titles) <= _MOST_KINDS else []):
+        own = finite(values[kinds.members[snapshot] == number]) if kinds else values
+        yield literal(title), COLOURS[2 + number], np.histogram(own, edges)[0] / len(values)
+
+
+def _measured(result: FitResult) -> Array:
+    """Snapshots × observed. A table of moments has no rows, and then all count."""
+    assert result.pictures
+    measured = np.isfinite(result.pictures.samples.data).any(axis=2)
+    return np.asarray(measured | (not measured.any()))
 
 
 def marginals(result: FitResult) -> Figure | None:
@@ -55,31 +73,34 @@ def marginals(result: FitResult) -> Figure | None:
         snapshot_labels(result.snapshots),
     )
     columns = min(_MOST_SNAPSHOTS, max(len(rows) for _, rows in series(snapshots)))
-    wanted = [
-        (i, m) for i in range(len(snapshots.observed)) for _, rows in series(snapshots) for m in _evenly(rows, columns)
-    ]
+    wanted, measured = [], _measured(result)
+    for index in range(len(snapshots.observed)):
+        shown = [rows[measured[rows, index]] for _, rows in series(snapshots)]
+        wanted += [(index, snapshot) for rows in shown if len(rows) for snapshot in evenly(rows, columns)]
     figure, grid = panels(len(wanted), columns if columns > 1 else 4, (2.1, 1.9), most=36)
     for position, (axes, (index, snapshot)) in enumerate(zip(grid, wanted)):
         data, start, fitted = (
-            _finite(table[snapshot, index]) for table in (samples.data, samples.start, samples.fitted)
+            finite(table[snapshot, index]) for table in (samples.data, samples.start, samples.fitted)
         )
-        name = _label(result, snapshots.observed[index])
-        if _wants_log(_finite(np.append(samples.data[:, index], samples.fitted[:, index]))):
+        name, every = axis_label(result, snapshots.observed[index]), samples.fitted[snapshot, index]
+        if wants_log(finite(np.append(samples.data[:, index], samples.fitted[:, index]))):
             data, start, fitted = (np.log10(values[values > 0]) for values in (data, start, fitted))
-            name = f"log$_{{10}}$ {name}"
-        edges = np.linspace(*_span(data, fitted), 41)
+            name, every = f"log$_{{10}}$ {name}", np.log10(every)
+        edges = np.linspace(*span(data, fitted), 41)
         heights = [
             np.histogram(values, edges)[0] / (max(len(values), 1) * (edges[1] - edges[0]))
             for values in (data, start, fitted)
         ]
-        if len(data) >= _ROWS_FOR_HISTOGRAM:
+        if len(data) >= ROWS_FOR_HISTOGRAM:
             axes.stairs(heights[0], edges, fill=True, color="0.8", label="data")
         elif len(data):
             axes.plot(data, np.zeros(len(data)), "|", color=DATA, markersize=14, label="data rows")
         centres = (edges[1:] + edges[:-1]) / 2
         axes.plot(centres, heights[1], ":", color=START, label="start")
+        for label, colour, share in by_kind(result, snapshot, every, edges):
+            axes.plot(centres, share / (edges[1] - edges[0]), color=colour, linewidth=0.9, label=label)
         axes.plot(centres, heights[2], color=FITTED, label="fitted")
-        top = max(heights[2].max(), heights[0].max() * (len(data) >= _ROWS_FOR_HISTOGRAM)) or 1.0
+        top = max(heights[2].max(), heights[0].max() * (len(data) >= ROWS_FOR_HISTOGRAM)) or 1.0
         axes.set(title=literal(labels[snapshot]), xlabel=name, ylim=(0, 1.3 * top))
         axes.set_ylabel("density" if position % columns == 0 else "")
     shared_legend(figure)
@@ -87,13 +108,14 @@ def marginals(result: FitResult) -> Figure | None:
 
 
 def joint(result: FitResult) -> Figure | None:
-    """The first two observables together, at the last snapshot."""
+    """The first two observables together, at the last snapshot that has both."""
     observed = result.snapshots.observed
     if not result.pictures or len(observed) < 2:
         return None
-    clouds = {key: table[-1, :2].astype(float) for key, table in vars(result.pictures.samples).items()}
+    last = -1 - int(_measured(result)[::-1, :2].all(axis=1).argmax())
+    clouds = {key: table[last, :2].astype(float) for key, table in vars(result.pictures.samples).items()}
     clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
-    spans = [_span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
+    spans = [span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
     bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
     counts = {key: np.histogram2d(c[0], c[1], bins, spans)[0] / max(c.shape[1], 1) for key, c in clouds.items()}
     area, top = np.ptp(spans, axis=1).prod() / bins**2, max(counts["data"].max(), counts["fitted"].max())
@@ -108,8 +130,8 @@ def joint(result: FitResult) -> Figure | None:
             vmin=0,
             vmax=top / area,
         )
-        title = f"{key}, {snapshot_labels(result.snapshots)[-1]}"
-        axes.set(title=literal(title), xlabel=_label(result, observed[0]), ylabel=_label(result, observed[1]))
+        title = f"{key}, {snapshot_labels(result.snapshots)[last]}"
+        axes.set(title=literal(title), xlabel=axis_label(result, observed[0]), ylabel=axis_label(result, observed[1]))
     figure.colorbar(image, ax=grid, label="density")
     return figure
 
@@ -147,8 +169,8 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
                 edge = mean + side * bands.mean_reach[run, :, index]
                 axes.plot(times, edge, "--", color=FITTED, linewidth=0.7, label="95% interval of the mean")
         for snapshot in np.flatnonzero((snapshots.conditions == conditions).all(axis=1)) if observed else []:
-            rows = _finite(result.pictures.samples.data[snapshot, snapshots.observed.index(name)])
-            if len(rows) >= _ROWS_FOR_HISTOGRAM:
+            rows = finite(result.pictures.samples.data[snapshot, snapshots.observed.index(name)])
+            if len(rows) >= ROWS_FOR_HISTOGRAM:
                 time = snapshots.times[snapshot]
                 axes.plot([time, time], np.quantile(rows, [0.05, 0.95]), "_-", color=DATA, linewidth=0.9)
                 axes.plot(time, rows.mean(), "o", color=DATA, label="data: mean and 90%")
@@ -162,6 +184,6 @@ def _bands(result: FitResult, observed: bool) -> Figure | None:
                     label="data rows",
                 )
         title = literal(described(snapshots.conditions_at(conditions)))
-        axes.set(xlabel="time", ylabel=_label(result, name), title=title)
+        axes.set(xlabel="time", ylabel=axis_label(result, name), title=title)
     shared_legend(figure)
     return figure

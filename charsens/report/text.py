@@ -199,6 +199,20 @@ def _fit(result: FitResult) -> Lines:
         )
         yield from _correlations(summary)
         yield from _optima(summary, list(parameters))
+    if summary.shares:
+        yield table(
+            ["kind", "conditions", "share", "standard error", "95% interval"],
+            (
+                (
+                    f"{s.draw} = {s.kind}",
+                    described(s.conditions),
+                    s.estimate,
+                    s.bar.se and cell(s.bar.se, 2),
+                    _interval(s.bar.interval),
+                )
+                for s in summary.shares
+            ),
+        )
     yield from _profiles(summary)
     if summary.parameter_error is not None:
         yield f"Distance from the truth: {summary.parameter_error:.2g}."

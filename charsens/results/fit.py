@@ -45,6 +45,18 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Share:
+    """Of the population, that one kind of a discrete draw makes up."""
+
+    draw: str
+    kind: int
+    conditions: dict[str, str | float]  # those that it depends on
+    estimate: float
+    bar: Annotated[ErrorBar, Shown.INLINE]
+    fitted: bool
+
+
+@dataclass(frozen=True)
 class FailedStart:
     start: dict[str, float]
     message: str
@@ -78,6 +90,7 @@ class FitSummary(Summary):
     optima: list[Optimum] | None = None
     failed_starts: list[FailedStart] | None = None
     search: Annotated[SearchReport | None, Shown.IF_SET] = None
+    shares: Annotated[list[Share] | None, Shown.IF_SET] = None
     # The rest is known once the search has ended.
     correlation: Array | None = None
     fit_test: FitTest | None = None

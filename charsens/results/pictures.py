@@ -37,8 +37,16 @@ class Bands:
 
 
 @dataclass(frozen=True)
+class Kinds:
+    titles: list[str]  # of the combinations
+    members: Array  # snapshots × the fitted individuals
+
+
+@dataclass(frozen=True)
 class Pictures:
     samples: Comparison  # snapshots × observed × individuals
     moments: Comparison  # snapshots × features
     curve: Curve
     bands: Bands
+    kinds: Annotated[Kinds | None, Shown.IF_SET] = None
+    terms: Annotated[dict[str, Array] | None, Shown.IF_SET] = None  # each network's inputs and output × visits
