@@ -105,7 +105,9 @@ def terms(result: FitResult) -> Figure | None:
             axes.patch.set_visible(False)
             axes.plot(inputs[0][order], output[order], color=FITTED, label="learned")
         elif len(inputs) == 2:
-            figure.colorbar(axes.scatter(inputs[0], inputs[1], c=output, s=5, linewidths=0), ax=axes, label=literal(name))
+            figure.colorbar(
+                axes.scatter(inputs[0], inputs[1], c=output, s=5, linewidths=0), ax=axes, label=literal(name)
+            )
             axes.set_ylabel(literal(f"input 2 of {name}"))
         else:
             axes.plot(inputs[index], output, ".", color=FITTED, markersize=1.5)

@@ -130,7 +130,7 @@ def joint(result: FitResult) -> Figure | None:
             vmin=0,
             vmax=top / area,
         )
-        title = f"{key}, {snapshot_labels(result.snapshots)[last]}"
+        title = f"{key}\n{snapshot_labels(result.snapshots)[last]}"
         axes.set(title=literal(title), xlabel=axis_label(result, observed[0]), ylabel=axis_label(result, observed[1]))
     figure.colorbar(image, ax=grid, label="density")
     return figure

@@ -53,7 +53,6 @@ class Share:
     conditions: dict[str, str | float]  # those that it depends on
     estimate: float
     bar: Annotated[ErrorBar, Shown.INLINE]
-    fitted: bool
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from charsens.errors import InputError
 from charsens.evidence.bootstrap import with_bootstrap
-from charsens.evidence.kinds.shares import shares_of, undetermined_kinds
+from charsens.evidence.kinds.shares import shares_of
 from charsens.evidence.rivals import several_optima
 from charsens.models.shapes import steps_among
 from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
@@ -117,8 +117,9 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
     errors = state.diagnostics.errors if state.diagnostics else None
     if 0 < problem.settings.bootstrap <= len(state.resamples):
         summary = with_bootstrap(summary, state.resamples, errors.freedom if errors else np.zeros(0))
-    shares = shares_of(problem, estimate, summary.parameters, errors)
-    doubts = list(undetermined_kinds(shares)) if summary.has_errors else []
+    if not (search and state.diagnostics):
+        return summary
+    shares, doubts = shares_of(problem, search, summary.parameters, state.diagnostics)
     return replace(summary, shares=shares or None, warnings=summary.warnings + doubts)
 
 

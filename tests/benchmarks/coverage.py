@@ -87,6 +87,16 @@ a = { start = 1, truth = 3, min = 0 }
 k = { start = 0.4, truth = 0.8, min = 0 }
 s = { start = 0.3, truth = 0.7, min = 0 }
 """
+MIXTURE = """
+model.equations.x = "-if(fast, quick, slow)*x"
+random.fast = "bernoulli(w)"
+initial.x = "lognormal(0, s)"
+[parameters]
+w = { start = 0.5, truth = 0.25 }
+slow = { start = 0.1, truth = 0.3, min = 0 }
+quick = { start = 2, truth = 1, min = 0 }
+s = { start = 0.2, truth = 0.3 }
+"""
 
 
 def decay_rows(generator, floor=0.0, sizes=(400, 200, 50, 10, 2)):
@@ -145,6 +155,11 @@ def noisy_rows(generator, a=3.0, k=0.8, s=0.7):
     return {"time": time, "x": scale * generator.noncentral_chisquare(4 * a / s**2, first * np.exp(-k * time) / scale)}
 
 
+def mixed_rows(generator, share=0.25):
+    time = np.repeat([0.5, 1, 2], 300)
+    return {"time": time, "x": generator.lognormal(-np.where(generator.random(900) < share, 1, 0.3) * time, 0.3)}
+
+
 RIGHT = {
     "Decay; snapshots of 2 to 400 rows": Study(DECAY, decay_rows),
     "Growth; 60 animals that recur": Study(GROWTH, growth_rows),
@@ -153,6 +168,7 @@ RIGHT = {
     "Replicate files; 10 days in a sample sheet": Study(REPLICATES, replicate_files),
     "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
     "SDE; square-root noise": Study(NOISY, noisy_rows),
+    "Mixture of two kinds": Study(MIXTURE, mixed_rows),
     "Chaos; Lorenz at t = 6 and 9": Study(lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.3),
 }
 WRONG = {

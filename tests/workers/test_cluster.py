@@ -14,7 +14,7 @@ import pytest
 
 import charsens
 from charsens.workers.session import session
-from tests.benchmarks.coverage import DECAY, decay_rows
+from tests.benchmarks.coverage import DECAY, MIXTURE, decay_rows
 from tests.helpers import example, spec_from
 
 
@@ -115,3 +115,13 @@ def test_validation_trials_match_the_local_ones(cluster):
         for a in (cluster[0], None)
     )
     assert remote == local
+
+
+def test_noise_kinds_and_labels_give_the_same_bits_on_a_cluster(cluster):
+    snapshots = [{"time": 1, "conditions": {"day": day}} for day in "ab"]
+    changes = {"model.noise.x": "0.2*x", "parameters.s.by": "day", "data.snapshots": snapshots}
+    spec = spec_from(
+        MIXTURE, changes | {"features.expressions": ["x", "x^2"], "fit.particles": 2**17, "fit.iterations": 12}
+    )
+    here, there = (charsens.fit(spec, store=False, scheduler=address).summary() for address in (None, cluster[0]))
+    assert here["parameters"] == there["parameters"]
