@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import charsens
+from charsens.data.labels import Conditions
 from charsens.data.snapshots import read_snapshots
 from charsens.spec.schema import Data
 from tests.data.saving import fcs, float_fcs
@@ -85,7 +86,9 @@ def trial(kind, seed):
     try:
         with warnings.catch_warnings(action="error"):
             if seed % 3:
-                read_snapshots(Data(**({"file": str(path)} if kind == "csv" else {}), **keys), [], ["x"], [])
+                read_snapshots(
+                    Data(**({"file": str(path)} if kind == "csv" else {}), **keys), Conditions([], {}), ["x"], []
+                )
             else:
                 charsens.inspect(path)
     except charsens.InputError:

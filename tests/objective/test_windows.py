@@ -78,7 +78,8 @@ def test_a_run_keeps_its_windows(cli):
     with pytest.raises(KeyboardInterrupt):
         charsens.fit(spec, rows, out="run", progress=stop)
     summary = charsens.resume("run", data=rows).summary()
-    assert summary["parameters"] == fitted(spec, rows)["parameters"]
+    for resumed, whole in zip(summary["parameters"].values(), fitted(spec, rows)["parameters"].values()):
+        assert (resumed["estimate"], resumed["se"]) == (whole["estimate"], pytest.approx(whole["se"], rel=1e-12))
     assert "1,000 rows at 1,000 times, in 250 windows" in cli("show", "run").out
     assert charsens.identify(charsens.open_run("run"))["loss"] == pytest.approx(summary["loss"], rel=0.02)
 

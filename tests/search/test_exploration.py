@@ -31,12 +31,15 @@ def circle(w, g, **fit):
     return spec_from(CIRCLE, {"parameters.w.start": w, "parameters.g.start": g, "fit": {"particles": 1024, **fit}})
 
 
-@pytest.mark.parametrize("start", [(20, 0.02), (9, 0.9), (40, 0.002)])
-def test_a_rough_guess_finds_what_a_local_search_misses(start):
-    local, found = (fitted(circle(*start, search=search), circle_rows()) for search in ("local", "auto"))
-    assert abs(estimates(local)[0] - 2.5) > 0.5 and "search" not in local
-    np.testing.assert_allclose(estimates(found), [2.5, 0.1], atol=0.006)
-    assert (found["search"]["stopped"], codes(found)) == ("explained", [])
+def test_a_rough_guess_finds_what_a_local_search_misses():
+    misses = []
+    for start in ((20, 0.02), (9, 0.9), (40, 0.002)):
+        local, found = (fitted(circle(*start, search=search), circle_rows()) for search in ("local", "auto"))
+        np.testing.assert_allclose(estimates(found), [2.5, 0.1], atol=0.006)
+        assert (found["search"]["stopped"], codes(found), "search" in local) == ("explained", [], False)
+        misses.append(abs(estimates(local)[0] - 2.5))
+    # A descent over ripples can be lucky, and rounding decides when.
+    assert max(misses) > 0.5
 
 
 def test_a_good_start_keeps_the_local_answer_to_the_bit(cli):

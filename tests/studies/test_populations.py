@@ -116,7 +116,7 @@ def test_each_individual_rests_in_its_own_basin_with_the_stimulus_off():
     [("k*B", "-A"), ("A*(1 - B)", "B*(A - 1) + 1e-3*b"), ("B", "k*(1 - A^2)*B - A"), ("b", "-B"), ("k*A", 0)],
 )
 def test_what_never_settles_is_an_error(equations):
-    with pytest.raises(ComputationError, match="steady_state.*never settle"):
+    with pytest.raises(ComputationError, match=r"steady_state.*never settle"):
         charsens.identify(spec_from(RESTING, {"model.equations": dict(zip("AB", equations))}))
 
 
