@@ -11,9 +11,9 @@ from charsens.kernels.graph import evaluate, symbol, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
 from charsens.results.course import Parameters
-from charsens.spec.population import Spread
 from charsens.spec.priors import Law, Priors, parse_law
 from charsens.spec.schema import Document, Fitted
+from charsens.spec.spreads import Spread
 
 
 def is_spread(name: str, spreads: Sequence[Spread]) -> bool:

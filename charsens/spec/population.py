@@ -3,36 +3,26 @@
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
-from charsens.expressions.parse import FUNCTIONS, NAME, RESERVED, Call, parse, parse_condition
+from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
 from charsens.kernels.graph import ZERO, Value, apply, equal, lift, select, substitute, symbol, symbols_in
 from charsens.models.builtin import BUILT_IN
 from charsens.models.dosing import Dose, Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
 from charsens.models.network import Network
-from charsens.models.parts import Choice, kind_name
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.models.switches import Event, meets_exactly
+from charsens.spec.calls import Calls
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.noise import with_noise
-from charsens.spec.parts import choice, pick, with_parts
+from charsens.spec.parts import with_parts
 from charsens.spec.schema import Document, Fitted
-
-
-@dataclass(frozen=True)
-class Spread:
-    """A quantity that a distribution needs not to be negative."""
-
-    place: str
-    description: str
-    value: Value
-    most: float = math.inf
+from charsens.spec.spreads import Spread
 
 
 def known_parameters(document: Document) -> dict[str, float]:
@@ -64,8 +54,10 @@ class _Builder:
         self.spreads: list[Spread] = []
         self.names = self._declared()
         self.definitions: dict[Value, Value] = {}
-        self.labels, self.choices, self.picks = labels_of(document), list[Choice](), list[tuple[str, Value, int]]()
-        self.terms, self.term_calls = self._terms(), dict[str, dict[tuple[Value, ...], None]]()
+        self.labels, self.calls = (
+            labels_of(document),
+            Calls(document.model, self.spreads, self._resolve, self._standard),
+        )
         texts = document.model.definitions
         parsed = {name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()}
         self.definitions = _resolved(parsed, "model.definitions")
@@ -110,8 +102,8 @@ class _Builder:
         )
         population = with_noise(population, document.model, self._read)
         written_out = dict(zip(self.definitions, substitute(list(self.definitions.values()), random))) | random
-        population = replace(population, terms=self._called_terms(written_out), rest=self._rest())
-        return with_parts(population, document, self.labels, self.choices, self.picks, written_out)
+        population = replace(population, terms=self.calls.called_terms(written_out), rest=self._rest())
+        return with_parts(population, document, self.labels, self.calls.choices, self.calls.picks, written_out)
 
     def _declared(self) -> dict[str, str]:
         document, names = self.document, {"t": "the time"}
@@ -151,7 +143,7 @@ class _Builder:
             return apply("exp", value) if kind == "lognormal" else value
 
         names = [*self.names, *more] if more else self.names
-        return self._resolve(parse(text, place, names, draw if draws else None, self._calls(place)), place)
+        return self._resolve(parse(text, place, names, draw if draws else None, self.calls.at(place)), place)
 
     def _standard(self, kind: str, place: str) -> Value:
         if len(self.draws) == limits.DRAWS:
@@ -170,51 +162,6 @@ class _Builder:
             code = code_of(self.labels, name, label, place) if name in self.labels else 0.0
             tests[symbol(f"{name}\0{label}")] = select(equal(symbol(name), code), 1.0, 0.0)
         return substitute([value], self.definitions | tests)[0]
-
-    def _calls(self, place: str) -> dict[str, Call]:
-        def discrete(function: str, *args: Value) -> Value:
-            name, most = place.removeprefix("random."), 1.0 if function == "bernoulli" else math.inf
-            name += f" ({len(self.choices) + 1})" * any(own.name == name for own in self.choices)
-            args = tuple(self._resolve(arg, place) for arg in args)
-            self.spreads += [Spread(place, f"share of {function}()", arg, most) for arg in args]
-            self.choices.append(choice(function, name, args, self._standard("uniform", place)))
-            return symbol(kind_name(len(self.choices) - 1))
-
-        def picked(index: Value, *options: Value) -> Value:
-            self.picks.append((place, index, len(options)))
-            return pick(index, *options)
-
-        def term(name: str, *args: Value) -> Value:
-            self.term_calls.setdefault(name, {})[tuple(self._resolve(arg, place) for arg in args)] = None
-            return self.terms[name].of(*args)[0]
-
-        return {
-            "bernoulli": Call(partial(discrete, "bernoulli"), 1, 1, draws=True),
-            "categorical": Call(partial(discrete, "categorical"), 2, draws=True),
-            "pick": Call(picked, 2),
-            **{name: Call(partial(term, name), own.sizes[0], own.sizes[0]) for name, own in self.terms.items()},
-        }
-
-    def _terms(self) -> dict[str, Network]:
-        terms = {
-            name: Network((own.inputs, *own.hidden, 1), name) for name, own in self.document.model.networks.items()
-        }
-        for name in (name for name in terms if name in (*FUNCTIONS, "bernoulli", "categorical", "pick")):
-            raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
-        if (weights := sum(term.weights for term in terms.values())) > limits.TERM_WEIGHTS:
-            raise InputError(
-                f"[model.networks] has {weights:,} weights and the limit is {limits.TERM_WEIGHTS:,}. Use narrower "
-                'layers, or builtin = "neural" for a large network as the whole field.'
-            )
-        return terms
-
-    def _called_terms(self, written_out: Mapping[Value, Value]) -> tuple[Network, ...]:
-        for name in (name for name in self.terms if name not in self.term_calls):
-            raise InputError(f"model.networks.{name} is never called. Write {name}(...) in an equation, or remove it.")
-        return tuple(
-            replace(term, calls=tuple(tuple(substitute(args, written_out)) for args in self.term_calls[name]))
-            for name, term in self.terms.items()
-        )
 
     def _rest(self) -> dict[Value, Value] | None:
         model, place = self.document.model, "model.steady_state.conditions"
@@ -275,7 +222,7 @@ class _Builder:
 
     def _event(self, index: int, random: Mapping[Value, Value]) -> Event:
         event, place = self.document.events[index], f"events[{index + 1}]"
-        when = self._resolve(parse_condition(event.when, f"{place}.when", self.names, self._calls(place)), place)
+        when = self._resolve(parse_condition(event.when, f"{place}.when", self.names, self.calls.at(place)), place)
         if not any(name in (*self.states, "t") for name in symbols_in([when])):
             raise InputError(f'{place}.when = {event.when!r} never changes. Compare a state or t, as in "x > 1".')
         equations = self.document.model.equations or {}

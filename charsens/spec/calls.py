@@ -1,0 +1,74 @@
+"""The functions that a model brings with it: discrete draws, `pick` and its networks."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from charsens import limits
+from charsens.errors import InputError
+from charsens.expressions.parse import FUNCTIONS, Call
+from charsens.kernels.graph import Value, substitute, symbol
+from charsens.models.network import Network
+from charsens.models.parts import Choice, kind_name
+from charsens.spec.parts import choice, pick
+from charsens.spec.schema import Model
+from charsens.spec.spreads import Spread
+
+
+class Calls:
+    """Keeps what is called. `resolve` writes out a value's names, and `standard` makes a draw; both take a place."""
+
+    def __init__(
+        self,
+        model: Model,
+        spreads: list[Spread],
+        resolve: Callable[[Value, str], Value],
+        standard: Callable[[str, str], Value],
+    ) -> None:
+        self.spreads, self._resolve, self._standard = spreads, resolve, standard
+        self.choices, self.picks = list[Choice](), list[tuple[str, Value, int]]()
+        self.terms, self._arguments = self._terms(model), dict[str, dict[tuple[Value, ...], None]]()
+
+    def at(self, place: str) -> dict[str, Call]:
+        def discrete(function: str, *args: Value) -> Value:
+            name, most = place.removeprefix("random."), 1.0 if function == "bernoulli" else math.inf
+            name += f" ({len(self.choices) + 1})" * any(own.name == name for own in self.choices)
+            args = tuple(self._resolve(arg, place) for arg in args)
+            self.spreads += [Spread(place, f"share of {function}()", arg, most) for arg in args]
+            self.choices.append(choice(function, name, args, self._standard("uniform", place)))
+            return symbol(kind_name(len(self.choices) - 1))
+
+        def picked(index: Value, *options: Value) -> Value:
+            self.picks.append((place, index, len(options)))
+            return pick(index, *options)
+
+        def term(name: str, *args: Value) -> Value:
+            self._arguments.setdefault(name, {})[tuple(self._resolve(arg, place) for arg in args)] = None
+            return self.terms[name].of(*args)[0]
+
+        return {
+            "bernoulli": Call(partial(discrete, "bernoulli"), 1, 1, draws=True),
+            "categorical": Call(partial(discrete, "categorical"), 2, draws=True),
+            "pick": Call(picked, 2),
+            **{name: Call(partial(term, name), own.sizes[0], own.sizes[0]) for name, own in self.terms.items()},
+        }
+
+    def _terms(self, model: Model) -> dict[str, Network]:
+        terms = {name: Network((own.inputs, *own.hidden, 1), name) for name, own in model.networks.items()}
+        for name in (name for name in terms if name in (*FUNCTIONS, "bernoulli", "categorical", "pick")):
+            raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
+        if (weights := sum(term.weights for term in terms.values())) > limits.TERM_WEIGHTS:
+            raise InputError(
+                f"[model.networks] has {weights:,} weights and the limit is {limits.TERM_WEIGHTS:,}. Use narrower "
+                'layers, or builtin = "neural" for a large network as the whole field.'
+            )
+        return terms
+
+    def called_terms(self, written_out: Mapping[Value, Value]) -> tuple[Network, ...]:
+        for name in (name for name in self.terms if name not in self._arguments):
+            raise InputError(f"model.networks.{name} is never called. Write {name}(...) in an equation, or remove it.")
+        return tuple(
+            replace(term, calls=tuple(tuple(substitute(args, written_out)) for args in self._arguments[name]))
+            for name, term in self.terms.items()
+        )
