@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 from typing import Annotated
 
@@ -45,7 +46,7 @@ def simulate(
         loaded,
         samples,
         times=numbers(times, "--times", float),
-        conditions={name: values.split(",") for name, values in pairs},
+        conditions={name: next(csv.reader([values])) or [""] for name, values in pairs},
         hidden=hidden,
         follow=follow,
         log_density=log_density,

@@ -56,7 +56,10 @@ def panels(
 def shared_legend(figure: Figure) -> None:
     entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
     figure.legend(
-        entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 2 + len(figure.axes))
+        entries.values(),
+        entries.keys(),
+        loc="outside upper center",
+        ncols=min(len(entries), int(figure.get_figwidth() / 1.45)),
     )
 
 
