@@ -71,7 +71,7 @@ def timeline(experiment: Experiment) -> Timeline:
             streams.append(stream[np.argsort(stream[:, 0], kind="stable")])
     known_rows = experiment.known[leaders]
     rests = np.append(True, np.diff(known_rows[:, resting], axis=0).any(axis=1))
-    horizon = limits.RESTING_SPANS * experiment.span * bool(population.rest)
+    horizon = limits.RESTING_SPANS * experiment.longest_span * bool(population.rest)
     firsts = np.cumsum([0, *map(len, streams)])[:-1].reshape(len(runs), len(population.dosing.timed))
     impulses = np.concatenate([np.zeros((0, 2)), *streams])
     return Timeline(

@@ -38,10 +38,15 @@ class Experiment:
     dt: float | None = None  # as the spec fixes them, if it does
     tolerance: float | None = None
     windows: Windows | None = None  # with these, `times` are the means of the rows' times
+    whole_span: float = 0.0  # of the experiment that this is another view of
 
     @property
     def span(self) -> float:
         return float(self.times.max() - self.start_time) or 1.0
+
+    @property
+    def longest_span(self) -> float:
+        return max(self.span, self.whole_span)
 
     @cached_property
     def observed(self) -> list[str]:
@@ -54,7 +59,7 @@ class Experiment:
 
     def at(self, times: Array, known: Array) -> "Experiment":
         """The same population, looked at in other snapshots."""
-        return replace(self, times=times, known=known, windows=None)
+        return replace(self, times=times, known=known, windows=None, whole_span=self.longest_span)
 
     def earliest(self, count: int) -> "Experiment":
         """With only so many of the snapshots."""
@@ -62,7 +67,9 @@ class Experiment:
         if windows and count < len(windows.starts):
             end = windows.starts[count]
             windows = Windows(windows.times[:end], windows.starts[:count], windows.shares[:end])
-        return replace(self, times=self.times[:count], known=self.known[:count], windows=windows)
+        return replace(
+            self, times=self.times[:count], known=self.known[:count], windows=windows, whole_span=self.longest_span
+        )
 
     def count_before(self, time: float | None) -> int:
         """Of the snapshots. None stands for never."""

@@ -79,6 +79,11 @@ class Problem:
         own = values[len(values) - len(self.conditions) :]
         return {name: value_of(self.labels, name, value) for name, value in zip(self.conditions, own)}
 
+    def sampled_at(self, keys: Array, names: Sequence[str]) -> "Problem":
+        """The same model, with no data, for samples of these observables at other times and conditions."""
+        there = assemble(self.spec, self.sample, keys, features=state_features(names))
+        return replace(there, experiment=replace(there.experiment, whole_span=self.experiment.longest_span))
+
     def ensemble(self) -> Ensemble:
         return ensemble_for(self.experiment, self.settings.sensitivity, self.settings.baseline)
 

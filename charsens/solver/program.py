@@ -220,7 +220,8 @@ class Assembly:
 
     def _rest(self) -> dict[Stage, Routine]:
         system, area = self._system(0, resting=True), self.areas[0]
-        failed = restless(system.rates, area)
+        track = self.tracks[0]
+        failed = restless(system.rates, substitute([track.initial[y] for y in track.resting], self.places[0]), area)
         verdict = {y: select(failed, math.nan, y) for y in system.rates}
         verdict[area.lane(Lane.FLAG)] = select(failed, Flag.RESTLESS, Flag.MOVING)
         return {Stage.OWN: own_steps(system, steppers.rodas, area, True), Stage.START: Routine(verdict)}

@@ -5,11 +5,13 @@ step for the state, and solves the implicit function theorem's equations for its
 this keeps each particle's conserved totals and its basin, and cannot end on an unstable point.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.bounds import magnitudes
-from charsens.kernels.graph import Value, any_of, less
+from charsens.kernels.graph import Value, any_of, larger, less
 from charsens.kernels.jit import call, call_apart, inlined
 from charsens.kernels.memory import address
 from charsens.solver.lanes import REST, Area, Flag, Lane, Stage
@@ -22,15 +24,15 @@ _START, _PROPOSAL, _END = int(Stage.START), int(Lane.PROPOSAL), int(Segment.END)
 _FIRST_STEP = 1e-12
 
 
-def restless(rates: Rates, area: Area) -> Value:
-    """Whether a lane gave up, or a state would still move noticeably in as much time again."""
-    states, horizon = list(rates.items())[: area.states], segment(Segment.END)
-    bounds = zip(states, area.slots(area.sizes), magnitudes([rate for _, rate in states]))
-    moving = (
-        ~less(horizon * abs(rate), 1e-3 * size + (1e-13 * horizon) * gross + 1e-300)
-        for (_, rate), size, gross in bounds
-    )
-    return any_of([~less(area.lane(Lane.FLAG), Flag.STUCK), *moving])
+def restless(rates: Rates, first: Sequence[Value], area: Area) -> Value:
+    """Whether a lane gave up, or an unknown would move in as much time again by a thousandth of its way so far."""
+    horizon, moving = segment(Segment.END), [~less(area.lane(Lane.FLAG), Flag.STUCK)]
+    for (y, rate), start, size, gross in zip(
+        rates.items(), first, area.slots(area.sizes), magnitudes(list(rates.values()))
+    ):
+        way = larger(abs(y - start), size - abs(y))
+        moving.append(~less(horizon * abs(rate), 1e-3 * way + (1e-13 * horizon) * gross + 1e-300))
+    return any_of(moving)
 
 
 @inlined

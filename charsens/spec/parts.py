@@ -8,11 +8,13 @@ import numpy as np
 
 from charsens import limits
 from charsens.errors import InputError, listed
-from charsens.kernels.graph import Value, apply, equal, evaluate, select, substitute, symbols_in, total
+from charsens.kernels.graph import Value, apply, equal, evaluate, select, substitute, symbol, symbols_in, total
 from charsens.models.parts import Choice, Levels, Parts, kind_name
 from charsens.models.population import Population
 from charsens.spec.labels import Labels, as_text, code_of
 from charsens.spec.schema import Document, Fitted
+
+_AT_REST = " at rest"
 
 
 def choice(function: str, name: str, args: Sequence[Value], uniform: Value) -> Choice:
@@ -50,7 +52,12 @@ def with_parts(
             f"solved in full, and the limit is {limits.KINDS}. Use fewer, or a continuous law."
         )
     entries = {name: e for name, e in document.parameters.items() if isinstance(e, Fitted) and e.by in labels}
-    parts = Parts(tuple(choices), {name: _levels(name, e, labels) for name, e in entries.items()}, population.named)
+    by = {name: _levels(name, entry, labels) for name, entry in entries.items()}
+    resting = _while_resting(population, by)
+    parts = Parts(tuple(choices), by | resting, (*population.named, *resting))
+    if population.rest:
+        others = {symbol(name.removesuffix(_AT_REST)): symbol(name) for name in resting}
+        population = replace(population, rest=others | population.rest)
     for place, index, options in picks:
         _check_pick(parts, place, substitute([index], written_out)[0], options)
     if not (choices or entries):
@@ -61,10 +68,33 @@ def with_parts(
     return replace(population, named=tuple(named), parts=parts)
 
 
+def _while_resting(population: Population, by: Mapping[str, Levels]) -> dict[str, Levels]:
+    """Where rest sets the condition that a parameter goes by, all individuals settle under that level's value."""
+    rest, resting, steering = population.rest or {}, {}, symbols_in([*population.rates, *population.initial])
+    for name, own in by.items():
+        if name in steering and symbol(name) not in rest and (level := rest.get(symbol(own.condition))):
+            every, code = [*own.names, *own.fixed], level.payload
+            if code not in every:
+                raise InputError(
+                    f"parameters.{name} goes by {own.condition}, and has no value at {code:g}, where the individuals "
+                    f"rest. Add data there, or give {name} its resting value in model.steady_state.conditions."
+                )
+            names = dict.fromkeys(every, own.names[code]) if code in own.names else {}
+            resting[name + _AT_REST] = Levels(
+                own.condition, names, {} if names else dict.fromkeys(every, own.fixed[code])
+            )
+    return resting
+
+
 def _levels(name: str, entry: Fitted, labels: Labels) -> Levels:
     assert entry.by
     place = f"parameters.{name}.fixed"
     fixed = {code_of(labels, entry.by, label, place): value for label, value in entry.fixed.items()}
+    for label, value in entry.fixed.items():
+        if value < (-np.inf if entry.min is None else entry.min) or value > (
+            np.inf if entry.max is None else entry.max
+        ):
+            raise InputError(f"{place}.{label} = {value:g} is outside the parameter's min and max. Change one.")
     codes = {code_of(labels, entry.by, label, place): as_text(label) for label in labels[entry.by]}
     return Levels(entry.by, {code: f"{name}[{label}]" for code, label in codes.items() if code not in fixed}, fixed)
 

@@ -140,6 +140,11 @@ def _check_parts(document: schema.Document) -> None:
             raise InputError(f'parameters.{name}.fixed gives values for labels. Name their column with by = "...".')
         if not (isinstance(entry, schema.Fitted) and entry.by):
             continue
+        if entry.by in ("t", "time", data.time):
+            raise InputError(
+                f"parameters.{name}.by cannot be the time itself. Copy that column, with "
+                f'data.derive.when = "`{data.time}`", and go by "when".'
+            )
         if model.builtin == "neural":
             raise InputError(f'parameters.{name}.by is not available with builtin = "neural". Use [model.networks].')
         if data.times or any(entry.by not in s.conditions and not s.file for s in data.snapshots):

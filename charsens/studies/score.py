@@ -12,7 +12,7 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.errors import InputError, listed
 from charsens.evidence.forecast.distances import distances
 from charsens.objective.hold_out import clouds_of, thinned
-from charsens.objective.problem import Problem, assemble, read_measured, state_features
+from charsens.objective.problem import Problem, read_measured
 from charsens.results.fit import FitResult
 from charsens.results.scores import Clouds, Distances, Scores, SnapshotScore
 from charsens.results.views import as_plain
@@ -108,7 +108,7 @@ def _among(fitted: Clouds, seen: Clouds, index: int) -> bool:
 
 def _model_rows(problem: Problem, point: Array, seen: Clouds) -> tuple[Array, list[Notice]]:
     keys = np.column_stack([seen.times, seen.conditions])
-    there = assemble(problem.spec, problem.sample, keys, features=state_features(seen.observed))
+    there = problem.sampled_at(keys, seen.observed)
     batch = Batch(_MODEL_ROWS, problem.settings.seed, Stream.SIMULATION, sobol=False)
     ensemble, resolution, warnings = checked_sampler(there, point, batch, seen.observed)
     return ensemble.samples(point, batch, resolution, seen.observed), warnings

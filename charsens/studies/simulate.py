@@ -181,9 +181,7 @@ def _located(
     for inputs in map(experiment.snapshot_inputs, range(len(experiment.times))):
         rows += product(times or [inputs["t"]], *(codes.get(name, [inputs[name]]) for name in names))
     with named_errors(problem.spec.name):
-        return assemble(
-            problem.spec, problem.sample, sorted_keys(rows), features=state_features(experiment.observed)
-        ), point
+        return problem.sampled_at(sorted_keys(rows), experiment.observed), point
 
 
 def _spec_problem(

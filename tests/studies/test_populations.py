@@ -113,11 +113,32 @@ def test_each_individual_rests_in_its_own_basin_with_the_stimulus_off():
 
 @pytest.mark.parametrize(
     "equations",
-    [("k*B", "-A"), ("A*(1 - B)", "B*(A - 1) + 1e-3*b"), ("B", "k*(1 - A^2)*B - A"), ("b", "-B"), ("k*A", 0)],
+    [
+        ("k*B", "-A"),
+        ("A*(1 - B)", "B*(A - 1) + 1e-3*b"),
+        ("B", "k*(1 - A^2)*B - A"),
+        ("b", "-B"),
+        ("k*A", 0),
+        ("1e-12*(b - A)", 0),
+        ("1e-9*(total - A)*b", "1e-9*(k - 0.5 - B)"),
+    ],
 )
 def test_what_never_settles_is_an_error(equations):
     with pytest.raises(ComputationError, match=r"steady_state.*never settle"):
         charsens.identify(spec_from(RESTING, {"model.equations": dict(zip("AB", equations))}))
+
+
+def test_a_parameter_rests_at_the_level_that_rest_sets():
+    changes = {"model.equations": {"A": 0, "B": "k - B"}, "parameters.k.by": "u", "data.snapshots[2].time": 1}
+    found = solve(spec_from(RESTING, changes), point=[0.1, 3, 5, 2], tolerance=1e-8)  # b, k[2], k[0], total
+    left = np.exp(-1)
+    np.testing.assert_allclose(found.mean[:, 0], [5, 3 + 2 * left, 5], rtol=1e-6)
+    np.testing.assert_allclose(found.jacobian[:, 0, 1:3], [[0, 1], [1 - left, left], [0, 1]], atol=1e-6)
+
+
+def test_rest_does_not_depend_on_the_times_that_are_asked_for():
+    slow = spec_from(RESTING, {"model.equations": {"A": "-A^2", "B": "0.001*(k + u - B)"}})
+    np.testing.assert_allclose(charsens.simulate(slow, 1, times=[1e-6]).columns["B"], 0.5, rtol=1e-6)
 
 
 def day_rows():
@@ -236,6 +257,7 @@ def test_a_network_beside_noise_has_the_derivatives_of_its_paths_and_can_absorb_
         (RESTING, {"model.steady_state.condition": {}}, "Did you mean.*conditions"),
         (RESTING, {"model.noise.A": 1}, r"cannot be combined with \[model.noise\]"),
         (GAINS, {"data.times": [1]}, "no such label"),
+        (GAINS, {"parameters.k.by": "time"}, "cannot be the time itself"),
         (GAINS, {"parameters.k.fixed": {"mon": 1}}, "Name their column"),
         (TERM, {"model.equations.x": "g(x, t)"}, "g takes 1 argument, not 2"),
         (TERM, {"model.equations.x": "x"}, "never called"),
@@ -248,11 +270,17 @@ def test_what_cannot_be_is_refused_by_name(text, changes, words):
         build_problem(spec_from(text, changes))
 
 
+def test_a_parameter_can_go_by_a_copy_of_the_time():
+    spec = spec_from(GAINS, {"parameters.gain.by": "when", "data.derive.when": "`time`"})
+    assert build_problem(spec, day_rows()).parameters.names[1:] == ["gain[0.5]", "gain[1]", "gain[2]"]
+
+
 def test_wrong_labels_are_named():
     for changes, words in (
         ({"parameters.gain.fixed": {"Mon": 1}}, "no label 'Mon'"),
         ({"observables.y": "if(day == 'thu', 1, gain)*x"}, "no label 'thu'"),
         ({"parameters.gain.by": "week"}, "week"),
+        ({"parameters.gain.fixed": {"mon": -1}}, "outside the parameter's min and max"),
     ):
         with pytest.raises(InputError, match=words):
             build_problem(spec_from(GAINS, changes), day_rows())

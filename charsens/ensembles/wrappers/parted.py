@@ -71,7 +71,8 @@ class PartedEnsemble(Ensemble):
         if derivatives and self.parts.by:
             # The last column takes the levels that are fixed.
             whole = np.zeros((*mean.shape, len(parameters) + 1))
-            np.put_along_axis(whole, np.broadcast_to(self._columns[:, None], jacobian.shape), jacobian, axis=2)
+            for columns, slopes in zip(self._columns.T, np.moveaxis(jacobian, 2, 0)):
+                whole[np.arange(len(mean)), :, columns] += slopes
             jacobian = whole[..., :-1]
         tallies = None if found.tallies is None else self._by_kind(found.tallies).mean(axis=1)
         return Moments(batch.particles, self._by_kind(found.diverged).max(axis=1), mean, variance, jacobian, tallies)
