@@ -13,8 +13,9 @@ from charsens.evidence import noise, uncertainty
 from charsens.evidence.groups import FEW_GROUPS
 from charsens.evidence.local_view import LocalView, in_squares
 from charsens.evidence.misfit import judge_fit, residual_scale
+from charsens.evidence.reach.ripples import ripple_stretches
+from charsens.evidence.reach.sides import side_stretches
 from charsens.evidence.scales import one_sided_limit
-from charsens.evidence.sides import side_stretches
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
 from charsens.results.evidence import (
@@ -109,6 +110,8 @@ def _judged(
     known = ~(at_bound | directions.undetermined) & (data is not None) & (errors > 0)
     known &= freedom > uncertainty.LEAST_FREEDOM
     stretches = side_stretches(problem, ensemble, search, view, critical * errors * known)
+    ripples = ripple_stretches(problem, ensemble, search, view, total.for_test, critical * errors * known)
+    stretches, widening = np.maximum(stretches, ripples), ripples.max(axis=1)
     curved = np.isnan(stretches.sum(axis=1))
     # An interval that holds 0 is no fault if the moments are linear across it.
     doubtful = (critical * errors > np.abs(point)) & (curved | ~known) | directions.undetermined
@@ -126,7 +129,7 @@ def _judged(
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
     ends = np.clip(view.moved(critical * errors * (stretches * [-1, 1]).T), lower, upper).T
     # Such an interval is lopsided, and the standard error is that of its longer side.
-    errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors)
+    errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors * widening)
     for index in np.flatnonzero(squared & (ends[:, 0] == 0) & known & ~curved | at_zero):
         warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index]))
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
@@ -146,7 +149,12 @@ def _judged(
     unsettled = (
         [] if (at_bound | one_sided | curved | squared).any() else _unsettled(problem, search, view, residual, errors)
     )
-    spread = Covariance(covariance, directions.inverse_curvature[:, named], freedom, directions.undetermined)
+    spread = Covariance(
+        covariance * np.outer(widening, widening),
+        directions.inverse_curvature[:, named],
+        freedom,
+        directions.undetermined,
+    )
     flat = list(compress(names, at_bound | one_sided | squared))
     return Uncertainty(
         scale, parameters, correlation if data else None, test, spread, warnings + poor + unsettled, flat

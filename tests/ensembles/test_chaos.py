@@ -7,6 +7,7 @@ import charsens
 from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.secants import Secants
+from charsens.evidence.reach.ripples import walk
 from charsens.objective.problem import build_problem
 from charsens.results.targets import blank_targets
 from tests.benchmarks import lorenz
@@ -36,7 +37,7 @@ def test_a_chaotic_fit_says_so_is_stored_and_predicts(cli):
     run = charsens.fit(spec_from(lorenz.SPEC), lorenz.rows(np.random.default_rng(0), (4.0, 6.0)), out="run")
     summary = cli("show", "run", "--json").json
     errors = np.array([entry["se"] for entry in summary["parameters"].values()])
-    assert (np.abs(estimates(summary) - [28, 2.7]) < 3 * errors).all() and errors[0] < 0.5
+    assert (np.abs(estimates(summary) - [28, 2.7]) < 3 * errors).all() and errors[0] < 1
     assert codes(summary) == ["chaotic"] and summary["solver"]["chaotic_from"] <= 6
     late = charsens.simulate(run, 500, times=[40])
     assert [warning["code"] for warning in late.warnings] == ["chaotic"]
@@ -66,3 +67,16 @@ def test_secants_see_a_weak_direction_beside_a_rippling_one(seed):
     found = secants.jacobian(secants.steps(np.ones((1, 2)), 2**16))[0] * point
     assert found[0] == pytest.approx([40, 40], rel=0.15)
     assert found[1] @ [1, -1] == pytest.approx(2, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_interval_reaches_over_a_ridge_to_a_second_dent_and_no_further(seed):
+    def stretches(*dents):
+        def distance(step):
+            return min(np.hypot(step[0] - dent, step[1]) for dent in dents)
+
+        return walk(distance, np.eye(2), np.random.default_rng(seed))
+
+    np.testing.assert_allclose(stretches(0), 1)
+    (down, up), other = stretches(0, 3.5)
+    assert 3.5 < up <= 4.5 and down == 1 and (other == 1).all()
