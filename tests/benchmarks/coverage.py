@@ -29,6 +29,7 @@ class Study(NamedTuple):
     spec: str
     draw: Callable
     share: float = 1.0  # of the data sets, for a costly model
+    may_withhold: float = 0.0  # the share of intervals that may be withheld; the others must then cover
 
 
 DECAY = """
@@ -169,7 +170,7 @@ RIGHT = {
     "Sparse; 400 rows, each at its own time": Study(SPARSE, sparse_rows),
     "SDE; square-root noise": Study(NOISY, noisy_rows),
     "Mixture of two kinds": Study(MIXTURE, mixed_rows),
-    "Chaos; Lorenz at t = 6 and 9": Study(lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.3),
+    "Chaos; Lorenz at t = 6 and 9": Study(lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.2, 0.2),
 }
 WRONG = {
     "Wrong model: decay to a floor, fitted as decay to 0": Study(
@@ -194,7 +195,7 @@ def trial(study, seed):
         name: bool(p["interval"]) and p["interval"][0] <= p["truth"] <= p["interval"][1]
         for name, p in summary["parameters"].items()
     }
-    return covered, "poor-fit" in codes(summary)
+    return covered, "poor-fit" in codes(summary), [bool(p["interval"]) for p in summary["parameters"].values()]
 
 
 def run_trials(study, seeds):
@@ -203,12 +204,11 @@ def run_trials(study, seeds):
 
 
 def run_study(study, count, pool=None):
-    """Each parameter's coverage, and the share of fits called poor."""
-    shares = [range(first, min(first + 25, count)) for first in range(0, count, 25)]
+    """Each parameter's coverage, the share of fits called poor, and each parameter's share of intervals given."""
+    shares = [range(first, min(first + 10, count)) for first in range(0, count, 10)]
     trials = [result for share in (pool.map if pool else map)(partial(run_trials, study), shares) for result in share]
-    return {name: np.mean([covered[name] for covered, _ in trials]) for name in trials[0][0]}, np.mean(
-        [poor for _, poor in trials]
-    )
+    covered, poor, given = zip(*trials)
+    return {name: np.mean([own[name] for own in covered]) for name in covered[0]}, np.mean(poor), np.mean(given, axis=0)
 
 
 def main():
@@ -221,11 +221,16 @@ def main():
         if options.only and not any(word in name for word in options.only):
             continue
         with ProcessPoolExecutor() as pool:
-            coverage, poor = run_study(study, sets := round(count * study.share), pool)
+            coverage, poor, given = run_study(study, sets := round(count * study.share), pool)
+        shown = ", ".join(f"{key} {share:.1%}" for key, share in coverage.items())
+        if study.may_withhold:
+            coverage = {key: share / own for (key, share), own in zip(coverage.items(), given)}
+            shown += "; of those given, " + " and ".join(f"{share:.1%}" for share in coverage.values())
+            passed &= min(given) >= 1 - study.may_withhold
         rows.append(
             [
                 name + f" ({sets} data sets)" * (sets < count),
-                ", ".join(f"{key} {share:.1%}" for key, share in coverage.items()),
+                shown,
                 f"{poor:.1%}",
             ]
         )

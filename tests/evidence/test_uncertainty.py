@@ -19,7 +19,7 @@ def errors(summary):
 
 @pytest.mark.parametrize("name", list(RIGHT)[:5])  # test_windows.py and test_chaos.py have the others
 def test_intervals_cover_and_right_models_pass(name):
-    coverage, poor = run_study(RIGHT[name], 60)
+    coverage, poor, _ = run_study(RIGHT[name], 60)
     assert min(coverage.values()) >= 0.85
     assert 0.9 <= np.mean(list(coverage.values())) < 1
     assert poor <= 0.08
