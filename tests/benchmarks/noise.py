@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from tests.benchmarks.peer_jax import CORES, diffrax, jax, jnp, rk4, with_jacobi
 from tests.benchmarks.timing import interleaved
 from tests.helpers import spec_from
 
-GOAL = 2e-3
+GOAL = 5e-3
 SNAPSHOTS = 4  # at t = 1, 2, ...
 STEPS = (2, 4, 8, 16, 32, 64)  # in each unit of time
 CHUNK, CHUNKS = 4096, 96
@@ -142,6 +143,7 @@ def stored_bridge(model, steps, particles, point):
     return lambda: jax.block_until_ready(compiled(point, *shares))
 
 
+@np.errstate(invalid="ignore", over="ignore")  # the coarsest steps blow up, and are passed over
 def against_peers(name):
     model = MODELS[name]
     problem = build_problem(spec_from(f"{model.spec}\ndata.times = {list(range(1, SNAPSHOTS + 1))}"))
@@ -151,7 +153,7 @@ def against_peers(name):
         found = ensemble.moments(point, Batch(particles, seed), Resolution(1 / steps), blank)
         return found.mean, found.jacobian
 
-    exact = own(128, 2**20, 99)
+    exact = own(64, 2**22, 99)
 
     def errors(mean, jacobian):
         """Of the moments, and of the Jacobian in log parameters, each over its length."""
@@ -160,9 +162,10 @@ def against_peers(name):
 
     def meets(steps, particles):
         found = map(np.array, zip(*(own(steps, particles, seed) for seed in range(32))))
-        return all((error**2).sum(axis=1).mean() <= GOAL**2 for error in errors(*found))
+        return all((e**2).sum(axis=1).mean() <= GOAL**2 for e in errors(*found))
 
-    sizes = sorted(((steps, 2**power) for steps in STEPS for power in range(8, 19)), key=lambda s: (s[0] + 1) * s[1])
+    counts = [factor * 2**power for factor in (2, 3) for power in range(7, 18)]
+    sizes = sorted(product(STEPS, counts), key=lambda size: (size[0] + 1) * size[1])
     steps, particles = next(size for size in sizes if meets(*size))
 
     def cheapest(solve):
@@ -181,7 +184,8 @@ def against_peers(name):
             if max(needs) * once > best[0]:
                 break
             best = (max(needs) * once, job, max(needs), count)
-        print(f"  {solve.args[0].__name__}: {best[3]} steps, {best[2] * CHUNK * CORES:,.0f} particles", file=sys.stderr)
+        cost = f"{best[3]} steps, {best[2] * CHUNK * CORES:,.0f} particles" if best[0] < np.inf else "never gets there"
+        print(f"  {solve.args[0].__name__}: {cost}", file=sys.stderr)
         return best
 
     peers = {
