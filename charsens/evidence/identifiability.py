@@ -14,6 +14,7 @@ from charsens.results.targets import Targets
 
 # Below this share of the strongest direction's effect, a direction's effect is rounding or step error.
 _NEGLIGIBLE = 1e-7
+_MOST_SPELLED_OUT = 6  # parameters in a free direction; nobody can read the amounts of more
 _INVOLVED = 0.01
 
 
@@ -80,7 +81,12 @@ def describe_free(directions: Directions, names: Sequence[str], values: Array, e
     """A sentence for each free direction, except a parameter that is flat here for a known reason."""
     absorbed = listed(compress(names, np.asarray(directions.free[directions.absorbed].any(axis=0))))
     sentences = [f"the weights can make up for a change of {absorbed}"] if absorbed else []
-    for direction in directions.free[~directions.absorbed]:
+    free = directions.free[~directions.absorbed]
+    tangled = np.count_nonzero(free, axis=1) > _MOST_SPELLED_OUT
+    if tangled.any():
+        involved = listed(compress(names, np.asarray(free[tangled].any(axis=0))))
+        sentences.append(f"{involved} can change together and leave the features as they are")
+    for direction in free[~tangled]:
         moved = np.flatnonzero(direction).tolist()
         change = direction * directions.sizes[: len(direction)]
         if len(moved) == 1:

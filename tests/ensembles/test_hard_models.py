@@ -177,6 +177,16 @@ def test_a_free_combination_is_named_and_gets_no_interval():
     assert [entry["interval"] is None for entry in summary["parameters"].values()] == [True, True, False]
 
 
+def test_a_free_direction_of_many_parameters_is_named_without_its_amounts():
+    rates = "abcdefg"
+    equations = {f"x{index}": f"-{rates[index]}*{rates[index + 1]}*x{index}" for index in range(6)}
+    changes = {"model.equations": equations, "initial": dict.fromkeys(equations, "normal(1, 0.2)")}
+    changes |= {"parameters": {rate: {"start": 1} for rate in rates}, "features.expressions": list(equations)}
+    found = charsens.identify(spec_from("data.times = [1]", changes))
+    message = found["warnings"][codes(found).index("unidentifiable")]["message"]
+    assert "a, b, c, d, e, f, g can change together" in message and "%" not in message
+
+
 def test_a_parameter_that_only_sampling_noise_responds_to_is_free():
     found = charsens.identify(scalar("-k*x", "normal(1, s)", "k.start = 1, s.start = 0.3", "[0.5, 1]"))
     assert found["free_directions"] == ["s has no effect on the features"]
