@@ -122,7 +122,8 @@ def _chaotic(resolution: Resolution, derivatives: bool) -> Notice:
     if not derivatives:
         return notice(Code.CHAOTIC, cause, "Trust the distribution there, and no single path.")
     cause += " The Jacobian there comes from differences of whole ensembles, and is good to a few percent."
-    return notice(Code.CHAOTIC, cause, "Intervals allow for the ensemble's noise; more fit.particles would lessen it.")
+    remedy = "Intervals span all nearby values that fit as well; more fit.particles may narrow them."
+    return notice(Code.CHAOTIC, cause, remedy)
 
 
 def _review_distribution(
