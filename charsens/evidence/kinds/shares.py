@@ -93,4 +93,4 @@ def _is_plain(share: float, slopes: Mapping[int, float], search: Search, diagnos
     gradient[list(slopes)] = list(slopes.values())
     singular, axes = np.linalg.svd(np.vstack([columns / lengths, 1e-8 * np.eye(len(lengths))]), full_matrices=False)[1:]
     unit = max(targets.own_error, float(np.linalg.norm(residual))) / np.sqrt(targets.present.sum())
-    return bool(share > 10 * unit * np.abs(axes @ (gradient / lengths) / singular).sum())
+    return bool(share > 10 * unit * np.linalg.norm(axes @ (gradient / lengths) / singular))

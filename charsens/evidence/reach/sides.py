@@ -49,7 +49,7 @@ def side_stretches(problem: Problem, ensemble: Ensemble, search: Search, view: L
         bend = targets.whiten(moved.mean - centre.mean) - linear
         bend = np.append(bend, view.priors.residual(end) - view.priors.residual(point) - pulled)
         linear = np.append(linear, pulled)
-        curve = bend @ linear / (linear @ linear)
+        curve = bend @ linear / (linear @ linear) if linear.any() else np.nan
         # A bend that no parameter could make up for moves no estimate, and many features have much of that.
         bent = max(2 * np.linalg.norm(bend @ view.directions.reachable), np.linalg.norm(bend))
         if not (moved.sound(targets) and bent <= np.linalg.norm(linear) and curve > -0.25):
