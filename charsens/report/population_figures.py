@@ -17,6 +17,7 @@ from charsens.report.style import (
     series,
     shared_legend,
     snapshot_labels,
+    stacked,
 )
 from charsens.results.data import DataReport, described
 from charsens.results.fit import (
@@ -101,7 +102,7 @@ def marginals(result: FitResult) -> Figure | None:
             axes.plot(centres, share / (edges[1] - edges[0]), color=colour, linewidth=0.9, label=label)
         axes.plot(centres, heights[2], color=FITTED, label="fitted")
         top = max(heights[2].max(), heights[0].max() * (len(data) >= ROWS_FOR_HISTOGRAM)) or 1.0
-        axes.set(title=literal(labels[snapshot]), xlabel=name, ylim=(0, 1.3 * top))
+        axes.set(title=stacked(labels[snapshot]), xlabel=name, ylim=(0, 1.3 * top))
         axes.set_ylabel("density" if position % columns == 0 else "")
     shared_legend(figure)
     return figure
@@ -114,6 +115,12 @@ def joint(result: FitResult) -> Figure | None:
         return None
     last = -1 - int(_measured(result)[::-1, :2].all(axis=1).argmax())
     clouds = {key: table[last, :2].astype(float) for key, table in vars(result.pictures.samples).items()}
+    names = [axis_label(result, name) for name in observed[:2]]
+    for index in range(2):
+        if wants_log(finite(np.append(clouds["data"][index], clouds["fitted"][index]))):
+            names[index] = f"log$_{{10}}$ {names[index]}"
+            for cloud in clouds.values():
+                cloud[index] = np.log10(np.where(cloud[index] > 0, cloud[index], np.nan))
     clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
     spans = [span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
     bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
@@ -131,7 +138,7 @@ def joint(result: FitResult) -> Figure | None:
             vmax=top / area,
         )
         title = f"{key}\n{snapshot_labels(result.snapshots)[last]}"
-        axes.set(title=literal(title), xlabel=axis_label(result, observed[0]), ylabel=axis_label(result, observed[1]))
+        axes.set(title=stacked(title), xlabel=names[0], ylabel=names[1])
     figure.colorbar(image, ax=grid, label="density")
     return figure
 

@@ -40,6 +40,17 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+def stacked(label: str, width: int = 26) -> str:
+    """A panel's title, broken at its commas so that it stays clear of its neighbours."""
+    lines: list[str] = []
+    for part in label.split(", "):
+        if lines and len(lines[-1]) + len(part) + 2 <= width:
+            lines[-1] += f", {part}"
+        else:
+            lines.append(part)
+    return literal(",\n".join(lines))
+
+
 def panels(
     count: int, columns: int = 3, size: tuple[float, float] = (3.1, 2.5), most: int = 24
 ) -> tuple[Figure, list[Axes]]:
