@@ -219,7 +219,7 @@ def _fit(result: FitResult) -> Lines:
     if test := summary.fit_test:
         chance = f"= {test.p_value:.2g}" if test.p_value > 1e-12 else "< 1e-12"
         yield f"Test of fit: {test.statistic:.4g} where {test.expected:.3g} is expected (p {chance})."
-    origin = "data" if summary.has_errors else "true model"
+    origin = "data" if summary.data else "true model"
     for name, distances in summary.wasserstein.items():
         if known := [distance for distance in distances if distance is not None]:
             shown = (
@@ -228,7 +228,8 @@ def _fit(result: FitResult) -> Lines:
                 else f"{min(known):.3g} to {max(known):.3g}"
             )
             yield f"Wasserstein distance of {name} from the {origin}, by snapshot: {shown}."
-    yield from _spectrum(summary, "weighted " * summary.has_errors)
+    if parameters:  # weights alone are never determined, and nobody needs them to be
+        yield from _spectrum(summary, "weighted " * summary.has_errors)
     if summary.step_condition is not None:
         yield f"Step-size condition: {summary.step_condition:.2g} (the best rate needs more than 0.5)."
     if (solver := summary.solver) and summary.targets:
