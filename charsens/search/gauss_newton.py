@@ -23,6 +23,7 @@ from charsens.search.trust_region import bounded_step
 _COARSE_SIZES = (256, 4096)
 _COARSE_ITERATIONS = 50
 _COARSE_SLACK = 10
+_CREEP_STEPS = 10
 _FIRST_RADIUS = 0.5
 # A parameter is vetted at this many times its typical size; the tolerance is checked after this relative drift.
 _FAR = 4
@@ -67,7 +68,7 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
     trial = np.where(task.logarithmic, search.parameters * factors, search.parameters + scale * step)
     trial = np.clip(trial, task.lower, task.upper)
     trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
-    if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent:
+    if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent or _creeps(task, search):
         if pause:
             return search
         ended = _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
@@ -75,6 +76,13 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
     if search.iteration >= task.settings.iterations:
         return replace(search, status="not-converged")
     return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
+
+
+def _creeps(task: Task, search: Search) -> bool:
+    """Whether a network's last steps together gained less than half of what one more weight gains by chance."""
+    losses = search.history.loss[search.history.iteration > search.region.entered][-_CREEP_STEPS:]
+    by_chance = search.history.loss[-1] / len(search.region.residual)
+    return task.flexible and len(losses) == _CREEP_STEPS and bool(losses[0] - losses[-1] < 0.5 * by_chance)
 
 
 def _scale(task: Task, search: Search) -> Array:

@@ -230,6 +230,18 @@ def test_a_network_learns_a_growth_law_beside_a_fitted_dose():
     assert Path("run/terms.png") in charsens.plot("run")
 
 
+def test_a_network_stops_before_it_learns_the_noise(cli):
+    time = np.repeat([0.5, 1, 2, 3, 4], 1000)
+    x = 1 / (1 + (1 / np.random.default_rng(0).lognormal(-1.5, 0.4, len(time)) - 1) * np.exp(-time))
+    spec = """model = { equations.x = "x*g(x)", networks.g = {} }
+        initial.x = "lognormal(-1.5, 0.4)"
+        features.family = "auto" """
+    run = charsens.fit(spec_from(spec), {"time": time, "x": x}, out="run")
+    inputs, learned = run.record["pictures"]["terms"]["g"]
+    assert run.summary()["status"] == "converged" and np.gradient(learned, inputs).min() > -3
+    assert "distance of x from the data" in cli("show", "run").out
+
+
 def test_a_network_beside_noise_has_the_derivatives_of_its_paths_and_can_absorb_a_rate():
     changes = {"model.equations.x": "g(x) - D*x", "model.noise.x": "0.1*x", "model.networks.g.hidden": [], "doses": []}
     spec = spec_from(TERM, changes | {"features": {"expressions": ["x", "x^2"]}, "data.times": [0.5, 1, 2]})
