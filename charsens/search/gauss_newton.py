@@ -79,7 +79,7 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
 
 
 def _creeps(task: Task, search: Search) -> bool:
-    """Whether a network's last steps together gained less than half of what one more weight gains by chance."""
+    """Whether a flexible model's last steps together gained less than half of what one more weight gains by chance."""
     losses = search.history.loss[search.history.iteration > search.region.entered][-_CREEP_STEPS:]
     by_chance = search.history.loss[-1] / len(search.region.residual)
     return task.flexible and len(losses) == _CREEP_STEPS and bool(losses[0] - losses[-1] < 0.5 * by_chance)

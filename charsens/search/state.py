@@ -31,7 +31,7 @@ class Task:
     spreads: Mapping[int, float] = field(
         default_factory=dict
     )  # the parameters that have no slope at 0, with their starts
-    flexible: bool = False  # a network can go on fitting the data's noise without end
+    flexible: bool = False  # free weights can go on fitting the data's noise without end
 
     @classmethod
     def of(cls, problem: Problem, ensemble: Ensemble | None = None) -> "Task":
@@ -45,7 +45,7 @@ class Task:
             problem.beliefs.logarithmic,
             problem.beliefs.priors,
             spreads={index: parameters.start[index] for index in problem.spreads},
-            flexible=bool(problem.data and problem.experiment.population.terms),
+            flexible=bool(problem.data and parameters.weights),
         )
 
     def near(self, point: Array) -> "Task":
