@@ -109,9 +109,10 @@ def _judged(
     at_zero, at_bound = at_bound & squared & (point < upper / 2), at_bound & ~(squared & (point < upper / 2))
     known = ~(at_bound | directions.undetermined) & (data is not None) & (errors > 0)
     known &= freedom > uncertainty.LEAST_FREEDOM
-    stretches = side_stretches(problem, ensemble, search, view, critical * errors * known)
-    ripples = ripple_stretches(problem, ensemble, search, view, total.for_test, critical * errors * known)
-    stretches, widening = np.maximum(stretches, ripples), ripples.max(axis=1)
+    reach = critical * errors * known
+    stretches, rippling = side_stretches(problem, ensemble, search, view, reach), np.ones(len(reach))
+    if (ripples := ripple_stretches(problem, ensemble, search, view, total.for_test, reach)) is not None:
+        stretches, rippling = np.maximum(stretches, ripples), ripples.max(axis=1)
     curved = np.isnan(stretches.sum(axis=1))
     # An interval that holds 0 is no fault if the moments are linear across it.
     doubtful = (critical * errors > np.abs(point)) & (curved | ~known) | directions.undetermined
@@ -129,7 +130,7 @@ def _judged(
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
     ends = np.clip(view.moved(critical * errors * (stretches * [-1, 1]).T), lower, upper).T
     # Such an interval is lopsided, and the standard error is that of its longer side.
-    errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors * widening)
+    errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors * rippling)
     for index in np.flatnonzero(squared & (ends[:, 0] == 0) & known & ~curved | at_zero):
         warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index]))
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
@@ -150,7 +151,7 @@ def _judged(
         [] if (at_bound | one_sided | curved | squared).any() else _unsettled(problem, search, view, residual, errors)
     )
     spread = Covariance(
-        covariance * np.outer(widening, widening),
+        covariance * np.outer(rippling, rippling),
         directions.inverse_curvature[:, named],
         freedom,
         directions.undetermined,

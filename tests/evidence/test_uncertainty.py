@@ -254,3 +254,10 @@ def test_a_spread_that_cannot_be_told_from_zero_gets_the_interval_of_its_square(
     assert summary["parameters"]["e"]["interval"] == pytest.approx([0, most], rel=0.05)
     assert summary["parameters"]["m"]["interval"] == pytest.approx(np.array([-1.96, 1.96]) / np.sqrt(2000), rel=0.05)
     assert "cannot tell e from 0" in summary["warnings"][0]["message"]
+
+
+def test_a_spread_from_few_rows_has_a_short_lower_side_and_a_long_upper_one():
+    rows = decay_rows(np.random.default_rng(0), sizes=[8] * 5)
+    found = fit_summary(spec_from(DECAY, {"features": {"family": "auto"}}), rows)["parameters"]["s"]
+    below, above = np.abs(np.subtract(found["interval"], found["estimate"])) / found["se"]
+    assert below < 1.9 and above > 2.1

@@ -24,12 +24,12 @@ _PASS = 1.5  # the walk crosses ridges up to this many times as far from the dat
 
 def ripple_stretches(
     problem: Problem, ensemble: Ensemble, search: Search, view: LocalView, covariance: Array, reach: Array
-) -> Array:
-    """Parameters × 2: the factor by which each side must stretch. `covariance` is the weighted residual's."""
+) -> Array | None:
+    """Parameters × 2: the factor by which each side must stretch, if in chaos. `covariance` is the residual's."""
     assert view.directions
     settings, targets, resolution, bounds = problem.settings, search.targets, search.resolution, problem.parameters
     if not (resolution.chaotic and reach.any() and most_paths_part(ensemble, view.point, settings.seed, resolution)):
-        return np.ones((len(reach), 2))
+        return None
     # Not the fit's own particles, whose noise the search has used to lower the estimate's loss.
     batch = Batch(settings.particles, settings.seed, Stream.REPLICATES, settings.sobol)
 
@@ -41,7 +41,7 @@ def ripple_stretches(
         return np.append(targets.residual(found.mean), view.priors.residual(point)) if found.sound(targets) else None
 
     if (centre := residual(np.zeros(len(reach)))) is None:
-        return np.ones((len(reach), 2))
+        return None
     rows = len(covariance)
 
     def distance(step: Array) -> float:
