@@ -37,7 +37,7 @@ def test_a_chaotic_fit_says_so_is_stored_and_predicts(cli):
     run = charsens.fit(spec_from(lorenz.SPEC), lorenz.rows(np.random.default_rng(0), (4.0, 6.0)), out="run")
     summary = cli("show", "run", "--json").json
     errors = np.array([entry["se"] for entry in summary["parameters"].values()])
-    assert (np.abs(estimates(summary) - [28, 2.7]) < 3 * errors).all() and errors[0] < 1
+    assert (np.abs(estimates(summary) - [28, 2.7]) < 3 * errors).all() and errors[0] < 0.5
     assert codes(summary) == ["chaotic"] and summary["solver"]["chaotic_from"] <= 6
     late = charsens.simulate(run, 500, times=[40])
     assert [warning["code"] for warning in late.warnings] == ["chaotic"]
