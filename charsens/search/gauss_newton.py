@@ -80,9 +80,11 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
 
 def _creeps(task: Task, search: Search) -> bool:
     """Whether a flexible model's last steps together gained less than half of what one more weight gains by chance."""
+    if not task.flexible:
+        return False
     losses = search.history.loss[search.history.iteration > search.region.entered][-_CREEP_STEPS:]
     by_chance = search.history.loss[-1] / len(search.region.residual)
-    return task.flexible and len(losses) == _CREEP_STEPS and bool(losses[0] - losses[-1] < 0.5 * by_chance)
+    return len(losses) == _CREEP_STEPS and bool(losses[0] - losses[-1] < 0.5 * by_chance)
 
 
 def _scale(task: Task, search: Search) -> Array:
