@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from charsens.arrays import Array
 from charsens.report.population_figures import (
     ROWS_FOR_HISTOGRAM,
+    axis_for,
     axis_label,
     by_kind,
     evenly,
     finite,
     span,
-    wants_log,
 )
 from charsens.report.style import DATA, FITTED, literal, panels, shared_legend
 from charsens.results.data import described
@@ -50,12 +50,9 @@ def response(result: FitResult) -> Figure | None:
         return None
     figure, grid = panels(len(wanted), 2, (5.2, 3.0), most=8)
     for axes, (index, column, title, rows) in zip(grid, wanted):
-        both, name = (
-            np.array([samples.data[rows, index], samples.fitted[rows, index]]),
-            axis_label(result, snapshots.observed[index]),
-        )
-        if wants_log(finite(both)):
-            both, name = np.log10(both), f"log$_{{10}}$ {name}"
+        both = np.array([samples.data[rows, index], samples.fitted[rows, index]])
+        name, scaled = axis_for(axis_label(result, snapshots.observed[index]), both)
+        both = scaled(both)
         edges = np.linspace(*span(*map(finite, both)), 41)
         centres = (edges[1:] + edges[:-1]) / 2
         heights = np.array([[np.histogram(finite(v), edges)[0] / max(len(finite(v)), 1) for v in own] for own in both])

@@ -1,6 +1,6 @@
 """Figures of the fitted population itself. Each is None if the run lacks its data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -36,8 +36,12 @@ def finite(values: Array) -> Array:
     return values[np.isfinite(values)].astype(float)
 
 
-def wants_log(values: Array) -> bool:
-    return bool(len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01))
+def axis_for(name: str, *samples: Array) -> tuple[str, Callable[[Array], Array]]:
+    """An axis's label, and what takes values onto it: the logarithm, if the samples are positive and span decades."""
+    values = finite(np.concatenate(samples, axis=None))
+    if len(values) and values.min() > 0 and np.quantile(values, 0.99) > 20 * np.quantile(values, 0.01):
+        return f"log$_{{10}}$ {name}", lambda own: np.log10(np.where(own > 0, own, np.nan))
+    return name, np.asarray
 
 
 def evenly(rows: Array, most: int) -> Array:
@@ -80,13 +84,13 @@ def marginals(result: FitResult) -> Figure | None:
         wanted += [(index, snapshot) for rows in shown if len(rows) for snapshot in evenly(rows, columns)]
     figure, grid = panels(len(wanted), columns if columns > 1 else 4, (2.1, 1.9), most=36)
     for position, (axes, (index, snapshot)) in enumerate(zip(grid, wanted)):
+        name = axis_label(result, snapshots.observed[index])
+        name, scaled = axis_for(name, samples.data[:, index], samples.fitted[:, index])
         data, start, fitted = (
-            finite(table[snapshot, index]) for table in (samples.data, samples.start, samples.fitted)
+            finite(scaled(table[snapshot, index].astype(float)))
+            for table in (samples.data, samples.start, samples.fitted)
         )
-        name, every = axis_label(result, snapshots.observed[index]), samples.fitted[snapshot, index]
-        if wants_log(finite(np.append(samples.data[:, index], samples.fitted[:, index]))):
-            data, start, fitted = (np.log10(values[values > 0]) for values in (data, start, fitted))
-            name, every = f"log$_{{10}}$ {name}", np.log10(every)
+        every = scaled(samples.fitted[snapshot, index])
         edges = np.linspace(*span(data, fitted), 41)
         heights = [
             np.histogram(values, edges)[0] / (max(len(values), 1) * (edges[1] - edges[0]))
@@ -117,10 +121,9 @@ def joint(result: FitResult) -> Figure | None:
     clouds = {key: table[last, :2].astype(float) for key, table in vars(result.pictures.samples).items()}
     names = [axis_label(result, name) for name in observed[:2]]
     for index in range(2):
-        if wants_log(finite(np.append(clouds["data"][index], clouds["fitted"][index]))):
-            names[index] = f"log$_{{10}}$ {names[index]}"
-            for cloud in clouds.values():
-                cloud[index] = np.log10(np.where(cloud[index] > 0, cloud[index], np.nan))
+        names[index], scaled = axis_for(names[index], clouds["data"][index], clouds["fitted"][index])
+        for cloud in clouds.values():
+            cloud[index] = scaled(cloud[index])
     clouds = {key: cloud[:, np.isfinite(cloud).all(axis=0)] for key, cloud in clouds.items()}
     spans = [span(clouds["data"][index], clouds["fitted"][index]) for index in range(2)]
     bins = int(np.clip(np.sqrt(clouds["data"].shape[1] or 4096) / 2.2, 12, 40))
