@@ -20,7 +20,7 @@ def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> No
     if as_json:
         print(json.dumps(view, allow_nan=False))
     else:
-        from charsens.report.text import print_lines
+        from charsens.report.terminal import print_lines
 
         print_lines(lines)
     sys.stdout.flush()
