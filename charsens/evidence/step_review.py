@@ -122,7 +122,7 @@ def _chaotic(resolution: Resolution, derivatives: bool) -> Notice:
     if not derivatives:
         return notice(Code.CHAOTIC, cause, "Trust the distribution there, and no single path.")
     cause += " The Jacobian there comes from differences of whole ensembles, and is good to a few percent."
-    remedy = "Intervals span all nearby values that fit as well; more fit.particles may narrow them."
+    remedy = "Intervals span the nearby values found to fit as well; more fit.particles may narrow them."
     return notice(Code.CHAOTIC, cause, remedy)
 
 
