@@ -16,6 +16,7 @@ from charsens.ensembles.estimators import NAIVE
 from charsens.ensembles.schedule import Timeline, timeline, with_steps
 from charsens.ensembles.secants import Secants
 from charsens.errors import DivergenceError
+from charsens.expressions.references import TIME, TIME_NAME
 from charsens.kernels import brownian, sampling
 from charsens.kernels.graph import Value, substitute, symbol
 from charsens.models.experiment import Experiment
@@ -226,7 +227,7 @@ class Ensemble(ABC):
     def read_out(self, names: list[str], individuals: dict[str, Any], snapshot: int, state: Array) -> Array:
         population = self.experiment.population
         inputs = self.experiment.inputs(individuals, snapshot) | dict(zip(population.states, state))
-        quantities = population.random | population.observables | {"t": symbol("t")}
+        quantities = population.random | population.observables | {TIME_NAME: TIME}
         return tabulate([quantities[name] for name in names], inputs, state.shape[1])
 
     def _explained(self, fault: Flag, time: str) -> str:

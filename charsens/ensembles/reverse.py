@@ -19,6 +19,7 @@ from charsens.ensembles.estimators import CROSSED, SPLIT
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import ComputationError, InputError
 from charsens.expressions.derive import JUMP, has_jump, partials
+from charsens.expressions.references import TIME_NAME
 from charsens.kernels.brownian import Path, Tree
 from charsens.kernels.graph import ZERO, Value, evaluate, substitute, symbol
 from charsens.kernels.rows import BLOCK
@@ -151,7 +152,7 @@ class ReverseEnsemble(Ensemble):
         experiment, population = self.experiment, self.experiment.population
         inputs = (
             piece.individuals
-            | {"t": experiment.times[:, None]}
+            | {TIME_NAME: experiment.times[:, None]}
             | dict(zip(population.known, experiment.known.T[..., None]))
         )
         inputs |= experiment.features.frame_inputs(targets.frame.T[..., None])
@@ -218,7 +219,7 @@ class ReverseEnsemble(Ensemble):
                             at = (
                                 inputs
                                 | dict(zip(population.states, state))
-                                | {"t": segment[Segment.END], _FACTOR.payload: factor}
+                                | {TIME_NAME: segment[Segment.END], _FACTOR.payload: factor}
                             )
                             state = tabulate(self._doses[dose].values, at, count)
                             path.append(partial(self._doses[dose].pull, at))
@@ -250,7 +251,7 @@ class ReverseEnsemble(Ensemble):
             width = segment[Segment.WIDTH]
             yield (
                 self._kicks[(first + turn) % 2],
-                inputs | {CELL.payload: width, "t": segment[Segment.END] + turn * width},
+                inputs | {CELL.payload: width, TIME_NAME: segment[Segment.END] + turn * width},
             )
 
     def _cross(

@@ -11,11 +11,11 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
+from charsens.expressions.references import TIME, TIME_NAME
 from charsens.kernels import brownian
 from charsens.kernels.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
-from charsens.models.switches import TIME
 from charsens.results.course import Resolution
 from charsens.solver.segments import Segment
 
@@ -176,13 +176,13 @@ def _noise_times(population: Population, inputs: Mapping[str, float]) -> list[fl
     steps = [
         value.args[0] for value in ordered(population.noise.levels if population.noise else []) if value.op == "step"
     ]
-    timed = [argument for argument in steps if set(symbols_in([argument])) <= {"t", *inputs}]
-    return _zeros([a for a in timed if "t" not in symbols_in(differentiate([a], {TIME: ONE}, ONE))], inputs)
+    timed = [argument for argument in steps if set(symbols_in([argument])) <= {TIME_NAME, *inputs}]
+    return _zeros([a for a in timed if TIME_NAME not in symbols_in(differentiate([a], {TIME: ONE}, ONE))], inputs)
 
 
 def _zeros(arguments: Sequence[Value], inputs: Mapping[str, float]) -> list[float]:
     """Of functions that are linear in time."""
     values, slopes = (
-        evaluate(part, {**inputs, "t": 0.0}) for part in (arguments, differentiate(arguments, {TIME: ONE}, ZERO))
+        evaluate(part, {**inputs, TIME_NAME: 0.0}) for part in (arguments, differentiate(arguments, {TIME: ONE}, ZERO))
     )
     return [-float(value) / float(slope) for value, slope in zip(values, slopes) if slope]

@@ -7,6 +7,7 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 from charsens import limits
 from charsens.errors import InputError, suggest
+from charsens.expressions.references import TIME, TIME_NAME
 from charsens.kernels.graph import Value, apply, equal, lift, ordered, select, symbol, symbols_in
 
 _FIRST_FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "asinh", "abs", "min", "max", "step")
@@ -188,11 +189,19 @@ class _Parser:
             return lift(float(word)) if math.isfinite(float(word)) else self.not_finite()
         if self.take("("):
             return self.function(word)
-        if word == "pi":
-            return lift(math.pi)
-        if self.names is not None and word not in self.names:
-            self.fail(f"'{word}' is not a name that can be used here. {suggest(word, self.names)}")
-        return symbol(word)
+        return self.named(word)
+
+    def named(self, word: str) -> Value:
+        """A declared name comes first. Only an SBML file can declare `pi` or `t`; the time is then `time`."""
+        if self.names is None or word in self.names:
+            return lift(math.pi) if self.names is None and word == "pi" else symbol(word)
+        clock = "time" if "t" in self.names else "t"
+        if word == clock and TIME_NAME in self.names:
+            return TIME
+        if word != "pi":
+            known = (clock if name == TIME_NAME else name for name in self.names)
+            self.fail(f"'{word}' is not a name that can be used here. {suggest(word, known)}")
+        return lift(math.pi)
 
     def function(self, name: str) -> Value:
         calls = self.calls or {}

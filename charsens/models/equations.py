@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from charsens.expressions.derive import partials
+from charsens.expressions.references import TIME_NAME
 from charsens.kernels.graph import Value, symbol, symbols_in, total
 from charsens.kernels.linear_algebra import transpose
 from charsens.models.field import Derivatives
@@ -16,7 +17,7 @@ class Equations:
     @property
     def parameters(self) -> tuple[str, ...]:
         """Every other name that the equations read: parameters, random quantities and conditions."""
-        return tuple(name for name in symbols_in(self.rates) if name not in (*self.states, "t"))
+        return tuple(name for name in symbols_in(self.rates) if name not in (*self.states, TIME_NAME))
 
     def derivatives(self) -> Derivatives:
         states, parameters = list(map(symbol, self.states)), list(map(symbol, self.parameters))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.expressions.references import TIME_NAME
 from charsens.models.features import Features
 from charsens.models.parts import kind_name
 from charsens.models.population import Population
@@ -55,7 +56,7 @@ class Experiment:
     @property
     def columns(self) -> list[str]:
         """What a row of data, or of a sample from the model, holds."""
-        return [*self.observed, *["t"] * bool(self.windows)]
+        return [*self.observed, *[TIME_NAME] * bool(self.windows)]
 
     def at(self, times: Array, known: Array) -> "Experiment":
         """The same population, looked at in other snapshots."""
@@ -117,4 +118,4 @@ class Experiment:
         return inputs | {kind_name(index): values for index, values in enumerate(kinds)}
 
     def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
-        return {"t": self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}
+        return {TIME_NAME: self.times[snapshot], **dict(zip(self.population.known, self.known[snapshot]))}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.expressions.references import TIME
 from charsens.kernels.graph import Value, evaluate, substitute, symbol, symbols_in
 
 
@@ -48,7 +49,7 @@ class Features:
         """Less a straight line in time, so that rows at different times can be pooled without seeming to scatter."""
         count = len(self.bases if self.standardised else self.values)
         trends = (*(symbol(f"slope {index}") for index in range(count)), symbol("origin of slopes"))
-        lines = [slope * (symbol("t") - trends[-1]) for slope in trends[:-1]]
+        lines = [slope * (TIME - trends[-1]) for slope in trends[:-1]]
         if not self.standardised:
             return replace(self, values=tuple(v - line for v, line in zip(self.values, lines)), trends=trends)
         values = substitute(self.values, {centre: centre + line for centre, line in zip(self.constants, lines)})

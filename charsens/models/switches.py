@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from charsens.expressions.derive import differentiate
+from charsens.expressions.references import TIME, TIME_NAME
 from charsens.kernels.graph import (
     ONE,
     ZERO,
@@ -19,7 +20,6 @@ from charsens.kernels.graph import (
     symbols_in,
 )
 
-TIME = symbol("t")
 JUMPING = ("step", "floor", "mod")
 
 
@@ -88,8 +88,10 @@ class Switching:
     def linear_in_time(self, known: Collection[str]) -> bool:
         """Whether every switch has one time, which is known before any solve."""
         arguments = [switch.argument for switch in self.switches]
-        steps = all(switch.op == "step" for switch in self.switches) and {"t", *known}.issuperset(symbols_in(arguments))
-        return steps and "t" not in symbols_in(differentiate(arguments, {TIME: ONE}))
+        steps = all(switch.op == "step" for switch in self.switches) and {TIME_NAME, *known}.issuperset(
+            symbols_in(arguments)
+        )
+        return steps and TIME_NAME not in symbols_in(differentiate(arguments, {TIME: ONE}))
 
     def _frozen(self, op: str, args: list[Value]) -> Value:
         first, last = args[0], args[-1]

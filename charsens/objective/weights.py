@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.kernels.graph import Value, symbol
+from charsens.expressions.references import TIME
+from charsens.kernels.graph import Value
 from charsens.models.experiment import Experiment
 from charsens.models.shapes import plain_shape, steps_among
 from charsens.objective.measurements import Scatter, scatter, tables
@@ -187,7 +188,7 @@ def is_sparse(data: Sequence[Array]) -> bool:
 
 def _trends(experiment: Experiment, model: Array, plain: Array) -> Array:
     features = experiment.features
-    values = [*(features.bases if features.standardised else features.values), symbol("t")]
+    values = [*(features.bases if features.standardised else features.values), TIME]
     products = scatter(experiment, tamed(experiment, model, values, plain), values, plain).products[:, -1]
     slopes = np.divide(products[:, :-1], products[:, -1:], out=0 * products[:, :-1], where=products[:, -1:] > 0)
     return np.column_stack([np.nan_to_num(slopes, posinf=0, neginf=0), experiment.times])

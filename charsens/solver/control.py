@@ -3,6 +3,7 @@
 import math
 
 from charsens.expressions.bounds import leap, magnitudes
+from charsens.expressions.references import TIME
 from charsens.kernels.emit import PASSES, Routine, lane_mean
 from charsens.kernels.folding import fold, hoist
 from charsens.kernels.graph import (
@@ -19,7 +20,6 @@ from charsens.kernels.graph import (
     substitute,
     total,
 )
-from charsens.models.switches import TIME
 from charsens.solver.hunting import Hunt, hunt
 from charsens.solver.lanes import Area, Flag, Lane, Stage
 from charsens.solver.segments import Segment, instant, segment

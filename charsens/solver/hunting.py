@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from charsens.expressions.bounds import magnitudes
 from charsens.expressions.derive import differentiate
+from charsens.expressions.references import TIME
 from charsens.kernels.graph import (
     ZERO,
     Value,
@@ -23,7 +24,6 @@ from charsens.kernels.graph import (
     substitute,
     total,
 )
-from charsens.models.switches import TIME
 from charsens.solver.lanes import Area, Lane
 from charsens.solver.segments import Segment, instant, segment
 from charsens.solver.systems import Rates, System

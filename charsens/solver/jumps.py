@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from charsens.expressions.derive import differentiate
+from charsens.expressions.references import TIME
 from charsens.kernels.emit import Routine
 from charsens.kernels.graph import (
     ONE,
@@ -30,7 +31,6 @@ from charsens.kernels.linear_algebra import Matrix
 from charsens.models.branches import fixed_sides, mixed, parts_paths, recorded, sides
 from charsens.models.dosing import Kind, after_impulse
 from charsens.models.population import Population
-from charsens.models.switches import TIME
 from charsens.solver.hunting import rounding
 from charsens.solver.lanes import Area, Flag, Lane
 from charsens.solver.segments import Segment, instant, segment

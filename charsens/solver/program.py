@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.derive import JUMP, has_jump
+from charsens.expressions.references import TIME
 from charsens.kernels import brownian
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import ZERO, Value, apply, digest, equal, less, ordered, select, substitute, symbol, total
@@ -15,7 +16,6 @@ from charsens.kernels.vector_math import normal_quantile
 from charsens.models.branches import may_branch
 from charsens.models.noise import CELL, normal_symbol
 from charsens.models.population import Population, draw_symbol, sampled_symbol
-from charsens.models.switches import TIME
 from charsens.solver import steppers
 from charsens.solver.control import even_steps, own_steps
 from charsens.solver.jumps import Jumps, held_values

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 from charsens.expressions.bounds import multiplies_itself
 from charsens.expressions.derive import differentiate, partials
+from charsens.expressions.references import TIME
 from charsens.kernels.graph import (
     ONE,
     ZERO,
@@ -26,7 +27,6 @@ from charsens.kernels.graph import (
 )
 from charsens.kernels.linear_algebra import Matrix, factorise, solve, times, transpose
 from charsens.models.field import Derivatives
-from charsens.models.switches import TIME
 
 Rates: TypeAlias = dict[Value, Value]
 

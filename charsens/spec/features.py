@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.parse import parse
+from charsens.expressions.references import TIME_NAME
 from charsens.kernels.graph import Value, symbols_in
 from charsens.models.families import DEFAULT_SIZE, build_family
 from charsens.models.features import Features
@@ -34,7 +35,7 @@ def build_features(
 
 def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Value]:
     unmeasured = {*population.for_solver.fitted, *population.random}
-    names = [*population.observables, *population.known, "t", *sorted(unmeasured)]
+    names = [*population.observables, *population.known, TIME_NAME, *sorted(unmeasured)]
     values = [parse(text, place, names) for text in texts]
     for text, value in zip(texts, values):
         used = symbols_in([value])

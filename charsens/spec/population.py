@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
 from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
+from charsens.expressions.references import TIME, TIME_NAME, resolved
 from charsens.kernels.graph import ZERO, Value, apply, equal, lift, select, substitute, symbol, symbols_in
 from charsens.models.builtin import BUILT_IN
 from charsens.models.dosing import Dose, Dosing
@@ -60,14 +60,14 @@ class _Builder:
         )
         texts = document.model.definitions
         parsed = {name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()}
-        self.definitions = _resolved(parsed, "model.definitions")
+        self.definitions = resolved(parsed, "model.definitions")
 
     def population(self, sampled: tuple[str, ...]) -> Population:
         document = self.document
         drawn = {name: self._read(text, f"random.{name}", draws=True) for name, text in document.random.items()}
         for name, value in drawn.items():
-            self._forbid(value, f"random.{name}", [*self.states, "t"], "is fixed for each individual")
-        random = _resolved(drawn, "random")
+            self._forbid(value, f"random.{name}", [*self.states, TIME_NAME], "is fixed for each individual")
+        random = resolved(drawn, "random")
         initial = substitute(self._initial(sampled), random)
         dosing = Dosing([self._dose(number, random) for number in range(len(document.doses))], self.known)
         events = tuple(self._event(number, random) for number in range(len(document.events)))
@@ -106,7 +106,7 @@ class _Builder:
         return with_parts(population, document, self.labels, self.calls.choices, self.calls.picks, written_out)
 
     def _declared(self) -> dict[str, str]:
-        document, names = self.document, {"t": "the time"}
+        document, names = self.document, {TIME_NAME: "the time"}
         groups = {
             "a state": self.states,
             "a parameter": document.parameters,
@@ -168,7 +168,7 @@ class _Builder:
         if model.steady_state is None:
             return None
         # Just before the start, so that a stimulus step(t) is still off.
-        rest = {symbol("t"): lift(model.start_time - 1e-12 * max(1.0, abs(model.start_time)))}
+        rest = {TIME: lift(model.start_time - 1e-12 * max(1.0, abs(model.start_time)))}
         texts = {name: own for name, own in self.labels.items() if isinstance(own[0], str)}
         unread = {name for name in label_conditions(self.document)[0] if name not in self.labels}
         for name, value in model.steady_state.conditions.items():
@@ -180,7 +180,8 @@ class _Builder:
 
     def _forbid(self, value: Value, place: str, names: Collection[str], reason: str) -> None:
         for name in (name for name in symbols_in([value]) if name in names):
-            raise InputError(f"{place} {reason}, so it cannot depend on '{name}'. Remove that from it.")
+            shown = "t" if name == TIME_NAME else name
+            raise InputError(f"{place} {reason}, so it cannot depend on '{shown}'. Remove that from it.")
 
     def _initial(self, sampled: Sequence[str]) -> list[Value]:
         texts = self.document.initial
@@ -197,9 +198,9 @@ class _Builder:
                 )
             if name in texts:
                 values[name] = self._read(texts[name], f"initial.{name}", draws=True)
-        resolved = _resolved(values, "initial")
-        start = {symbol("t"): lift(self.document.model.start_time)}
-        return substitute([resolved[symbol(name)] for name in self.states], start)
+        starts = resolved(values, "initial")
+        start = {TIME: lift(self.document.model.start_time)}
+        return substitute([starts[symbol(name)] for name in self.states], start)
 
     def _dose(self, index: int, random: Mapping[Value, Value]) -> Dose:
         dose, place = self.document.doses[index], f"doses[{index + 1}]"
@@ -209,12 +210,12 @@ class _Builder:
         amount = self._read(dose.amount, f"{place}.amount", draws=True)
         every = self._read(dose.every or "0", f"{place}.every")
         self._forbid(every, f"{place}.every", set(self.names) - set(self.known), "must be known before the fit")
-        self._forbid(time, f"{place}.time", [*self.states, "t"], "is fixed for each individual")
+        self._forbid(time, f"{place}.time", [*self.states, TIME_NAME], "is fixed for each individual")
         duration = None
         if dose.duration is not None:
             duration = self._read(dose.duration, f"{place}.duration", draws=True)
             for key, value in (("duration", duration), ("amount", amount)):
-                self._forbid(value, f"{place}.{key}", [*self.states, "t"], "is fixed for the whole infusion")
+                self._forbid(value, f"{place}.{key}", [*self.states, TIME_NAME], "is fixed for the whole infusion")
             self.spreads.append(Spread(place, "duration", duration))
             duration = None if duration is ZERO else substitute([duration], random)[0]
         time, amount = substitute([time, amount], random)
@@ -223,10 +224,13 @@ class _Builder:
     def _event(self, index: int, random: Mapping[Value, Value]) -> Event:
         event, place = self.document.events[index], f"events[{index + 1}]"
         when = self._resolve(parse_condition(event.when, f"{place}.when", self.names, self.calls.at(place)), place)
-        if not any(name in (*self.states, "t") for name in symbols_in([when])):
+        if not any(name in (*self.states, TIME_NAME) for name in symbols_in([when])):
             raise InputError(f'{place}.when = {event.when!r} never changes. Compare a state or t, as in "x > 1".')
         equations = self.document.model.equations or {}
-        flowing = ["t", *(name for name in self.states if self._read(equations.get(name, "1"), place) is not ZERO)]
+        flowing = [
+            TIME_NAME,
+            *(name for name in self.states if self._read(equations.get(name, "1"), place) is not ZERO),
+        ]
         if meets_exactly(when, [symbol(name) for name in flowing]):
             raise InputError(
                 f"{place}.when = {event.when!r} tests a changing value for equality, "
@@ -242,7 +246,7 @@ class _Builder:
         """An observable may build on another; a state's name always means the state."""
         texts = self.document.observables
         values = {name: self._read(text, f"observables.{name}", True, texts) for name, text in texts.items()}
-        others = _resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
+        others = resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
         return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
 
     def _censored(self, observables: dict[str, Value]) -> dict[str, Value]:
@@ -280,16 +284,3 @@ class _Builder:
                 f"a number, or {{ start = ... }} to fit it.{f' The spec also has {spare}.' if spare else ''}"
             )
         return field
-
-
-def _resolved(values: Mapping[str, Value], table: str) -> dict[Value, Value]:
-    """The values with their references to each other written out, keyed by their symbols."""
-    uses = {name: [other for other in symbols_in([value]) if other in values] for name, value in values.items()}
-    try:
-        order = list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        raise InputError(f"{table}: {' -> '.join(error.args[1])} is a circle. Break it.") from None
-    done: dict[Value, Value] = {}
-    for name in order:
-        done[symbol(name)] = substitute([values[name]], {symbol(other): done[symbol(other)] for other in uses[name]})[0]
-    return done

@@ -14,6 +14,7 @@ from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import InputError, listed, suggest
 from charsens.evidence.step_review import review_step
+from charsens.expressions.references import TIME_NAME
 from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
 from charsens.objective.problem import (
@@ -73,7 +74,7 @@ def simulate(
         )
         for snapshot in range(len(experiment.times)):
             inputs = experiment.snapshot_inputs(snapshot)
-            table = {data.time: np.full(samples, inputs["t"] * _per_time_unit(data))}
+            table = {data.time: np.full(samples, inputs[TIME_NAME] * _per_time_unit(data))}
             table |= {
                 name: np.full(samples, own) for name, own in problem.conditions_at(experiment.known[snapshot]).items()
             }
@@ -179,7 +180,7 @@ def _located(
         raise InputError("--times and --condition take finite numbers.")
     rows: list[tuple[float, ...]] = []
     for inputs in map(experiment.snapshot_inputs, range(len(experiment.times))):
-        rows += product(times or [inputs["t"]], *(codes.get(name, [inputs[name]]) for name in names))
+        rows += product(times or [inputs[TIME_NAME]], *(codes.get(name, [inputs[name]]) for name in names))
     with named_errors(problem.spec.name):
         return problem.sampled_at(sorted_keys(rows), experiment.observed), point
 
