@@ -41,11 +41,11 @@ def listed(words: Iterable[str], most: int = 24) -> str:
     return ", ".join(every[:most]) + (f" and {len(every) - most} more" if len(every) > most else "")
 
 
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+def import_extra(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{purpose} needs the '{extra}' extra. Install it with `pip install {module}`, "
+            f"{purpose} needs the '{extra}' extra. Install it with `pip install {package or module}`, "
             f'or with `pip install ".[{extra}]"` in a checkout of charsens.'
         ) from None

@@ -16,6 +16,7 @@ def new(
     data: Annotated[Path | None, typer.Option("--data", help="Start from this data file, or folder of files.")] = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
+    sbml: Annotated[Path | None, typer.Option("--sbml", help="Start from this SBML file.")] = None,
 ) -> None:
     """Write a commented spec that runs as it stands.
 
@@ -24,16 +25,21 @@ def new(
     from charsens.spec import examples
 
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
-    if data is None:
-        files, todo = examples.files_for(example, path), ""
-    elif example != "starter":
+    if example != "starter" and (data or sbml):
         raise InputError(
-            "--from and --data each say how the spec starts. Give one; `fit --data` fits any spec to a file."
+            f"--from and {'--sbml' if sbml else '--data'} each say how the spec starts. Give one; "
+            "`fit --data` fits any spec to a file."
         )
-    else:
-        from charsens.studies import draft
+    if sbml:
+        from charsens.studies.draft import files_for_sbml
 
-        files, todo = draft.files_for(data, path, sheet, decimal)
+        files, todo = files_for_sbml(sbml, path, data)
+    elif data:
+        from charsens.studies.draft import files_for
+
+        files, todo = files_for(data, path, sheet, decimal)
+    else:
+        files, todo = examples.files_for(example, path), ""
     for taken in (file for file in files if file.exists()):
         raise InputError(f"{taken} already exists, and nothing is overwritten. Choose another name.")
     try:

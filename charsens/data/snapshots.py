@@ -228,9 +228,12 @@ def _sorted(data: Data, parts: Sequence[_Part], observed: list[str], report: Dat
 
 
 def read_initial_sample(
-    source: Source, states: Sequence[str], given: Sequence[str]
+    source: Source, states: Sequence[str], given: Sequence[str], optional: Sequence[str] = ()
 ) -> tuple[list[str], Array, FileReport]:
-    """The sampled states, their rows in a fixed shuffled order, and a report. `given` states have a law."""
+    """The sampled states, their rows in a fixed shuffled order, and a report.
+
+    `given` states have a law, and `optional` ones have one unless the file has their column.
+    """
     if source.file is None:
         raise InputError("initial_sample.file is missing. Name the file of measured individuals.")
     rows = read_rows(source, "initial_sample", states, Path(source.file))
@@ -238,6 +241,7 @@ def read_initial_sample(
     if not names:
         raise InputError("[initial] gives every state a law, so [initial_sample] would be ignored. Keep one.")
     columns = rows.share_out(states, {})
+    names = [name for name in names if name in columns or name in rows.reading.renamed or name not in optional] or names
     for name in (name for name in names if name not in columns):
         advice = f'Say which holds it, with initial_sample.columns = {{ {name} = "..." }}.'
         rows.table.lacks(f"there is no column {rows.renamed.get(name, name)!r}", advice)

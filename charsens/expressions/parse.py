@@ -145,7 +145,7 @@ class _Parser:
             if self.tokens[self.position][0] == "text":
                 return self.text_test(sign, left)
             right = self.sum()
-            holds = _compare(sign, left, right)
+            holds = compare(sign, left, right)
             left, result = right, _both(result, holds) if result else holds
         return result or left
 
@@ -277,7 +277,7 @@ class _FilterParser(_Parser):
         return symbol(word[1:-1])
 
 
-def _compare(sign: str, left: Value, right: Value) -> Value:
+def compare(sign: str, left: Value, right: Value) -> Value:
     """NaN if either side is, so that a missing cell neither passes nor fails. Every inequality is a step()."""
     if sign in ("==", "!="):
         return apply("if", left - right, sign == "!=", sign == "==")

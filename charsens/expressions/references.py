@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
+from typing import TypeVar
 
 from charsens.errors import InputError
 from charsens.kernels.graph import Value, substitute, symbol, symbols_in
@@ -9,6 +10,11 @@ from charsens.kernels.graph import Value, substitute, symbol, symbols_in
 # It holds a space, since an SBML file may give the id `t` to something else.
 TIME_NAME = "the time"
 TIME = symbol(TIME_NAME)
+Key = TypeVar("Key")
+
+
+def written_in(table: Mapping[Key, Value], replacements: Mapping[Value, Value]) -> dict[Key, Value]:
+    return dict(zip(table, substitute(list(table.values()), replacements)))
 
 
 def resolved(values: Mapping[str, Value], table: str) -> dict[Value, Value]:

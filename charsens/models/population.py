@@ -118,7 +118,7 @@ class Population:
         """All that compiled code depends on."""
         values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
         names = (self.states, self.fitted, self.known, self.sampled, tuple(self.observables))
-        counts = (len(self.dosing.scheduled), [len(event.resets) for event in self.events])
+        counts = (len(self.dosing.scheduled), [event.manner for event in self.events])
         columns = self.noise.columns if self.noise else ()
         values += [value for column in columns for value in (*column, *column.values())]
         noise = self.noise and (self.noise.stratonovich, list(map(len, columns)))

@@ -27,6 +27,15 @@ JUMPING = ("step", "floor", "mod")
 class Event:
     when: Value
     resets: dict[Value, Value]
+    # SBML's ways, where they differ from a spec's.
+    at_start: bool = False  # fires if its condition holds at the start
+    together: bool = False  # fires in one go with the others of this sort that turn true at that instant
+    persistent: bool = False  # even if one of those has made its condition false again
+    early: bool = False  # with the values from before any of them
+
+    @property
+    def manner(self) -> tuple[int, ...]:
+        return len(self.resets), self.at_start, self.together, self.persistent, self.early
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from charsens import limits
 from charsens.arrays import Array
@@ -106,6 +105,7 @@ class Problem:
                 key: tables[key] for key in {"events"} & set(tables)
             }
             arrays += [np.frombuffer(json.dumps(model).encode(), np.uint8), self.source.sample.rows]
+            arrays += [np.frombuffer(sbml.encode(), np.uint8)] if (sbml := self.source.spec.sbml) else []
         return fingerprint(arrays)
 
     def resolved_spec(self) -> str:
@@ -120,7 +120,7 @@ class Problem:
             }
         elif not self.spec.document.features.expressions:
             tables["features"] = {"expressions": list(features.names)}
-        return tomli_w.dumps(tables)
+        return self.spec.stored_text(tables)
 
     def snapshot_label(self, index: int) -> str:
         return described({"t": self.experiment.times[index], **self.conditions_at(self.experiment.known[index])})
@@ -167,7 +167,7 @@ def _for_content(spec: Spec, content: Any) -> Spec:
         return spec
     tables = copy.deepcopy(spec.tables)
     overrides.use_data_file(tables, None)
-    return from_tables(tables, spec.name)
+    return from_tables(tables, spec.name, sbml=spec.sbml)
 
 
 def with_moments(problem: Problem) -> Problem:
@@ -195,7 +195,9 @@ def read_sample(spec: Spec) -> InitialSample:
         return InitialSample()
     from charsens.data.snapshots import read_initial_sample
 
-    return InitialSample(*read_initial_sample(document.initial_sample, state_names(document), list(document.initial)))
+    optional = [*document.imported.rates, *document.imported.carriers] if document.imported else []
+    states = list(dict.fromkeys([*state_names(document), *optional]))
+    return InitialSample(*read_initial_sample(document.initial_sample, states, list(document.initial), optional))
 
 
 def assemble(

@@ -9,6 +9,8 @@ from charsens.results.views import Shown
 from charsens.results.warnings import Notice
 from charsens.version import __version__
 
+SBML_FILE = "spec.xml"
+
 
 @cache
 def _versions() -> dict[str, str]:
@@ -39,4 +41,5 @@ class Result:
 
     summary: Annotated[Summary, Shown.AS_JSON]
     spec: str  # as TOML
+    sbml: Annotated[str | None, Shown.IF_SET] = None  # the text of the file that it names
     versions: dict[str, str] = field(default_factory=_versions)

@@ -32,7 +32,7 @@ NO_RECORDS = np.zeros((0, 0, 0))
 # All plans have one type, so they share the drivers that `link` fills in.
 DRIVERS = np.zeros(4, np.int64)
 _DOSE_COLUMN, _SNAPSHOT, _KICKS = int(Segment.DOSE), int(Segment.SNAPSHOT), int(Segment.KICKS)
-_START, _WAKE, _DOSE, _OBSERVE = int(Stage.START), int(Stage.WAKE), int(Stage.DOSE), int(Stage.OBSERVE)
+_START, _WAKE, _FIRE, _DOSE, _OBSERVE = (int(Stage[name]) for name in ("START", "WAKE", "FIRE", "DOSE", "OBSERVE"))
 
 
 def chunk_size(particles: int) -> int:
@@ -84,6 +84,8 @@ def _solve_block(
         if routines[forward, _WAKE]:
             rest(plan, plan.rests[experiment], values, known, work)
             call(routines[forward, _WAKE], area, values, known, address(segments, begin), 0)
+        if routines[forward, _FIRE]:
+            settle(plan, forward, address(segments, begin), values, known, work)
         for index in range(begin, plan.bounds[experiment + 1]):
             if segments[index, _KICKS]:
                 if not call_apart(plan.drivers[KICKS], (plan, index, values, known, work, key, first, count)):

@@ -120,7 +120,8 @@ class Jumps:
             area.lane(Lane.FLAG): select(untimely, Flag.UNTIMELY, area.lane(Lane.FLAG) if population.rest else 0.0),
             area.lane(Lane.HISTORY): recorded(ZERO, at_start[-1]),
         }
-        return Routine(self._fresh() | new | dict(zip(self.truths, at_start)) | lanes)
+        truths = {was: ZERO if e.at_start else now for was, e, now in zip(self.truths, population.events, at_start)}
+        return Routine(self._fresh() | new | truths | lanes | ({area.lane(Lane.TIME): start} if truths else {}))
 
     def turn(self, forward: Mapping[Value, Value]) -> Routine:
         """Begins a backward scan. `forward` has the slots of the forward track's held values."""
@@ -163,20 +164,28 @@ class Jumps:
 
     def fire(self) -> Routine:
         """Carries out the events whose conditions have turned true, in order, and any that those set off."""
-        lane, conditions = self.area.lane, self.population.switching.conditions
-        which, new, truths = lift(-1.0), dict[Value, Value](), {}
-        for index, (condition, was) in reversed(list(enumerate(zip(conditions, self.truths)))):
-            which = select(less(0.0, abs(condition)) & ~less(0.0, abs(was)), index, which)
+        lane, events = self.area.lane, self.population.events
+        holding = [less(0.0, abs(condition)) for condition in self.population.switching.conditions]
+        turned = [holds & ~less(0.0, abs(was)) for holds, was in zip(holding, self.truths)]
+        which, new, truths, firing = lift(-1.0), dict[Value, Value](), {}, []
+        for index in reversed(range(len(events))):
+            which = select(turned[index], index, which)
         which = select(equal(lane(Lane.FLAG), Flag.MOVING), which, -1.0)
-        for index, (event, condition, was) in enumerate(zip(self.population.events, conditions, self.truths)):
-            new |= {y: select(equal(which, index), value, new.get(y, y)) for y, value in event.resets.items()}
-            truths[was] = select(less(0.0, abs(condition)), select(equal(which, index), 1.0, was), 0.0)
+        jointly = any_of(equal(which, index) for index, event in enumerate(events) if event.together)
+        for index, (event, holds, was) in enumerate(zip(events, holding, self.truths)):
+            fires, values = equal(which, index), list(event.resets.values())
+            if event.together:
+                still = ONE if event.persistent else substitute([holds], new | self._settled(new))[0]
+                fires, values = jointly & turned[index] & still, values if event.early else substitute(values, new)
+            new |= {y: select(fires, value, new.get(y, y)) for y, value in zip(event.resets, values)}
+            truths[was] = select(holds, select(fires, 1.0, was), 0.0)
+            firing.append(fires)
         fired, soon = (
             less(-0.5, which),
             self.now - _TWICE * (segment(Segment.END) - segment(Segment.START)) - instant() - 1e-300,
         )
-        again = any_of(equal(which, index) & less(soon, last) for index, last in enumerate(self.firings))
-        truths |= {last: select(equal(which, index), self.now, last) for index, last in enumerate(self.firings)}
+        again = any_of(fires & less(soon, last) for fires, last in zip(firing, self.firings))
+        truths |= {last: select(fires, self.now, last) for fires, last in zip(firing, self.firings)}
         lanes = {
             lane(Lane.FLAG): select(again, Flag.CHATTERING, lane(Lane.FLAG)),
             lane(Lane.REACH): select(fired, 0.0, lane(Lane.REACH)),

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from charsens.errors import InputError, suggest
 from charsens.expressions.parse import names_in
+from charsens.kernels.graph import symbols_in
 from charsens.spec.schema import Document, Fitted
 
 # The labels of each condition; or the numbers that it takes, if it is a number that a parameter goes by.
@@ -28,6 +29,7 @@ def label_conditions(document: Document) -> tuple[list[str], list[str]]:
     for text in _texts(document.model_dump(include=_EXPRESSIONS)):
         own = names_in(text)
         numbers, compared = numbers | own[0], compared | own[1]
+    numbers |= set(symbols_in(document.imported.values)) if document.imported else set()
     listed = [
         *document.data.labels.items(),
         *((n, [v]) for s in document.data.snapshots for n, v in s.conditions.items()),

@@ -10,11 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from charsens import limits
 from charsens.arrays import Record
 from charsens.encoding import decode
 from charsens.errors import InputError
+from charsens.results.stored import SBML_FILE
 from charsens.spec import overrides
+from charsens.spec.sbml import sbml_text, with_sbml
 from charsens.spec.schema import Document
 from charsens.spec.validation import validate
 
@@ -26,10 +30,17 @@ class Spec:
     name: str
     tables: Record
     document: Document
+    sbml: str | None = None  # the text of model.sbml, which is read once
 
     def changed(self, changes: Mapping[str, Any] | None = None, data: str | Path | None = None) -> "Spec":
         """A copy with some dotted keys set, and with `data` as its data file or its folder of data files."""
-        return from_tables(self.tables, self.name, Path.cwd(), changes, data)
+        kept = None if {"model", "model.sbml"} & set(changes or ()) else self.sbml
+        return from_tables(self.tables, self.name, Path.cwd(), changes, data, kept)
+
+    def stored_text(self, tables: Record | None = None) -> str:
+        """As a run keeps it, beside its own copy of any SBML file."""
+        tables = tables or self.tables
+        return tomli_w.dumps(tables | {"model": tables["model"] | {"sbml": SBML_FILE}} if self.sbml else tables)
 
 
 @contextmanager
@@ -57,7 +68,12 @@ def load(path: str | Path, changes: Mapping[str, Any] | None = None, data: str |
 
 
 def from_text(
-    text: str, name: str, folder: Path, changes: Mapping[str, Any] | None = None, data: str | Path | None = None
+    text: str,
+    name: str,
+    folder: Path,
+    changes: Mapping[str, Any] | None = None,
+    data: str | Path | None = None,
+    sbml: str | None = None,
 ) -> Spec:
     try:
         # Text pasted from a page often has no-break spaces around its equals signs.
@@ -66,7 +82,7 @@ def from_text(
         raise InputError(
             f"{name}: not valid TOML: {error}. Put expressions, and names with letters such as β, in straight quotes."
         ) from None
-    return from_tables(tables, name, folder, changes, data)
+    return from_tables(tables, name, folder, changes, data, sbml)
 
 
 def from_tables(
@@ -75,6 +91,7 @@ def from_tables(
     folder: Path = Path(),
     changes: Mapping[str, Any] | None = None,
     data: str | Path | None = None,
+    sbml: str | None = None,
 ) -> Spec:
     tables, data_folder = copy.deepcopy(tables), data is not None and Path(data).is_dir()
     with named_errors(name):
@@ -85,6 +102,10 @@ def from_tables(
         validate(tables)
         for table, key in overrides.file_keys(tables):
             path = Path(os.path.expanduser(table[key]))  # Path.expanduser raises if there is no such home
-            moved = data is not None and data_folder and key != "source"
+            moved = data is not None and data_folder and key not in ("source", "sbml")
             table[key] = os.path.abspath(Path(str(data), path.name) if moved else folder / path)
-        return Spec(name, tables, validate(tables))
+        document = validate(tables)
+        if not document.model.sbml:
+            return Spec(name, tables, document)
+        sbml = sbml or sbml_text(document.model.sbml)
+        return Spec(name, tables, with_sbml(document, sbml), sbml)

@@ -7,7 +7,7 @@ from charsens import limits
 from charsens.errors import InputError, suggest
 from charsens.kernels.graph import ZERO, Value, moved_by, ordered, substitute, symbol, symbols_in
 from charsens.models.equations import Equations
-from charsens.models.noise import Noise, with_safe_roots
+from charsens.models.noise import Column, Noise, with_safe_roots
 from charsens.models.population import Population
 from charsens.models.switches import JUMPING
 from charsens.spec.schema import Model
@@ -15,8 +15,10 @@ from charsens.spec.schema import Model
 _SMOOTH = "Write it as a steep smooth step, such as sigmoid((x - level)/width)."
 
 
-def with_noise(population: Population, model: Model, read: Callable[[str, str], Value]) -> Population:
-    """`read` turns an expression and its place into a value."""
+def with_noise(
+    population: Population, model: Model, read: Callable[[str, str], Value], reactions: Mapping[str, Column]
+) -> Population:
+    """`read` turns an expression and its place into a value. `reactions` have the noise of `model.volume`."""
     random = {symbol(name): value for name, value in population.random.items()}
     columns: dict[tuple[str, str], dict[Value, Value]] = {}
     for state, entry in model.noise.items():
@@ -29,11 +31,16 @@ def with_noise(population: Population, model: Model, read: Callable[[str, str], 
             if level is not ZERO:
                 key = ("own", state) if process is None else ("named", process)
                 columns.setdefault(key, {})[symbol(state)] = level
+    for reaction, column in reactions.items():
+        columns["reaction", reaction] = dict(zip(column, substitute(list(column.values()), random)))
+        for level in columns["reaction", reaction].values():
+            _check_level(level, f"model.volume: the rate of '{reaction}'", population)
     if not columns:
         return population
+    source = "[model.noise]" if model.noise else "model.volume"
     if len(columns) > limits.PROCESSES:
-        raise InputError(f"model.noise has {len(columns):,} processes and the limit is {limits.PROCESSES}. Use fewer.")
-    _check_company(population, list(columns.values()))
+        raise InputError(f"{source} has {len(columns):,} processes and the limit is {limits.PROCESSES}. Use fewer.")
+    _check_company(population, list(columns.values()), source)
     field, states = population.field, population.state_symbols
     rates = list(field.rates) if isinstance(field, Equations) else []
     levels = [level for column in columns.values() for level in column.values()]
@@ -63,23 +70,23 @@ def _check_level(level: Value, place: str, population: Population) -> None:
         )
 
 
-def _check_company(population: Population, columns: Sequence[Mapping[Value, Value]]) -> None:
+def _check_company(population: Population, columns: Sequence[Column], source: str) -> None:
     if population.events:
         raise InputError(
-            "[[events]] cannot be combined with [model.noise]: a noisy path can reach a threshold and leave it again "
+            f"[[events]] cannot be combined with {source}: a noisy path can reach a threshold and leave it again "
             "between two steps, so events would be missed. Remove one of them."
         )
     for name, rate in zip(population.states, population.rates):
         if _jumps_with([rate], population.state_symbols):
             raise InputError(
                 f"model.equations.{name} jumps where a state crosses a level (step, if, floor or mod), which cannot "
-                f"be combined with [model.noise]: a noisy path crosses it without end. {_SMOOTH}"
+                f"be combined with {source}: a noisy path crosses it without end. {_SMOOTH}"
             )
     read = set(symbols_in(level for column in columns for level in column.values()))
     for kind in population.dosing.timed:
         fitted = not set(population.named).isdisjoint(symbols_in([kind.lag]))
         if fitted and kind.target in population.state_symbols and not read.isdisjoint(population.states):
             raise InputError(
-                "A bolus whose time is fitted cannot be combined with [model.noise] that depends on a state. "
+                f"A bolus whose time is fitted cannot be combined with {source} that depends on a state. "
                 "Give the dose a short duration, or a known time."
             )

@@ -51,7 +51,7 @@ def assign(tables: Record, key: str, value: Any) -> None:
     """Sets a dotted key, or removes it if the value is None. Lists count from 1, as in doses[1].amount."""
     value, parts = as_toml(value), re.findall(r"[^.\[\]]+", key) or [key]
     if (
-        parts[-1] in ("file", "moments", "source", "samples", "compensate")
+        parts[-1] in ("file", "moments", "source", "samples", "compensate", "sbml")
         and isinstance(value, str)
         and Path(value).is_file()
     ):
@@ -107,6 +107,6 @@ def file_keys(tables: Record) -> list[tuple[Record, str]]:
     """Every place that holds a path, as a table and a key in it."""
     data, sample = tables.get("data", {}), tables.get("initial_sample", {})
     places = [(data, key) for key in ("file", "samples", "moments", "source", "compensate")]
-    places += [(sample, "file"), (sample, "compensate")]
+    places += [(sample, "file"), (sample, "compensate"), (tables.get("model", {}), "sbml")]
     places += [(snapshot, "file") for snapshot in data.get("snapshots", [])]
     return [(table, key) for table, key in places if isinstance(table.get(key), str)]

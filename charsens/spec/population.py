@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
 from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
-from charsens.expressions.references import TIME, TIME_NAME, resolved
+from charsens.expressions.references import TIME, TIME_NAME, resolved, written_in
 from charsens.kernels.graph import ZERO, Value, apply, equal, lift, select, substitute, symbol, symbols_in
 from charsens.models.builtin import BUILT_IN
 from charsens.models.dosing import Dose, Dosing
@@ -17,6 +17,8 @@ from charsens.models.field import BuiltIn
 from charsens.models.network import Network
 from charsens.models.population import Population, draw_symbol, sampled_symbol
 from charsens.models.switches import Event, meets_exactly
+from charsens.sbml.langevin import noise_columns
+from charsens.sbml.system import start_of
 from charsens.spec.calls import Calls
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.noise import with_noise
@@ -31,6 +33,8 @@ def known_parameters(document: Document) -> dict[str, float]:
 
 def state_names(document: Document) -> tuple[str, ...]:
     model = document.model
+    if document.imported:
+        return (*document.imported.rates, *(model.equations or ()))
     if model.equations or model.builtin == "neural":
         return tuple(model.equations or model.states or ())
     if model.builtin not in BUILT_IN:
@@ -50,6 +54,7 @@ class _Builder:
         self.document, self.states = document, state_names(document)
         self.known = (*known_parameters(document), *condition_names(document))
         self.fitted = tuple(name for name in document.parameters if name not in self.known)
+        self.imported = document.imported
         self.draws: list[str] = []
         self.spreads: list[Spread] = []
         self.names = self._declared()
@@ -60,7 +65,7 @@ class _Builder:
         )
         texts = document.model.definitions
         parsed = {name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()}
-        self.definitions = resolved(parsed, "model.definitions")
+        self.definitions = resolved(parsed | (self.imported.definitions if self.imported else {}), "model.definitions")
 
     def population(self, sampled: tuple[str, ...]) -> Population:
         document = self.document
@@ -68,11 +73,17 @@ class _Builder:
         for name, value in drawn.items():
             self._forbid(value, f"random.{name}", [*self.states, TIME_NAME], "is fixed for each individual")
         random = resolved(drawn, "random")
-        initial = substitute(self._initial(sampled), random)
+        initial = self._initial(sampled, random)
+        if self.imported:
+            starts = {start_of(name): value for name, value in zip(self.states, initial)}
+            self.definitions, random = written_in(self.definitions, starts) | starts, written_in(random, starts)
         dosing = Dosing([self._dose(number, random) for number in range(len(document.doses))], self.known)
         events = tuple(self._event(number, random) for number in range(len(document.events)))
+        events = (*self._imported_events(random), *events)
         individual_draws = len(self.draws)
-        observables = self._censored({name: symbol(name) for name in self.states} | self._observables(random))
+        given = [*self.states, *(self.imported.observable if self.imported else ())]
+        observables = dict(zip(given, substitute(substitute(list(map(symbol, given)), self.definitions), random)))
+        observables = self._censored(observables | self._observables(random))
         spreads = substitute([spread.value for spread in self.spreads], random)
         self.spreads[:] = [replace(s, value=value) for s, value in zip(self.spreads, spreads)]
         network = self._network()
@@ -100,31 +111,36 @@ class _Builder:
             events,
             network,
         )
-        population = with_noise(population, document.model, self._read)
-        written_out = dict(zip(self.definitions, substitute(list(self.definitions.values()), random))) | random
+        population = with_noise(population, document.model, self._read, self._reaction_noise())
+        self._check_complete(population)
+        written_out = written_in(self.definitions, random) | random
         population = replace(population, terms=self.calls.called_terms(written_out), rest=self._rest())
         return with_parts(population, document, self.labels, self.calls.choices, self.calls.picks, written_out)
 
     def _declared(self) -> dict[str, str]:
         document, names = self.document, {TIME_NAME: "the time"}
+        imported = self.imported.names if self.imported else []
+        ids = {*self.imported.model.quantities, *imported} if self.imported else set()
         groups = {
+            "a quantity of the SBML file": imported,
             "a state": self.states,
             "a parameter": document.parameters,
             "a condition": condition_names(document),
             "a random quantity": document.random,
             "a definition": document.model.definitions,
             "a network": document.model.networks,
-            "an observable": [name for name in document.observables if name not in self.states],
+            "an observable": [name for name in document.observables if name not in (*self.states, *imported)],
         }
         for role, group in groups.items():
             for name in group:
-                if not re.fullmatch(NAME, name) or name in RESERVED:
+                if not re.fullmatch(NAME, name) or (name in RESERVED and name not in ids):
                     raise InputError(
                         f"{name!r} cannot be the name of {role}. Use letters, digits and _, not starting with "
                         f"a digit, and none of {listed(RESERVED)}."
                     )
-                if names.setdefault(name, role) != role or list(group).count(name) > 1:
+                if name in names:
                     raise InputError(f"'{name}' is declared as {names[name]} and again as {role}. Rename one.")
+                names[name] = role
         for what, count, limit in (
             ("states", len(self.states), limits.STATES),
             ("fitted parameters", len(self.fitted), limits.FITTED_PARAMETERS),
@@ -183,24 +199,64 @@ class _Builder:
             shown = "t" if name == TIME_NAME else name
             raise InputError(f"{place} {reason}, so it cannot depend on '{shown}'. Remove that from it.")
 
-    def _initial(self, sampled: Sequence[str]) -> list[Value]:
-        texts = self.document.initial
-        for name in (name for name in texts if name not in self.states):
+    def _initial(self, sampled: Sequence[str], random: Mapping[Value, Value]) -> list[Value]:
+        texts, imported = self.document.initial, self.imported
+        defaults, carriers = (imported.starts, imported.carriers) if imported else ({}, {})
+        for name in (name for name in texts if name not in (*self.states, *carriers)):
             raise InputError(f"initial.{name} is not a state. {suggest(name, self.states)}")
         values = {name: sampled_symbol(name) for name in sampled}
-        for name in self.states:
+        for name in (*self.states, *carriers):
             if name in sampled and name in texts:
                 raise InputError(f"{name} starts from both [initial] and [initial_sample]. Keep one.")
-            if name not in sampled and name not in texts:
+            if name not in (*sampled, *texts, *defaults, *carriers):
                 raise InputError(
                     f'initial.{name} is missing. Every state needs a law, such as {name} = "normal(0, 1)", a '
                     "number, or a column in [initial_sample]."
                 )
             if name in texts:
                 values[name] = self._read(texts[name], f"initial.{name}", draws=True)
-        starts = resolved(values, "initial")
-        start = {TIME: lift(self.document.model.start_time)}
-        return substitute([starts[symbol(name)] for name in self.states], start)
+        for name, (state, compartment) in carriers.items():
+            if name in values and state in values:
+                raise InputError(f"{name} and {state} are one species, and both are given a start. Keep one.")
+            if name in values:
+                values[state] = values.pop(name) * self._resolve(symbol(compartment), "initial")
+        # Here a state means its first value.
+        start = {start_of(name): symbol(name) for name in defaults} | {TIME: lift(self.document.model.start_time)}
+        starts = resolved(written_in(written_in(defaults | values, random), start), "initial")
+        return [starts[symbol(name)] for name in self.states]
+
+    def _imported_events(self, random: Mapping[Value, Value]) -> Iterator[Event]:
+        for place, event in self.imported.events.items() if self.imported else ():
+            when, *values = substitute(substitute([event.when, *event.resets.values()], self.definitions), random)
+            self._check_reachable(when, f"{self.document.model.sbml}: {place}")
+            yield replace(event, when=when, resets=dict(zip(event.resets, values)))
+
+    def _reaction_noise(self) -> dict[str, dict[Value, Value]]:
+        if not (self.imported and (text := self.document.model.volume)):
+            return {}
+        volume = self._read(text, "model.volume")
+        if volume.op == "constant" and volume.payload <= 0:
+            raise InputError(f"model.volume = {text} should be positive: the molecules in one unit of amount.")
+        self.spreads.append(Spread("model.volume", "volume", volume))
+        columns = noise_columns(self.imported, volume)
+        return {name: written_in(column, self.definitions) for name, column in columns.items()}
+
+    def _check_complete(self, population: Population) -> None:
+        missing = self.imported.missing if self.imported else {}
+        needed = [*population.rates, *population.initial, *population.jump_values, *population.observables.values()]
+        for name in (name for name in symbols_in(needed if missing else ()) if name in missing):
+            raise InputError(f"{self.document.model.sbml}: {missing[name]}")
+
+    def _check_reachable(self, when: Value, shown: str) -> None:
+        rates = self._rates()
+        flowing = [TIME, *(symbol(name) for name in self.states if rates.get(name) is not ZERO)]
+        if meets_exactly(when, flowing):
+            raise InputError(f"{shown} tests a changing value for equality, which no step would meet. Use >= or <=.")
+
+    def _rates(self) -> dict[str, Value]:
+        rates = written_in(self.imported.rates, self.definitions) if self.imported else {}
+        texts = self.document.model.equations or {}
+        return rates | {name: self._read(text, f"model.equations.{name}") for name, text in texts.items()}
 
     def _dose(self, index: int, random: Mapping[Value, Value]) -> Dose:
         dose, place = self.document.doses[index], f"doses[{index + 1}]"
@@ -226,16 +282,7 @@ class _Builder:
         when = self._resolve(parse_condition(event.when, f"{place}.when", self.names, self.calls.at(place)), place)
         if not any(name in (*self.states, TIME_NAME) for name in symbols_in([when])):
             raise InputError(f'{place}.when = {event.when!r} never changes. Compare a state or t, as in "x > 1".')
-        equations = self.document.model.equations or {}
-        flowing = [
-            TIME_NAME,
-            *(name for name in self.states if self._read(equations.get(name, "1"), place) is not ZERO),
-        ]
-        if meets_exactly(when, [symbol(name) for name in flowing]):
-            raise InputError(
-                f"{place}.when = {event.when!r} tests a changing value for equality, "
-                "which no step would meet. Use >= or <=."
-            )
+        self._check_reachable(when, f"{place}.when = {event.when!r}")
         for name in (name for name in event.set if name not in self.states):
             raise InputError(f"{place}.set.{name} is not a state. {suggest(name, self.states)}")
         values = [self._read(text, f"{place}.set.{name}") for name, text in event.set.items()]
@@ -246,7 +293,7 @@ class _Builder:
         """An observable may build on another; a state's name always means the state."""
         texts = self.document.observables
         values = {name: self._read(text, f"observables.{name}", True, texts) for name, text in texts.items()}
-        others = resolved({name: value for name, value in values.items() if name not in self.states}, "observables")
+        others = resolved({name: value for name, value in values.items() if name not in self.names}, "observables")
         return dict(zip(values, substitute(substitute(list(values.values()), others), random)))
 
     def _censored(self, observables: dict[str, Value]) -> dict[str, Value]:
@@ -272,9 +319,8 @@ class _Builder:
 
     def _field(self) -> BuiltIn | Equations:
         model = self.document.model
-        if model.equations:
-            rates = (self._read(text, f"model.equations.{name}") for name, text in model.equations.items())
-            return Equations(self.states, tuple(rates))
+        if model.equations or self.imported:
+            return Equations(self.states, tuple(self._rates().values()))
         field = BUILT_IN[str(model.builtin)]
         declared = [*self.document.parameters, *self.document.random, *self.known]
         for name in (name for name in field.parameters if name not in declared):

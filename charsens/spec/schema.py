@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from charsens import limits
+from charsens.sbml.system import System
 
 
 def _as_expression(value: Any) -> Any:
@@ -44,6 +45,8 @@ class Network(Section):
 class Model(Section):
     builtin: str | None = None
     equations: dict[str, Expression] | None = None
+    sbml: str | None = None
+    volume: Expression | None = None
     definitions: dict[str, Expression] = {}
     noise: dict[str, Expression | dict[str, Expression]] = {}
     calculus: Literal["ito", "stratonovich"] = "ito"
@@ -168,3 +171,9 @@ class Document(Section):
     data: Data = Data()
     solver: Solver = Solver()
     fit: Fit = Fit()
+    _imported: System | None = None
+
+    @property
+    def imported(self) -> System | None:
+        """The equations of `model.sbml`."""
+        return self._imported

@@ -84,8 +84,14 @@ def _worded(error: Any) -> str:
 
 
 def _check_model(model: schema.Model) -> None:
-    if (model.builtin is None) == (not model.equations):
-        raise InputError("model: give either model.builtin (see `charsens models`) or [model.equations].")
+    if (model.builtin is None) == (not (model.equations or model.sbml)):
+        raise InputError(
+            "model: give either model.builtin (see `charsens models`), or [model.equations] or model.sbml."
+        )
+    if model.volume and not model.sbml:
+        raise InputError("model.volume is for the reactions of model.sbml. Write other noise in [model.noise].")
+    if model.volume and model.calculus != "ito":
+        raise InputError("model.volume gives Itô noise. Remove model.calculus.")
     if model.builtin == "neural" and not model.states:
         raise InputError('model.states is missing. Name the network\'s states, such as ["w", "z"].')
     if model.builtin != "neural" and (model.states or model.hidden):
@@ -156,6 +162,7 @@ def _check_parts(document: schema.Document) -> None:
         raise InputError('[model.networks] cannot go with builtin = "neural". Write [model.equations] that call them.')
     others = {
         "[model.noise], under which nothing is ever at rest": model.noise,
+        "model.volume, under whose noise nothing is ever at rest": model.volume,
         'builtin = "neural"': model.builtin == "neural",
         "an Eulerian fit.sensitivity, as individuals at rest have no density": document.fit.sensitivity != "pathwise",
     }

@@ -1,5 +1,6 @@
 """A run's folder: one writer at a time, any number of readers."""
 
+import codecs
 import json
 import os
 import re
@@ -15,7 +16,7 @@ from pathlib import Path
 from charsens.arrays import Record
 from charsens.errors import ComputationError, InputError
 from charsens.results.fit import FitResult
-from charsens.results.stored import Result
+from charsens.results.stored import SBML_FILE, Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (
     ValidationResult,
@@ -27,7 +28,7 @@ from charsens.store.locks import Lock, locking
 from charsens.store.migrations import FORMAT_VERSION, upgraded
 
 RUN_FILE = "run.h5"
-_OWN_FILES = (RUN_FILE, "spec.toml", "table.csv")
+_OWN_FILES = (RUN_FILE, "spec.toml", SBML_FILE, "table.csv")
 _KINDS: dict[str, type[Result]] = {"fit": FitResult, "validation": ValidationResult, "sweep": SweepResult}
 _LOCK_FILE = ".lock"
 # However large a run grows, saving it takes at most one part in this many of the time.
@@ -117,6 +118,8 @@ class Writer:
         self.write_file(RUN_FILE, lambda: hdf5.encode(record))
         if result.spec != self._spec:
             self.write_file("spec.toml", lambda: result.spec.encode(errors="backslashreplace"))
+            if sbml := result.sbml:
+                self.write_file(SBML_FILE, lambda: codecs.BOM_UTF8 * (not sbml.isascii()) + sbml.encode())
             self._spec = result.spec
         now = time.monotonic()
         self._due = now + (self._interval and max(self._interval, _SAVE_SHARE * (now - began)))

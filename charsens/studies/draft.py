@@ -21,6 +21,8 @@ from charsens.data.survey import unit_for
 from charsens.data.table import Request
 from charsens.errors import InputError
 from charsens.results.survey import toml_lines
+from charsens.sbml.draft import draft as sbml_draft
+from charsens.spec.sbml import in_file, sbml_model, sbml_text
 from charsens.spec.schema import Data
 from charsens.store.export import csv_bytes
 from charsens.studies.inspect import inspection
@@ -56,6 +58,15 @@ def files_for(source: Path, target: Path, sheet: str | None, decimal: str | None
     spec = _spec({"samples": str(samples), **data}, _read(data | {"snapshots": span}), target.parent)
     todo = f"{'Check' if all(times) else 'Fill in'} the times in {samples}."
     return {target: spec, samples: csv_bytes([("file", "time"), *rows]).decode()}, todo
+
+
+def files_for_sbml(source: Path, target: Path, data: Path | None) -> tuple[dict[Path, str], str]:
+    model = sbml_model(sbml_text(source), source)
+    with in_file(source):
+        text, todo = sbml_draft(
+            model, _relative(source, target.parent), _relative(data, target.parent) if data else None
+        )
+    return {target: text}, todo
 
 
 def _time_in(file: Path) -> str:

@@ -53,4 +53,4 @@ def recorded(
 
 
 def stored_spec(result: Result) -> Spec:
-    return from_text(result.spec, result.summary.name, Path())
+    return from_text(result.spec, result.summary.name, Path(), sbml=result.sbml)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import tomli_w
 
 from charsens import limits
 from charsens.arrays import Array, Record
@@ -214,4 +213,4 @@ def _result(
         numeric = all(cell is None or type(cell) in (int, float) for cell in cells)
         table[column.replace("/", "_")] = np.array(cells, float) if numeric else list(map(str, cells))
     curves = {str(index): curve for index, (_, curve) in enumerate(members) if curve}
-    return SweepResult(summary=summary, spec=tomli_w.dumps(spec.tables), plan=plan, table=table, curves=curves)
+    return SweepResult(summary=summary, spec=spec.stored_text(), sbml=spec.sbml, plan=plan, table=table, curves=curves)

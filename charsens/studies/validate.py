@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 
 from charsens import limits
 from charsens.errors import InputError
@@ -77,7 +76,7 @@ def _run(problem: Problem, plan: ValidationPlan, writer: Writer, workers: Worker
         estimator=settings.estimator,
         sampling=settings.sampling,
     )
-    begun = ValidationResult(summary=summary, spec=tomli_w.dumps(problem.spec.tables), plan=plan)
+    begun = ValidationResult(summary=summary, spec=problem.spec.stored_text(), sbml=problem.spec.sbml, plan=plan)
 
     def describe(result: ValidationResult, status: str, message: str | None) -> ValidationResult:
         return replace(result, summary=replace(result.summary, status=status, message=message))
