@@ -80,7 +80,7 @@ class Problem:
 
     def sampled_at(self, keys: Array, names: Sequence[str]) -> "Problem":
         """The same model, with no data, for samples of these observables at other times and conditions."""
-        there = assemble(self.spec, self.sample, keys, features=state_features(names))
+        there = assemble(self.spec, self.sample, keys, features=state_features(names), matched=False)
         return replace(there, experiment=replace(there.experiment, whole_span=self.experiment.longest_span))
 
     def ensemble(self) -> Ensemble:
@@ -207,8 +207,9 @@ def assemble(
     data: Dataset | None = None,
     features: Features | None = None,
     windows: Windows | None = None,
+    matched: bool = True,
 ) -> Problem:
-    """`keys` has a row for each snapshot: its time, then its conditions."""
+    """`keys` has a row for each snapshot: its time, then its conditions. Only `matched` moments need weights."""
     document = spec.document
     population, spreads = build_population(document, sample.states)
     for name in (name for name in by_columns(document) if name not in labels_of(document)):
@@ -219,9 +220,10 @@ def assemble(
             f"There is a snapshot at t = {first:g}, before the model starts at "
             f"{document.model.start_time:g}. Lower model.start_time, or leave that snapshot out."
         )
-    if len(keys) * len(features.names) > limits.MOMENTS:
+    most = limits.MOMENTS if matched else limits.INSTANT_MOMENTS
+    if len(keys) * len(features.names) > most:
         raise InputError(
-            f"{len(keys):,} snapshots of {len(features.names):,} features make more than {limits.MOMENTS:,} "
+            f"{len(keys):,} snapshots of {len(features.names):,} features make more than {most:,} "
             "moments, which is the limit. Use fewer features, or fewer distinct times and conditions."
         )
     known = np.hstack([np.tile(list(known_parameters(document).values()), (len(keys), 1)), keys[:, 1:]])

@@ -118,15 +118,20 @@ _BY_NAME: dict[str, Callable[..., Value]] = {
 _OPERATIONS = {getattr(libsbml, f"AST_{name}"): make for name, make in _BY_NAME.items()}
 
 
+def _id(element: Any) -> str:
+    """For a rule with a variable, libSBML's getId gives that."""
+    return str(element.getId() or element.getIdAttribute())
+
+
 def place_of(element: Any) -> str:
     """Its line, its tag, and its own id or else that of the nearest element around it."""
     own, tag = element, f"<{element.getElementName()}>"
-    while own is not None and not own.getId():
+    while own is not None and not _id(own):
         own = own.getParentSBMLObject()
     if own is None or own.getElementName() == "model":
         return f"line {element.getLine()}: {tag}"
     owner = "" if own is element else f" of <{own.getElementName()}>"
-    return f"line {element.getLine()}: {tag}{owner} '{own.getId()}'"
+    return f"line {element.getLine()}: {tag}{owner} '{_id(own)}'"
 
 
 def _nodes(tree: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.parse import compare
 from charsens.expressions.references import TIME
-from charsens.kernels.graph import ONE, ZERO, Value, lift, symbol
+from charsens.kernels.graph import ONE, ZERO, Value, lift, symbol, symbols_in
 from charsens.models.switches import Event
 from charsens.sbml.mathml import Formulas, check_expansion, place_of
 from charsens.sbml.model import Model, Quantity, Reaction, unused
@@ -84,6 +84,7 @@ def _refuse_unsupported(model: Any) -> None:
 class _Reader:
     def __init__(self, model: Any) -> None:
         self.model, self.formulas, self.quantities = model, Formulas(model), dict[str, Quantity]()
+        self.ambiguous: dict[str, str] = {}
         local = ("localParameter", "unitDefinition")
         self.ids = {own.getId() for own in model.getListOfAllElements() if own.getElementName() not in local}
 
@@ -102,8 +103,21 @@ class _Reader:
             self._assign(own, own.getVariable(), "rate" if own.isRate() else "rule")
         triggered = (own for own in model.getListOfEvents() if own.isSetTrigger() and own.getTrigger().isSetMath())
         events = {f"{place_of(own)} (number {index})": self._event(own) for index, own in enumerate(triggered, 1)}
+        self._refuse_ambiguous(reactions, events)
         time_units = self._units(model.getTimeUnits() or "time" * bool(model.getUnitDefinition("time")))
         return Model(model.getName() or model.getId(), time_units, self.quantities, reactions, events)
+
+    def _refuse_ambiguous(self, reactions: dict[str, Reaction], events: dict[str, Event]) -> None:
+        formulas = [own.law for own in reactions.values()]
+        formulas += [value for own in events.values() for value in (own.when, *own.resets, *own.resets.values())]
+        formulas += [value for own in self.quantities.values() for value in (own.start, own.rule, own.rate) if value]
+        assigned = [own.getVariable() for own in self.model.getListOfRules()]
+        assigned += [own.getSymbol() for own in self.model.getListOfInitialAssignments()]
+        for name in (name for name in (*symbols_in(formulas), *assigned) if name in self.ambiguous):
+            raise InputError(
+                f"{self.ambiguous[name]} lies in a compartment with a size but no dimensions, so a formula could mean "
+                'its amount or its concentration. Set hasOnlySubstanceUnits="true", or give the compartment dimensions.'
+            )
 
     def _units(self, units: str) -> str:
         definition = self.model.getUnitDefinition(units) if units else None
@@ -124,8 +138,10 @@ class _Reader:
 
     def _species(self, species: Any) -> Quantity:
         home = self.model.getCompartment(species.getCompartment())
-        point = home.getSpatialDimensionsAsDouble() == 0 and not home.isSetSize()
-        size, as_amount = ONE if point else symbol(home.getId()), point or species.getHasOnlySubstanceUnits()
+        point = home.getSpatialDimensionsAsDouble() == 0
+        size, as_amount = symbol(home.getId()), point or species.getHasOnlySubstanceUnits()
+        if point and home.isSetSize() and home.getSize() != 1 and not species.getHasOnlySubstanceUnits():
+            self.ambiguous[species.getId()] = place_of(species)
         start = None
         if species.isSetInitialAmount():
             start = lift(species.getInitialAmount()) / (ONE if as_amount else size)

@@ -23,12 +23,18 @@ def condition_names(document: Document) -> list[str]:
     return list(dict.fromkeys([*data.conditions, *in_snapshots, *by_columns(document)]))
 
 
-def label_conditions(document: Document) -> tuple[list[str], list[str]]:
-    """Those that are labels, and those that may be, since nothing computes with them."""
+def names_used(document: Document) -> tuple[set[str], set[str]]:
+    """In the spec's own expressions: as numbers, and in comparison with a text."""
     numbers, compared = set[str](), set[str]()
     for text in _texts(document.model_dump(include=_EXPRESSIONS)):
         own = names_in(text)
         numbers, compared = numbers | own[0], compared | own[1]
+    return numbers, compared
+
+
+def label_conditions(document: Document) -> tuple[list[str], list[str]]:
+    """Those that are labels, and those that may be, since nothing computes with them."""
+    numbers, compared = names_used(document)
     numbers |= set(symbols_in(document.imported.values)) if document.imported else set()
     listed = [
         *document.data.labels.items(),

@@ -1,16 +1,16 @@
 """Joins a spec to the SBML file that it names."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from charsens import limits
 from charsens.arrays import Record
 from charsens.encoding import decode
-from charsens.errors import InputError, import_extra
+from charsens.errors import InputError, import_extra, suggest
 from charsens.sbml.model import Model
 from charsens.sbml.system import Uses, build_system, changing
-from charsens.spec.labels import condition_names
+from charsens.spec.labels import condition_names, names_used
 from charsens.spec.schema import Document, Fitted
 
 
@@ -47,6 +47,7 @@ def with_sbml(document: Document, text: str) -> Document:
     """With `imported` set, and with each entry that replaces one of the file's in the table where it then belongs."""
     path = str(document.model.sbml)
     model = sbml_model(text, path)
+    _check_spelling(document, model)
     document = _with_first_values(document, changing(model))
     own, steady = document.model, document.model.steady_state
     # What differs at rest must stay a name, and not be written into the formulas.
@@ -69,6 +70,23 @@ def with_sbml(document: Document, text: str) -> Document:
     with in_file(path):
         document._imported = build_system(model, uses)
     return document
+
+
+def _check_spelling(document: Document, model: Model) -> None:
+    """A misspelt id would replace nothing, and the file's value would silently stand."""
+    used = set(model.quantities).union(*names_used(document))
+    ids = {name.lower() for name in model.quantities}
+    tables: dict[str, Collection[str]] = {
+        "parameters": document.parameters,
+        "random": document.random,
+        "model.definitions": document.model.definitions,
+        "data.conditions": [name for name in condition_names(document) if name.lower() in ids],
+    }
+    for table, name in ((table, name) for table, names in tables.items() for name in names if name not in used):
+        raise InputError(
+            f"{table}.{name} is no id in {document.model.sbml}, and no expression uses it. "
+            f"{suggest(name, model.quantities)}"
+        )
 
 
 def _with_first_values(document: Document, states: set[str]) -> Document:

@@ -205,4 +205,4 @@ def _spec_problem(
         )
         named = document.features.expressions or document.features.of
         features = None if named else state_features(list(document.observables or state_names(document)))
-        return assemble(spec, read_sample(spec), keys, features=features)
+        return assemble(spec, read_sample(spec), keys, features=features, matched=False)
