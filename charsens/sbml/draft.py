@@ -58,7 +58,7 @@ def draft(model: Model, path: str, data: str | None = None) -> tuple[str, str]:
             text = f"{name} = {{ start = {1.2 * value:.3g}, truth = {value!r}, min = 0 }}"
         return _line(text, name, quantities[name])
 
-    times = f"in {_plain(model.time_units)}; " * bool(model.time_units)
+    times = f"[{_plain(model.time_units)}]; " * bool(model.time_units)
     sections = [
         [f"# {_plain(model.label) or 'An SBML model'}. Uncomment a line to replace the file's value."],
         ["[model]", *toml_lines({"sbml": path})],

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
-from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import libsbml
 
-from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.parse import compare
 from charsens.expressions.references import TIME
 from charsens.kernels.graph import ONE, ZERO, Value, apply, lift, node, ordered, substitute, symbol, total
+from charsens.sbml.elements import arguments_of, called_in, nodes, place_of
 from charsens.sbml.model import rate_of
 
 _AVOGADRO = 6.02214179e23  # as Level 3 fixes it
@@ -118,74 +117,6 @@ _BY_NAME: dict[str, Callable[..., Value]] = {
 _OPERATIONS = {getattr(libsbml, f"AST_{name}"): make for name, make in _BY_NAME.items()}
 
 
-def _id(element: Any) -> str:
-    """For a rule with a variable, libSBML's getId gives that."""
-    return str(element.getId() or element.getIdAttribute())
-
-
-def place_of(element: Any) -> str:
-    """Its line, its tag, and its own id or else that of the nearest element around it."""
-    own, tag = element, f"<{element.getElementName()}>"
-    while own is not None and not _id(own):
-        own = own.getParentSBMLObject()
-    if own is None or own.getElementName() == "model":
-        return f"line {element.getLine()}: {tag}"
-    owner = "" if own is element else f" of <{own.getElementName()}>"
-    return f"line {element.getLine()}: {tag}{owner} '{_id(own)}'"
-
-
-def _nodes(tree: Any) -> list[Any]:
-    """Each after its children, and those in order."""
-    found, waiting = [], [tree]
-    while waiting:
-        found.append(part := waiting.pop())
-        waiting += map(part.getChild, range(part.getNumChildren()))
-    return found[::-1]
-
-
-def _called(tree: Any) -> list[str]:
-    return [part.getName() for part in _nodes(tree) if part.getType() == libsbml.AST_FUNCTION]
-
-
-def check_expansion(model: Any) -> None:
-    """libSBML's own checks write calls out as trees, so the size of those is bounded before they run."""
-    bodies = {f.getId(): f for f in model.getListOfFunctionDefinitions() if f.getBody() is not None}
-    # For each function: its nodes when written out, and how often each argument then stands in it.
-    sizes: dict[str, tuple[float, list[float]]] = {}
-
-    def size(tree: Any, weights: Mapping[str, float]) -> float:
-        stack: list[float] = []
-        for part in _nodes(tree):
-            args = [stack.pop() for _ in range(part.getNumChildren())][::-1]
-            called = sizes.get(part.getName()) if part.getType() == libsbml.AST_FUNCTION else None
-            own, counts = called or (weights.get(part.getName(), 1.0), [1.0] * len(args))
-            stack.append(min(own + sum(max(count, 1.0) * arg for count, arg in zip(counts, args)), 1e15))
-        return stack[0]
-
-    try:
-        order = list(TopologicalSorter({name: _called(f.getBody()) for name, f in bodies.items()}).static_order())
-    except CycleError as error:
-        raise InputError(
-            f"{place_of(bodies[error.args[1][0]])} calls itself, which SBML forbids. Break the circle."
-        ) from None
-    for function in (bodies[name] for name in order if name in bodies):
-        own, names = size(function.getBody(), {}), _arguments(function)
-        sizes[function.getId()] = own, [size(function.getBody(), {name: 2.0}) - own for name in names]
-    spent = 0.0
-    for element in model.getListOfAllElements():
-        if (tree := element.getMath() if hasattr(element, "getMath") else None) is not None:
-            spent += size(tree, {})
-        if spent > limits.SBML_OPERATIONS:
-            raise InputError(
-                f"{place_of(element)}: with their functions written out, the formulas have more than "
-                f"{limits.SBML_OPERATIONS:,} operations, which is the limit. Name repeated parts with assignment rules."
-            )
-
-
-def _arguments(function: Any) -> list[str]:
-    return [function.getArgument(index).getName() for index in range(function.getNumArguments())]
-
-
 class _Function(NamedTuple):
     arguments: list[Value]
     body: Value
@@ -207,7 +138,7 @@ class Formulas:
 
     def _define(self, element: Any) -> None:
         """The functions that it calls, and those that they call. One that is never called may hold anything."""
-        waiting = _called(element.getMath())
+        waiting = called_in(element.getMath())
         while waiting:
             name = waiting[-1]
             if name in self._functions:
@@ -218,17 +149,17 @@ class Formulas:
                 raise InputError(f"{place_of(element)} calls '{name}', which has no formula. Define it.")
             if _DISTRIBUTION in function.getAnnotationString():
                 raise InputError(f"{place_of(function)} stands for a random draw. Put the draw in the spec's [random].")
-            if needed := [other for other in _called(function.getBody()) if other not in self._functions]:
+            if needed := [other for other in called_in(function.getBody()) if other not in self._functions]:
                 waiting += needed
                 continue
-            own = {argument: f"argument {argument}" for argument in _arguments(function)}
+            own = {argument: f"argument {argument}" for argument in arguments_of(function)}
             self._functions[name] = _Function(
                 list(map(symbol, own.values())), self._recorded(function.getBody(), function, own)
             )
 
     def _recorded(self, tree: Any, element: Any, renamed: Mapping[str, str]) -> Value:
         stack: list[Value] = []
-        for part in _nodes(tree):
+        for part in nodes(tree):
             kind, args = part.getType(), [stack.pop() for _ in range(part.getNumChildren())][::-1]
             function = self._functions.get(part.getName()) if kind == libsbml.AST_FUNCTION else None
             if part.isNumber():

@@ -13,7 +13,9 @@ from charsens.expressions.parse import compare
 from charsens.expressions.references import TIME
 from charsens.kernels.graph import ONE, ZERO, Value, lift, symbol, symbols_in
 from charsens.models.switches import Event
-from charsens.sbml.mathml import Formulas, check_expansion, place_of
+from charsens.sbml.elements import place_of
+from charsens.sbml.expansion import check_calls, check_chains
+from charsens.sbml.mathml import Formulas
 from charsens.sbml.model import Model, Quantity, Reaction, unused
 from charsens.sbml.screening import screened
 
@@ -29,7 +31,8 @@ def read_model(text: str) -> Model:
     if (model := document.getModel()) is None:
         raise InputError("<sbml> holds no <model>. Export the model again.")
     _refuse_unsupported(model)
-    check_expansion(model)
+    check_calls(model)
+    check_chains(model)
     for category in _UNCHECKED:
         document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{category}"), False)
     document.checkConsistency()
@@ -123,7 +126,8 @@ class _Reader:
         definition = self.model.getUnitDefinition(units) if units else None
         if definition is None or units not in ("time", "substance", "volume"):
             return units
-        return str(definition.getName() or libsbml.UnitDefinition.printUnits(definition, True))
+        name = definition.getName()
+        return str(name if name not in ("", units) else libsbml.UnitDefinition.printUnits(definition, True))
 
     def _declare(self, element: Any, value: float | None, units: str, name: str | None = None) -> None:
         start = None if value is None else lift(value)

@@ -23,6 +23,15 @@ def doubling(body):
     return file.reaction("other", "A", "", "f59(A)")
 
 
+def chain(length=400):
+    file = decay().parameter("p0", 1.0)
+    for index in range(1, length):
+        file.parameter(f"p{index}", constant=False).add(
+            "AssignmentRule", Variable=f"p{index}", Math=f"p{index - 1} + A"
+        )
+    return file
+
+
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
 ENTITY = '?>\n<!DOCTYPE sbml [<!ENTITY rate SYSTEM "rate.txt">]>'
 REFUSED = {
@@ -56,6 +65,7 @@ REFUSED = {
     "long sum": (lambda: with_law("<apply><plus/>" + "<ci>A</ci>" * 10**5 + "</apply>"), "2,000 terms"),
     "doubling calls": (lambda: doubling("{f}(x) + {f}(x)"), "functions written out"),
     "doubling arguments": (lambda: doubling("{f}(x + x)"), "functions written out"),
+    "long chain": (chain, "rest on each other"),
     "recursion": (lambda: decay().add("FunctionDefinition", Id="f", Math="lambda(x, f(x))"), "'f' calls itself"),
 }
 
