@@ -28,8 +28,9 @@ def blocks(name, language):
 
 @pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
 def test_the_commands_run(name, cli):
-    for text in blocks(name, "toml"):
-        Path("dye.toml").write_text(text)
+    shutil.copytree(PROBLEMS, "problems")
+    for file, text in zip(("dye.toml", "kinase.toml"), blocks(name, "toml")):
+        Path(file).write_text(text)
     lines = [shlex.split(line, comments=True) for block in blocks(name, "sh") for line in block.splitlines()]
     assert len(lines) > 5
     for program, *arguments in lines:
@@ -42,6 +43,10 @@ def test_the_commands_run(name, cli):
             subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
         else:
             assert program == "source"
+    if Path("kinase.toml").exists():
+        assert len(Path("kinase.toml").read_text().splitlines()) <= 10
+        for entry, truth in zip(cli("show", "runs/kinase", "--json").json["parameters"].values(), [0.8, 0.4]):
+            assert 0.5 * truth < entry["interval"][0] < truth < entry["interval"][1] < 2 * truth
 
 
 def test_the_python_example_runs(capsys):

@@ -11,9 +11,9 @@ from charsens.expressions.parse import FUNCTIONS, Call
 from charsens.kernels.graph import Value, substitute, symbol
 from charsens.models.network import Network
 from charsens.models.parts import Choice, kind_name
+from charsens.spec.parameters import Spread
 from charsens.spec.parts import choice, pick
 from charsens.spec.schema import Model
-from charsens.spec.spreads import Spread
 
 
 class Calls:

@@ -1,5 +1,6 @@
 """The fitted parameters as arrays, with their bounds, scales and priors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,22 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import InputError
-from charsens.kernels.graph import evaluate, symbol, symbols_in
+from charsens.kernels.graph import Value, evaluate, symbol, symbols_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
 from charsens.results.course import Parameters
 from charsens.spec.priors import Law, Priors, parse_law
 from charsens.spec.schema import Document, Fitted
-from charsens.spec.spreads import Spread
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A quantity that a distribution needs to lie from 0 to `most`."""
+
+    place: str
+    description: str
+    value: Value
+    most: float = math.inf
 
 
 def is_spread(name: str, spreads: Sequence[Spread]) -> bool:

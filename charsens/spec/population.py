@@ -22,9 +22,9 @@ from charsens.sbml.system import start_of
 from charsens.spec.calls import Calls
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.noise import with_noise
+from charsens.spec.parameters import Spread
 from charsens.spec.parts import with_parts
 from charsens.spec.schema import Document, Fitted
-from charsens.spec.spreads import Spread
 
 
 def known_parameters(document: Document) -> dict[str, float]:
