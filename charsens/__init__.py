@@ -7,7 +7,7 @@ from charsens.errors import ComputationError, InputError
 from charsens.version import __version__
 
 if TYPE_CHECKING:
-    from charsens.report.figures import plot
+    from charsens.reports.figures import plot
     from charsens.spec.loading import load
     from charsens.store.runs import open_run
     from charsens.studies.fit import fit
@@ -40,7 +40,7 @@ __all__ = [
 _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
-    "plot": "report.figures",
+    "plot": "reports.figures",
     **{
         name: f"studies.{name}"
         for name in ("fit", "identify", "inspect", "resume", "score", "simulate", "sweep", "validate")

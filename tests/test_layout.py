@@ -33,7 +33,11 @@ def test_imports_point_down_the_table():
 
 
 def test_a_report_needs_nothing_but_a_stored_result():
-    assert set().union(*(imported(f.read_text()) for f in SOURCE.glob("report/*.py"))) == {"report", "store", "results"}
+    assert set().union(*(imported(f.read_text()) for f in SOURCE.glob("reports/*.py"))) == {
+        "reports",
+        "store",
+        "results",
+    }
 
 
 def test_packages_are_small_and_have_their_tests():

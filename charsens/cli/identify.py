@@ -23,7 +23,7 @@ def identify(
     Example: charsens identify problems/linear.toml
     """
     loaded = load_spec_or_run(source, changes, data)
-    from charsens.report.fit_text import describe_identification
+    from charsens.reports.fit_text import describe_identification
     from charsens.results.views import as_plain
     from charsens.store.runs import Run
     from charsens.studies.identify import identification

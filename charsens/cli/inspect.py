@@ -17,7 +17,7 @@ def inspect(
 
     Example: charsens inspect tube.fcs
     """
-    from charsens.report.survey_text import describe_survey
+    from charsens.reports.survey_text import describe_survey
     from charsens.results.views import as_plain
     from charsens.studies.inspect import inspection
 

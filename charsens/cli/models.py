@@ -9,7 +9,7 @@ def models(as_json: Json = False) -> None:
     """
     from charsens.models import network
     from charsens.models.builtin import BUILT_IN
-    from charsens.report.terminal import table
+    from charsens.reports.terminal import table
     from charsens.spec import examples
 
     rows = [(name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()]

@@ -20,7 +20,7 @@ def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> No
     if as_json:
         print(json.dumps(view, allow_nan=False))
     else:
-        from charsens.report.terminal import print_lines
+        from charsens.reports.terminal import print_lines
 
         print_lines(lines)
     sys.stdout.flush()
@@ -30,7 +30,7 @@ def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> No
 
 def report_run(run: "Run", as_json: bool) -> None:
     def lines() -> Iterator[Any]:
-        from charsens.report.text import describe_run
+        from charsens.reports.text import describe_run
 
         yield from describe_run(run.result, run.folder)
 

@@ -17,7 +17,7 @@ def plot(
 
     Example: charsens plot runs/first --format pdf
     """
-    from charsens.report.figures import plot
+    from charsens.reports.figures import plot
 
     paths = [str(path) for path in plot(run, file_format, out)]
     if as_json:

@@ -13,7 +13,7 @@ def runs(folder: Annotated[Path, typer.Argument(help="Where to look.")] = Path("
 
     Example: charsens runs
     """
-    from charsens.report.terminal import table
+    from charsens.reports.terminal import table
     from charsens.store.runs import RUN_FILE, open_run
 
     keys, rows = ("run", "kind", "status", "iterations", "loss"), []

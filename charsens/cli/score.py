@@ -9,7 +9,7 @@ def score(run: RunPath, data: Data = None, threads: Threads = None, as_json: Jso
 
     Example: charsens score runs/first --data later.csv
     """
-    from charsens.report.study_text import describe_scores
+    from charsens.reports.study_text import describe_scores
     from charsens.results.views import as_plain
     from charsens.store.runs import open_run
     from charsens.studies.score import scores

@@ -2,7 +2,7 @@
 
 from dataclasses import astuple
 
-from charsens.report.terminal import Lines, cell, table
+from charsens.reports.terminal import Lines, cell, table
 from charsens.results.data import described
 from charsens.results.scores import Scores
 from charsens.results.sweep import SweepResult

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from charsens.report.fit_text import describe_fit
-from charsens.report.study_text import describe_sweep, describe_validation
-from charsens.report.terminal import Lines
+from charsens.reports.fit_text import describe_fit
+from charsens.reports.study_text import describe_sweep, describe_validation
+from charsens.reports.terminal import Lines
 from charsens.results.stored import Result
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from charsens.arrays import Array
-from charsens.report.style import COLOURS, DATA, FITTED, guide, literal, log_axes, panels, shared_legend
+from charsens.reports.style import COLOURS, DATA, FITTED, guide, literal, log_axes, panels, shared_legend
 from charsens.results.pictures import Curve
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from charsens.report.terminal import Lines, table
+from charsens.reports.terminal import Lines, table
 from charsens.results.survey import ColumnSurvey, Survey, toml_lines
 
 

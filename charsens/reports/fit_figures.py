@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from charsens.report.style import (
+from charsens.reports.style import (
     COLOURS,
     DATA,
     FITTED,

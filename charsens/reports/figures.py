@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from charsens.errors import InputError
-from charsens.report import fit_figures, part_figures, population_figures, study_figures, style
+from charsens.reports import fit_figures, part_figures, population_figures, study_figures, style
 from charsens.store.atomic import replacing
 from charsens.store.runs import Run, open_run
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from charsens.arrays import Array
-from charsens.report.population_figures import (
+from charsens.reports.population_figures import (
     ROWS_FOR_HISTOGRAM,
     axis_for,
     axis_label,
@@ -15,7 +15,7 @@ from charsens.report.population_figures import (
     finite,
     span,
 )
-from charsens.report.style import DATA, FITTED, literal, panels, shared_legend
+from charsens.reports.style import DATA, FITTED, literal, panels, shared_legend
 from charsens.results.data import described
 from charsens.results.fit import FitResult, Snapshots
 

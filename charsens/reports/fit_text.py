@@ -3,7 +3,7 @@
 import numpy as np
 
 from charsens.errors import listed
-from charsens.report.terminal import Lines, cell, interval_text, table
+from charsens.reports.terminal import Lines, cell, interval_text, table
 from charsens.results.course import SearchReport
 from charsens.results.data import DataReport, described
 from charsens.results.fit import (

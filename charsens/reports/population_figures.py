@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from charsens.arrays import Array
-from charsens.report.style import (
+from charsens.reports.style import (
     COLOURS,
     DATA,
     FITTED,
