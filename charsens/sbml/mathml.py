@@ -44,6 +44,13 @@ def _piecewise(*args: Value) -> Value:
     return value
 
 
+def _minus(a: Value, b: Value | None = None) -> Value:
+    """Generated models write a Hill term as ((1 + x) - 1)/(1 + x), which for a small x is all rounding."""
+    if b is None:
+        return -a
+    return a.args[a.args[0] is b] if a.op == "add" and b in a.args else a - b
+
+
 def _quotient(a: Value, b: Value) -> Value:
     return apply("if", apply("step", a / b), apply("floor", a / b), -apply("floor", -(a / b)))
 
@@ -99,7 +106,7 @@ _BY_NAME: dict[str, Callable[..., Value]] = {
     **{f"RELATIONAL_{name}": partial(_chain, sign) for name, sign in _SIGNS.items()},
     "PLUS": lambda *args: total(args),
     "TIMES": lambda *args: math.prod(args, start=ONE),
-    "MINUS": lambda a, b=None: -a if b is None else a - b,
+    "MINUS": _minus,
     "DIVIDE": lambda a, b: a / b,
     "POWER": lambda x, y: x**y,
     "LOGICAL_AND": _all,

@@ -27,6 +27,7 @@ MATHS = {
     ),
     "factorial(ceil(3*x)) + floor(y)": lambda x, y: math.factorial(math.ceil(3 * x)) + math.floor(y),
     "quotient(x, y) + 10*rem(x, y)": lambda x, y: math.trunc(x / y) + 10 * (x - y * math.trunc(x / y)),
+    "1e20*((1 + 1e-20*x) - 1)": lambda x, y: x,
     "max(x, y, 1) - min(x, y, 1)": lambda x, y: max(x, y, 1) - min(x, y, 1),
     "piecewise(1, lt(0, y, x), 2, xor(x > 1, y > 1, true), 3)": lambda x, y: (
         1 if 0 < y < x else 2 if (x > 1) == (y > 1) else 3
