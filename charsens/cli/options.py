@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import csv
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -23,6 +24,10 @@ Threads = Annotated[int | None, typer.Option("--threads", metavar="N", help="Use
 Scheduler = Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")]
 Sheet = Annotated[str | None, typer.Option("--sheet", help="The sheet, data set, layer or member of the file.")]
 Decimal = Annotated[str | None, typer.Option("--decimal", metavar="MARK", help="The file's decimal mark, . or ,")]
+Conditions = Annotated[
+    list[str] | None, typer.Option("--condition", metavar="NAME=V1,V2", help="Other values of a condition.")
+]
+Details = Annotated[bool, typer.Option("--details", help="Add the numerical diagnostics.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -41,6 +46,13 @@ def load_spec_or_run(path: Path, changes: list[str] | None, data: Path | None) -
     if changes or data:
         raise InputError(f"--set and --data apply to a spec, not to a run. Name {path / 'spec.toml'} instead.")
     return open_run(path)
+
+
+def levels(conditions: list[str] | None) -> dict[str, list[str]]:
+    from charsens.spec.overrides import split_assignment
+
+    pairs = (split_assignment(text, "--condition") for text in conditions or [])
+    return {name: next(csv.reader([values])) or [""] for name, values in pairs}
 
 
 def numbers(text: str | None, flag: str, kind: Callable[[str], Number]) -> list[Number]:

@@ -1,11 +1,10 @@
-import csv
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from charsens.cli import output
-from charsens.cli.options import Data, Json, Set, SpecOrRun, Threads, load_spec_or_run, numbers
+from charsens.cli.options import Conditions, Data, Json, Set, SpecOrRun, Threads, levels, load_spec_or_run, numbers
 from charsens.errors import InputError
 
 
@@ -14,9 +13,7 @@ def simulate(
     file: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .tsv or .npy table.")],
     samples: Annotated[int, typer.Option(metavar="N", help="Individuals in each snapshot.")] = 1000,
     times: Annotated[str | None, typer.Option(metavar="T1,T2", help="Other times than the spec's.")] = None,
-    conditions: Annotated[
-        list[str] | None, typer.Option("--condition", metavar="NAME=V1,V2", help="Other values of a condition.")
-    ] = None,
+    conditions: Conditions = None,
     hidden: Annotated[bool, typer.Option("--hidden", help="Add hidden states and random quantities.")] = False,
     follow: Annotated[bool, typer.Option("--follow", help="The same individuals at every time.")] = False,
     log_density: Annotated[
@@ -36,17 +33,15 @@ def simulate(
     if file.exists() and not force:
         raise InputError(f"{file} already exists. Choose another name, or add --force to replace it.")
     loaded = load_spec_or_run(source, changes, data)
-    from charsens.spec.overrides import split_assignment
     from charsens.store.export import check_destination, write_columns
     from charsens.studies.simulate import simulate
 
     check_destination(file)
-    pairs = (split_assignment(text, "--condition") for text in conditions or [])
     result = simulate(
         loaded,
         samples,
         times=numbers(times, "--times", float),
-        conditions={name: next(csv.reader([values])) or [""] for name, values in pairs},
+        conditions=levels(conditions),
         hidden=hidden,
         follow=follow,
         log_density=log_density,

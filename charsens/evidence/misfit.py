@@ -78,7 +78,7 @@ def judge_fit(
         remedy = "Check residuals.png by eye; replicate groups at each time would allow a test."
         return None, [notice(Code.NOT_TESTED, message, remedy)]
     conflicts = view.priors.residual(view.point)
-    test = uncertainty.fit_test(np.append(residual, conflicts), view.directions, total)
+    test = uncertainty.fit_test(np.append(residual, conflicts), view.directions.reachable, total)
     if test is None:
         return None, []
     with np.errstate(all="ignore"):

@@ -68,13 +68,12 @@ def correlation(covariance: Array) -> Array:
         return covariance / np.outer(deviation, deviation)
 
 
-def fit_test(residual: Array, directions: Directions, noise: Noise) -> FitTest | None:
-    """None if the fit has used up every moment. The residual ends with that of any priors.
+def fit_test(residual: Array, basis: Array, noise: Noise) -> FitTest | None:
+    """None if the fit has used up every moment. `basis` spans what it can remove from the residual, priors last.
 
     With any weights the statistic is a weighted sum of χ² variables, whose weights are the eigenvalues of
     the covariance that the fit leaves. A scaled χ² with the same first three cumulants stands in for it.
     """
-    basis = directions.reachable
     covariance = block_diag(noise.for_test, np.eye(len(residual) - len(noise.for_test)))
     remaining = covariance - basis @ (basis.T @ covariance)
     remaining = remaining - (remaining @ basis) @ basis.T

@@ -126,11 +126,11 @@ class Problem:
         return described({"t": self.experiment.times[index], **self.conditions_at(self.experiment.known[index])})
 
 
-def build_problem(spec: Spec, content: Any = None) -> Problem:
-    """Reads the spec's files. `content` is a table in memory that stands in for its data."""
+def build_problem(spec: Spec, content: Any = None, sample: InitialSample | None = None) -> Problem:
+    """Reads the spec's files. A table in memory, `content`, stands in for its data, and `sample` for its own."""
     spec = _for_content(spec, content)
     with named_errors(spec.name):
-        document, sample = spec.document, read_sample(spec)
+        document, sample = spec.document, sample or read_sample(spec)
         population = build_population(document, sample.states)[0]
         data, held = read_measured(spec, population, content) if _is_measured(document) else None, None
         if data and (labels := _labels_in(data, document)):

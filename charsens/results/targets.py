@@ -46,12 +46,14 @@ class Targets:
         unused = np.broadcast_to(0.0, (len(snapshots), *self.whitening.shape[1:]))
         return Targets(self.values[snapshots], self.errors[snapshots], self.frame[snapshots], unused)
 
+    def rows(self, snapshots: Array) -> "Targets":
+        values, errors, frame = self.values[snapshots], self.errors[snapshots], self.frame[snapshots]
+        return Targets(values, errors, frame, self.whitening[snapshots], self.least_size)
+
     def earliest(self, count: int) -> "Targets":
         """Those of so many snapshots. The solver's plans are kept by their targets, so it is always the same object."""
         if count < len(self.values) and count not in self._earliest:
-            tables = (self.values, self.errors, self.frame, self.whitening)
-            values, errors, frame, whitening = (table[:count] for table in tables)
-            self._earliest[count] = Targets(values, errors, frame, whitening, self.least_size)
+            self._earliest[count] = self.rows(np.arange(count))
         return self._earliest.get(count, self)
 
     @cached_property

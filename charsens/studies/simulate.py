@@ -60,7 +60,7 @@ def simulate(
 ) -> Simulation:
     """`samples` individuals for each snapshot: new ones every time, or the same ones if `follow` is true."""
     with session(threads):
-        problem, point = _located(source, times, conditions or {})
+        problem, point = located(source, times, conditions or {})
         if not 1 <= samples * len(problem.experiment.times) <= limits.ROWS:
             raise InputError(f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows.")
         experiment, follow = problem.experiment, follow or log_density
@@ -162,7 +162,7 @@ def _measure(
     return dict(zip(names, table)) | densities
 
 
-def _located(
+def located(
     source: Spec | Run, times: Sequence[float] | None, conditions: Mapping[str, Sequence[float | str]]
 ) -> tuple[Problem, Array]:
     """The problem at the wanted times and conditions, and the parameters to simulate it with."""

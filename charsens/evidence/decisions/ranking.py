@@ -1,0 +1,72 @@
+"""Scores of models that were fitted to one set of targets, and the errors of their differences.
+
+A score is the squared weighted residual plus 2 tr(P V), for the residual's covariance V and the projection P on
+what the parameters can move. Up to a constant it estimates the miss on a fresh sample, as Mallows' Cp does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orth
+
+from charsens.arrays import Array
+from charsens.evidence.noise import Noise
+from charsens.evidence.uncertainty import critical_value, fit_test
+from charsens.results.decisions import Ranked
+
+
+@dataclass(frozen=True)
+class Contender:
+    residual: Array
+    reachable: Array  # moments × directions, with P = R Rᵀ
+    sampling: Array  # the covariance of the residual that its own ensemble causes
+
+    @property
+    def misfit(self) -> float:
+        return float(self.residual @ self.residual)
+
+    def penalty(self, covariance: Array) -> float:
+        return 2 * float((self.reachable * (covariance @ self.reachable)).sum())
+
+    def score(self, covariance: Array) -> float:
+        return self.misfit + self.penalty(covariance)
+
+
+def rank(contenders: Sequence[Contender], noise: Noise, names: Sequence[str], sizes: Sequence[int]) -> list[Ranked]:
+    """The best first. `sizes` has each one's number of parameters."""
+    covariance = noise.for_test if noise.groups else noise.for_errors
+    critical = critical_value(noise.groups.count - 1 if noise.groups else np.inf)
+    order = np.argsort([own.score(covariance) for own in contenders], kind="stable").tolist()
+    first, ranked = contenders[order[0]], []
+    for index in order:
+        own = contenders[index]
+        score, penalty = own.score(covariance), own.penalty(covariance)
+        behind, error = (
+            score - first.score(covariance),
+            error_of_difference(first, own, covariance) * (own is not first),
+        )
+        test = fit_test(own.residual, own.reachable, noise.plus(own.sampling)) if noise.testable else None
+        beaten, chance = bool(behind > critical * error), test.p_value if test else None
+        ranked.append(Ranked(names[index], score, behind, error, beaten, sizes[index], own.misfit, penalty, chance))
+    return ranked
+
+
+def error_of_difference(first: Contender, second: Contender, covariance: Array) -> float:
+    """By the delta method on the roots of the two scores, less what they share.
+
+    For two models that are both far off, that is Vuong's variance (1989). For nested ones his is itself mostly noise,
+    whereas the root of a χ² variable has a spread of about 1 whatever its size.
+    """
+    apart = first.residual - second.residual
+    basis = orth(np.column_stack([first.reachable, second.reachable, apart / (np.linalg.norm(apart) + 1e-300)]), 1e-6)
+    penalties = np.array([own.penalty(covariance) for own in (first, second)])
+    parts = [basis @ (basis.T @ own.residual) for own in (first, second)]
+    roots = np.sqrt([part @ part for part in parts] + penalties - penalties.min()) + 1e-150
+    slopes = [part / root for part, root in zip(parts, roots)]
+    # Where the two all but agree, the slopes vanish though the roots still scatter.
+    unit = float((basis * (covariance @ basis)).sum()) / max(basis.shape[1], 1)
+    variance = (slopes[0] - slopes[1]) @ covariance @ (slopes[0] - slopes[1])
+    variance += sum(slope @ own.sampling @ slope for slope, own in zip(slopes, (first, second)))
+    floor = 0.5 * unit * unit / (unit + roots.min() ** 2 + 1e-300)
+    return float(roots.sum() * np.sqrt(max(variance, floor)))

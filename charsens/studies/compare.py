@@ -1,0 +1,184 @@
+"""Which of several models the data prefer: each is refitted to one set of targets, and scored there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import orth
+
+from charsens.arrays import Array, Record
+from charsens.data.dataset import Dataset, Snapshot, fingerprint
+from charsens.errors import InputError
+from charsens.evidence import noise, uncertainty
+from charsens.evidence.decisions.ranking import Contender, rank
+from charsens.evidence.groups import FEW_GROUPS
+from charsens.evidence.local_view import view_at
+from charsens.objective.footing import different_data, on_common_footing, snapshot_order
+from charsens.objective.problem import Problem, problem_with
+from charsens.objective.targets import first_targets, model_sample
+from charsens.objective.weights import measured_targets
+from charsens.results.decisions import Ranked, Ranking
+from charsens.results.targets import Targets
+from charsens.results.views import as_plain
+from charsens.results.warnings import Code, Notice, notice
+from charsens.search import optimisers
+from charsens.search.state import Search, Task
+from charsens.spec.loading import named_errors
+from charsens.spec.schema import Fit
+from charsens.spec.settings import build_settings
+from charsens.store.runs import Run, open_run
+from charsens.studies.fit_state import fit_result, stored_fit
+from charsens.studies.recording import Progress
+from charsens.workers.session import session
+
+_ROUGH_PARTICLES = 1024
+
+
+def compare(
+    *runs: Run | str | Path | Sequence[Run | str | Path],
+    data: Any = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Record:
+    """Takes the runs one by one or as a list. `data` is where their rows are now, as for `resume`."""
+    given = [run for part in runs for run in ([part] if isinstance(part, Run | str | Path) else part)]
+    opened = [run if isinstance(run, Run) else open_run(run) for run in given]
+    return as_plain(ranking(opened, data, threads, progress))
+
+
+def ranking(runs: Sequence[Run], data: Any, threads: int | None, progress: Progress | None) -> Ranking:
+    names = _names(runs)
+    with session(threads):
+        problems = _problems(runs, names, data)
+        contenders, total, unsettled = _contest(problems, [stored_fit(run)[1].estimate for run in runs], progress)
+    ranked = rank(contenders, total, names, [len(problem.parameters.names) for problem in problems])
+    report, groups = problems[0].data_report, total.groups.count if total.groups else None
+    return Ranking(
+        ranked,
+        ranked[0].run if all(own.beaten for own in ranked[1:]) else None,
+        list(problems[0].experiment.features.names),
+        report.rows if report and problems[0].data and problems[0].data.snapshots else None,
+        groups,
+        [*map(_unsettled, compress(names, unsettled)), *_doubts(ranked[0], groups)],
+    )
+
+
+def _contest(
+    problems: Sequence[Problem], estimates: Sequence[Array], progress: Progress | None
+) -> tuple[list[Contender], noise.Noise, list[bool]]:
+    """Also the noise of the common residual, and whether each refit stopped short."""
+    first = first_targets(problems[0])[0]
+    rough = [
+        _refit(problem, point, first.rows(snapshot_order(problems[0], problem)), _ROUGH_PARTICLES)
+        for problem, point in zip(problems, estimates)
+    ]
+    # Weights need a model's scatter, and that of the nearest to the data does the least harm.
+    leader = int(np.argmin([search.history.loss[-1] for search in rough]))
+    targets, total = _targets_and_noise(problems[leader], rough[leader])
+    contenders, unsettled = [], []
+    for problem, begun in zip(problems, rough):
+        order = snapshot_order(problems[leader], problem)
+        search = _refit(problem, begun.estimate, targets.rows(order), problem.settings.particles)
+        contenders.append(_contender(problem, search, np.argsort(order)))
+        unsettled.append(search.status != "converged")
+        if progress:
+            progress("models", len(contenders), len(problems), None)
+    return contenders, total, unsettled
+
+
+def _names(runs: Sequence[Run]) -> list[str]:
+    if len(runs) < 2:
+        raise InputError("compare needs two fits or more. Name their folders; `charsens runs` lists them.")
+    names = [str(run.folder or f"{run.result.summary.name} ({number})") for number, run in enumerate(runs, 1)]
+    for name, run in zip(names, runs):
+        summary = fit_result(run).summary
+        if not summary.finished:
+            raise InputError(f"{name} is {summary.status}. Finish it with `charsens resume {name}`, or leave it out.")
+        if not (summary.data and summary.data.files):
+            raise InputError(f"{name} is a fit of synthetic targets, which have no noise to judge by. Fit it to data.")
+    return names
+
+
+def _problems(runs: Sequence[Run], names: Sequence[str], data: Any) -> list[Problem]:
+    problems = [_with_data(run, name, data) for run, name in zip(runs, names)]
+    if all(problem.data and problem.data.snapshots for problem in problems):
+        return on_common_footing(problems, names)
+    tables = [problem.data for problem in problems if problem.data]
+    for name, table in zip(names, tables):
+        if fingerprint(table.arrays) != fingerprint(tables[0].arrays):
+            raise different_data(names[0], name, "their tables of moments differ")
+    if tables[0].errors is None or not (tables[0].errors > 0).any():
+        raise InputError(f"{names[0]}: its table of moments has no se column, so no noise to judge by. Add one.")
+    settings = (build_settings(Fit(search="local"), problem.experiment, True) for problem in problems)
+    return [replace(problem, settings=own) for problem, own in zip(problems, settings)]
+
+
+def _with_data(run: Run, name: str, data: Any) -> Problem:
+    """From its files if they are as they were, or else from the run, if that holds every row."""
+    (problem, _), result = stored_fit(run), fit_result(run)
+    try:
+        read = problem_with(problem.spec, data)
+        if read.fingerprint() == result.checkpoint.fingerprint:
+            return read
+        cause = "they have changed since it was fitted"
+    except InputError as error:
+        cause = str(error).rstrip(".")
+    report, snapshots = result.summary.data, result.snapshots
+    if result.pictures and report and report.rows_per_snapshot and not (report.groups or snapshots.windows):
+        stored = result.pictures.samples.data.astype(float)
+        if max(report.rows_per_snapshot) <= stored.shape[2]:
+            rows = [Snapshot(values[:, :count]) for values, count in zip(stored, report.rows_per_snapshot)]
+            return replace(
+                problem, data=Dataset(snapshots.times, snapshots.conditions, report, snapshots.observed, rows)
+            )
+    raise InputError(f"{name}: its data are needed again, but {cause}. Restore them, or point --data at them.")
+
+
+def _refit(problem: Problem, point: Array, targets: Targets, particles: int) -> Search:
+    particles = min(problem.settings.particles, max(2, problem.experiment.ensemble_size(particles)))
+    problem = replace(problem, settings=replace(problem.settings, particles=particles))
+    task = Task.of(problem, problem.sharpest_ensemble()).near(point)
+    with named_errors(problem.spec.name):
+        return optimisers.run_to_end(task, Search.begin(task, point, targets))
+
+
+def _targets_and_noise(problem: Problem, search: Search) -> tuple[Targets, noise.Noise]:
+    assert problem.data
+    ensemble, point, snapshots = problem.sharpest_ensemble(), search.estimate, problem.data.snapshots
+    targets, total = search.targets, noise.stated_noise(search.targets)
+    if snapshots:
+        model = model_sample(problem, ensemble, point, search.resolution)
+        targets = measured_targets(problem.experiment, [snapshot.values for snapshot in snapshots], "optimal", model)
+        total = noise.data_noise(problem.experiment, snapshots, targets, model)
+    if len(problem.experiment.sample):
+        total = total.plus(noise.initial_sample_noise(ensemble, point, 0, search.resolution, targets))
+    return targets, total
+
+
+def _contender(problem: Problem, search: Search, snapshots: Array) -> Contender:
+    """With its moments in the order of these snapshots."""
+    where = (problem.settings.particles, search.resolution, search.targets, problem.beliefs.priors)
+    view = view_at(problem, problem.sharpest_ensemble(), search.estimate, *where)
+    rows = np.arange(search.targets.values.size).reshape(search.targets.values.shape)[snapshots].ravel()
+    reachable = view.directions.reachable if view.directions else orth(view.jacobian, 1e-6)
+    sampling = noise.ensemble_noise(search.targets, view.replicates)
+    return Contender(search.region.residual[rows], reachable[rows], sampling[np.ix_(rows, rows)])
+
+
+def _unsettled(name: str) -> Notice:
+    cause = f"The refit of {name} to the common features stopped short, so its score may be too high."
+    return notice(Code.NOT_CONVERGED, cause, 'Fit it with features.family = "auto", and compare again.')
+
+
+def _doubts(first: Ranked, groups: int | None) -> list[Notice]:
+    found = []
+    if first.p_value is not None and first.p_value < uncertainty.POOR_FIT_LEVEL:
+        cause = f"Even {first.run} misses the data by more than sampling explains, so it is at most the least wrong."
+        found.append(notice(Code.POOR_FIT, cause, f"`charsens report {first.run}` shows where."))
+    if groups and groups < FEW_GROUPS:
+        cause = f"The errors of the differences come from only {groups} group{'s' * (groups > 1)}, so they are rough."
+        found.append(notice(Code.FEW_GROUPS, cause, "About ten groups make them reliable."))
+    return found
