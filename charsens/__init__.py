@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from charsens.reports.figures import plot
     from charsens.spec.loading import load
     from charsens.store.runs import open_run
+    from charsens.studies.compare import compare
+    from charsens.studies.design import design
     from charsens.studies.fit import fit
     from charsens.studies.identify import identify
     from charsens.studies.inspect import inspect
@@ -23,6 +25,8 @@ __all__ = [
     "ComputationError",
     "InputError",
     "__version__",
+    "compare",
+    "design",
     "fit",
     "identify",
     "inspect",
@@ -36,19 +40,15 @@ __all__ = [
     "validate",
 ]
 
-# Imported on first use, so that `charsens --help` does not wait for Numba.
+# Imported on first use, so that `charsens --help` does not wait for Numba. The others are in studies/.
 _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
     "plot": "reports.figures",
-    **{
-        name: f"studies.{name}"
-        for name in ("fit", "identify", "inspect", "resume", "score", "simulate", "sweep", "validate")
-    },
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'charsens' has no attribute {name!r}")
-    return getattr(import_module(f"charsens.{_HOMES[name]}"), name)
+    return getattr(import_module(f"charsens.{_HOMES.get(name, f'studies.{name}')}"), name)

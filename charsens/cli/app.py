@@ -7,7 +7,23 @@ from typing import Annotated
 
 import typer
 
-from charsens.cli import fit, identify, inspect, models, new, plot, resume, runs, score, show, simulate, sweep, validate
+from charsens.cli import (
+    compare,
+    design,
+    fit,
+    identify,
+    inspect,
+    models,
+    new,
+    plot,
+    resume,
+    runs,
+    score,
+    show,
+    simulate,
+    sweep,
+    validate,
+)
 from charsens.cli.process import guarded
 from charsens.version import __version__
 
@@ -21,8 +37,9 @@ app = typer.Typer(
     epilog="Start with: charsens new first && charsens fit first.toml",
 )
 for command in (
-    new.new, inspect.inspect, fit.fit, show.show, plot.plot, identify.identify, simulate.simulate, score.score,
-    validate.validate, sweep.sweep, resume.resume, runs.runs, models.models,
+    new.new, inspect.inspect, fit.fit, show.show, plot.plot, compare.compare, design.design,
+    identify.identify, simulate.simulate, score.score, validate.validate, sweep.sweep, resume.resume, runs.runs,
+    models.models,
 ):  # fmt: skip
     app.command()(guarded(command))
 

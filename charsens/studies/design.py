@@ -1,0 +1,243 @@
+"""What to measure next: the times, the conditions and the cells that give the smallest errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+from scipy.linalg import qr
+
+from charsens import limits
+from charsens.arrays import Array, Record
+from charsens.ensembles.accuracy import on_own_scales, resolution_for
+from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.ensemble import Ensemble
+from charsens.errors import InputError, listed, suggest
+from charsens.evidence import identifiability, noise
+from charsens.evidence.decisions.allocation import Information, allocate
+from charsens.evidence.decisions.cures import cures
+from charsens.evidence.local_view import LocalView, tail_warnings, view_at
+from charsens.objective.measurements import scatter
+from charsens.objective.problem import Problem, assemble, sorted_keys
+from charsens.objective.targets import sample_size, sampler
+from charsens.objective.weights import focused, measured_targets
+from charsens.results.decisions import Cure, Measurement, Plan
+from charsens.results.fit import FitResult
+from charsens.results.views import as_plain
+from charsens.results.warnings import Code, Notice, notice
+from charsens.spec.features import build_features
+from charsens.spec.loading import Spec, named_errors
+from charsens.spec.settings import build_settings
+from charsens.store.runs import Run
+from charsens.studies.fit_state import fit_result
+from charsens.studies.recording import stored_spec
+from charsens.studies.simulate import doubts, located
+from charsens.workers.session import session
+
+_PARTICLES = 2**15
+# An error of more than so many times a parameter's size is none; past the second, it is only a rough one.
+_HOPELESS, _ROUGH = 100.0, 0.5
+
+
+def design(
+    source: Spec | Run,
+    times: Sequence[float],
+    choose: int,
+    cells: int,
+    *,
+    conditions: Mapping[str, Sequence[float | str]] | None = None,
+    parameters: Sequence[str] = (),
+    threads: int | None = None,
+) -> Record:
+    """For a spec, at `truth` where it is given and else at `start`. For a fit, at its estimate and beside its data."""
+    return as_plain(planned(source, times, choose, cells, conditions or {}, parameters, threads))
+
+
+def planned(
+    source: Spec | Run,
+    times: Sequence[float],
+    choose: int,
+    cells: int,
+    conditions: Mapping[str, Sequence[float | str]],
+    wanted: Sequence[str],
+    threads: int | None,
+) -> Plan:
+    earlier = _measured_fit(source)
+    with session(threads):
+        there, point = located(source, list(times), conditions)
+        keys = _keys(there)
+        with named_errors(there.spec.name):
+            _check(there, len(times), choose, cells, wanted)
+            old = (
+                []
+                if earlier is None
+                else np.column_stack([earlier.snapshots.times, earlier.snapshots.conditions]).tolist()
+            )
+            problem = _problem(there, sorted_keys([*keys.tolist(), *old]), cells // choose, earlier is not None)
+            open_to_choice = np.array([np.isclose(keys, key, 1e-12, 0).all(axis=1).any() for key in _keys(problem)])
+            ensemble = problem.sharpest_ensemble()
+            particles = max(ensemble.affordable(_PARTICLES // (8 if ensemble.stiff else 1)), 1)
+            view, row_covariance = _view(problem, ensemble, point, cells // choose, particles)
+            assert view.directions
+            names, kept = problem.parameters.named, _kept(view.directions.free)
+            aims = np.isin(names, wanted or names) & ~view.directions.undetermined
+            information, columns = _information(view, row_covariance, earlier, open_to_choice, kept, aims)
+            counts = np.zeros(len(open_to_choice), int)
+            counts[open_to_choice] = allocate(information, choose, cells)
+            shared = _shared_noise(view, columns * information.weights(1.0 * counts)[:, None, None])
+            relative = np.full(len(names), np.nan)
+            relative[kept] = np.sqrt(information.variances(1.0 * counts[open_to_choice], shared))
+            relative[view.directions.undetermined] = np.nan
+            helping = cures(view, particles)
+            tails = tail_warnings(
+                problem, ensemble, point, view.probe.resolution, view.probe.targets, view.replicates.jacobian
+            )
+    errors = np.where(relative < _HOPELESS, relative * view.directions.sizes, np.nan)
+    experiment = problem.experiment
+    return Plan(
+        problem.spec.name,
+        [
+            Measurement(experiment.times[i], problem.conditions_at(experiment.known[i]), int(counts[i]))
+            for i in np.flatnonzero(counts)
+        ],
+        {name: None if np.isnan(error) else error for name, error in zip(names, errors)},
+        {name: earlier.summary.parameters[name].bar.se for name in names} if earlier else None,
+        dict(zip(names, point)),
+        list(wanted or names),
+        list(compress(names, view.directions.undetermined)),
+        helping,
+        [*_free(view, helping), *_rough(names, relative, aims), *tails, *_from_run(source, earlier)],
+    )
+
+
+def _measured_fit(source: Spec | Run) -> FitResult | None:
+    if not isinstance(source, Run):
+        return None
+    result = fit_result(source)
+    if not result.summary.finished:
+        raise InputError(
+            f"{source.folder} is {result.summary.status}. Finish it with `charsens resume {source.folder}`."
+        )
+    return result if result.summary.has_errors else None
+
+
+def _keys(problem: Problem) -> Array:
+    known = problem.experiment.known
+    return np.column_stack([problem.experiment.times, known[:, known.shape[1] - len(problem.conditions) :]])
+
+
+def _check(there: Problem, times: int, choose: int, cells: int, wanted: Sequence[str]) -> None:
+    names, candidates = there.parameters.named, len(there.experiment.times)
+    if there.parameters.weights or not names:
+        raise InputError(
+            "A design is for named parameters alone. Write one as k = { start = 1.0 }, and remove learned terms."
+        )
+    if not (times and 1 <= choose <= candidates <= limits.CANDIDATES):
+        raise InputError(
+            f"--choose {choose}: --times and the conditions make {candidates * bool(times):,} candidates. Choose from 1 "
+            f"to all of them, among at most {limits.CANDIDATES:,}."
+        )
+    if not 2 * choose <= cells <= limits.ROWS:
+        raise InputError(
+            f"--cells {cells} is the total for all {choose} snapshots. Give from {2 * choose} to {limits.ROWS:,}."
+        )
+    for name in (name for name in wanted if name not in names):
+        raise InputError(f"--for {name}: that is not a fitted parameter. {suggest(name, names)}")
+    if not (there.experiment.population.is_random or there.sample.states):
+        raise InputError(
+            "Nothing in this model varies, so one cell would be as good as any number. Add the noise of the "
+            'measurement, as in [observables] y = "x + normal(0, 0.1)".'
+        )
+
+
+def _problem(there: Problem, keys: Array, rows: int, measured: bool) -> Problem:
+    """With the features and the weights that a fit to such rows would have."""
+    document, counts = there.spec.document, [rows] * min(len(keys), 8)
+    features = build_features(document.features, there.experiment.population, there.experiment.observed, counts)
+    problem = assemble(there.spec, there.sample, keys, features=features, matched=False)
+    # A run's spec has its defaults written out, and those for synthetic targets are not those for rows.
+    defaulted = not measured and document.fit.weights == "identity" and document.fit.particles
+    fit = document.fit.model_copy(update={"weights": None}) if defaulted else document.fit
+    return replace(problem, settings=build_settings(fit, problem.experiment, True, counts))
+
+
+def _view(problem: Problem, ensemble: Ensemble, point: Array, rows: int, particles: int) -> tuple[LocalView, Array]:
+    """Under the weights of snapshots with so many rows. Also the covariance of one row's features."""
+    experiment, kind = problem.experiment, problem.settings.weights
+    batch = Batch(sample_size(problem, 2**14), problem.settings.seed, Stream.PICTURES)
+    drawing, resolution = sampler(problem, point, batch, experiment.observed)
+    model = drawing.samples(point, batch, resolution, experiment.observed)
+    rows = min(rows, model.shape[2])
+    targets = measured_targets(experiment, list(model[..., :rows]), kind, model)
+    targets = replace(targets, whitening=targets.whitening / (1.0 if kind == "identity" else np.sqrt(rows)))
+    sums = scatter(experiment, list(model), experiment.features.values, targets.frame)
+    scaled = on_own_scales(ensemble, point, targets)
+    resolution = resolution_for(ensemble, point, problem.settings.seed, scaled, particles / 16)
+    view = view_at(problem, ensemble, point, particles, resolution, targets, problem.beliefs.priors)
+    if experiment.features.shapes and kind == "optimal":
+        targets = focused(targets, view.replicates.jacobian, [rows] * len(model))
+        view = replace(view, probe=replace(view.probe, targets=targets))
+    return view, sums.products / np.maximum(sums.pairs - 1, 1)
+
+
+def _kept(free: Array) -> Array:
+    """Fixing one parameter of each free direction changes the error of none that is determined."""
+    return np.sort(qr(free, pivoting=True)[2][len(free) :]) if len(free) else np.arange(free.shape[1])
+
+
+def _information(
+    view: LocalView, row_covariance: Array, earlier: FitResult | None, candidates: Array, kept: Array, aims: Array
+) -> tuple[Information, Array]:
+    """Also the weighted Jacobian of one cell, as snapshots × features × kept parameters."""
+    assert view.directions
+    whitening, sizes = view.probe.targets.whitening, view.directions.sizes
+    columns = whitening @ (view.replicates.jacobian * sizes)[..., kept]
+    pulls = whitening.transpose(0, 2, 1) @ columns
+    curvature, noises = columns.transpose(0, 2, 1) @ columns, pulls.transpose(0, 2, 1) @ row_covariance @ pulls
+    rows = view.priors.jacobian(view.point)
+    before = scattered = rows.T @ rows
+    if earlier and earlier.targets and earlier.diagnostics and earlier.diagnostics.errors:
+        rows = earlier.targets.whiten(earlier.diagnostics.jacobian)
+        before = before + rows.T @ rows
+        scattered = before @ earlier.diagnostics.errors.covariance @ before
+    before, scattered = ((table * np.outer(sizes, sizes))[np.ix_(kept, kept)] for table in (before, scattered))
+    weighted = view.probe.problem.settings.weights != "identity"
+    return Information(
+        curvature[candidates], noises[candidates], before, scattered, weighted, 1.0 * aims[kept]
+    ), columns
+
+
+def _shared_noise(view: LocalView, columns: Array) -> Array | float:
+    """That of an initial sample, which no number of new cells makes up for."""
+    probe = view.probe
+    if not len(probe.problem.experiment.sample):
+        return 0.0
+    flat = columns.reshape(-1, columns.shape[2])
+    return flat.T @ noise.initial_sample_noise(probe.ensemble, view.point, 0, probe.resolution, probe.targets) @ flat
+
+
+def _free(view: LocalView, helping: Sequence[Cure]) -> list[Notice]:
+    assert view.directions
+    if not (
+        free := identifiability.describe_free(view.directions, view.probe.problem.parameters.named, view.point, ())
+    ):
+        return []
+    remedy = " ".join(f"Measuring {cure.state} too would determine {listed(cure.determines)}." for cure in helping[:3])
+    remedy = remedy or "No one hidden state would cure that. Fix a parameter, or add features or other conditions."
+    return [notice(Code.UNIDENTIFIABLE, f"No choice among these determines everything: {'; '.join(free)}.", remedy)]
+
+
+def _rough(names: Sequence[str], relative: Array, aims: Array) -> list[Notice]:
+    if not (poor := listed(compress(names, aims & (relative > _ROUGH)))):
+        return []
+    cause = f"Even this plan leaves {poor} with an error of over half the value, which is only a rough guide."
+    return [notice(Code.POORLY_DETERMINED, cause, "Choose more snapshots or more cells, or offer other times.")]
+
+
+def _from_run(source: Spec | Run, earlier: FitResult | None) -> list[Notice]:
+    found = [own for own in doubts(source) if own.code is not Code.UNIDENTIFIABLE] if isinstance(source, Run) else []
+    document = stored_spec(source.result).document if isinstance(source, Run) else source.document
+    if document.data.group or (earlier and earlier.summary.data and earlier.summary.data.groups):
+        cause = "The plan counts new cells as independent, but the data have groups, so its errors may be too small."
+        found.append(notice(Code.FEW_GROUPS, cause, "Spread the new cells over as many new groups as you can."))
+    return found
