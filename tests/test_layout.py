@@ -33,7 +33,7 @@ def test_imports_point_down_the_table():
 
 
 def test_a_report_needs_nothing_but_a_stored_result():
-    assert set().union(*(imported(f.read_text()) for f in SOURCE.glob("reports/*.py"))) == {
+    assert set().union(*(imported(f.read_text()) for f in SOURCE.glob("reports/**/*.py"))) == {
         "reports",
         "store",
         "results",

@@ -135,15 +135,24 @@ def _terms(dense: Ensemble, point: Array, resolution: Resolution) -> dict[str, A
 
 
 def _between_snapshots(experiment: Experiment) -> Experiment:
-    """Every state and observable on a fine grid of times, under the first few sets of conditions."""
+    """Every state and observable on a fine grid of times, under a few sets of conditions."""
     grid = np.linspace(experiment.start_time, experiment.instants().times.max(), _BAND_TIMES)
     line = timeline(experiment.parted())
     doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[: 4 * _BAND_TIMES]
     just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
-    firsts = np.sort(np.unique(experiment.known, axis=0, return_index=True)[1]) if experiment.known.size else [0]
-    grid, known = np.unique([*grid, *doses, *just_before]), experiment.known[firsts[:_BAND_EXPERIMENTS]]
+    grid, known = np.unique([*grid, *doses, *just_before]), _telling(experiment.known)
     dense = experiment.at(np.tile(grid, len(known)), np.repeat(known, len(grid), axis=0))
     return replace(dense, features=state_features(list(experiment.population.observables)))
+
+
+def _telling(known: Array) -> Array:
+    """The conditions that were followed over time, and then others from across their range."""
+    if not known.size:
+        return known[:1]
+    distinct, counts = np.unique(known, axis=0, return_counts=True)
+    across = np.linspace(len(distinct) - 1, 0, _BAND_EXPERIMENTS).round()
+    order = np.lexsort((~np.isin(np.arange(len(distinct)), across), -counts))
+    return np.asarray(distinct[np.sort(order[:_BAND_EXPERIMENTS])])
 
 
 def _bands(

@@ -1,7 +1,8 @@
 """Writes a stored run's figures."""
 
+import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,30 +10,56 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from charsens.errors import InputError
-from charsens.reports import fit_figures, part_figures, population_figures, study_figures, style
+from charsens.reports.drawings import course, curves, misses, population, studies, style, terms
+from charsens.results.stored import Result
 from charsens.store.atomic import replacing
 from charsens.store.runs import Run, open_run
 
 _FORMATS = ("png", "pdf", "svg")
 _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
     "fit": {
-        "convergence": fit_figures.convergence,
-        "parameters": fit_figures.parameter_paths,
-        "moments": fit_figures.moments,
-        "residuals": fit_figures.residuals,
-        "marginals": population_figures.marginals,
-        "joint": population_figures.joint,
-        "response": part_figures.response,
-        "terms": part_figures.terms,
-        "wasserstein": fit_figures.wasserstein,
-        "prediction": population_figures.prediction,
-        "hidden": population_figures.hidden,
-        "spectrum": fit_figures.spectrum,
-        "profiles": fit_figures.profiles,
+        "prediction": curves.prediction,
+        "dose_response": curves.dose_response,
+        "response": curves.response,
+        "marginals": population.marginals,
+        "joint": population.joint,
+        "hidden": curves.hidden,
+        "terms": terms.terms,
+        "residuals": misses.residuals,
+        "moments": misses.moments,
+        "wasserstein": misses.wasserstein,
+        "profiles": course.profiles,
+        "convergence": course.convergence,
+        "parameters": course.parameter_paths,
+        "spectrum": course.spectrum,
     },
-    "validation": {"validation": study_figures.validation, "horizons": study_figures.horizons},
-    "sweep": {"convergence": study_figures.sweep_convergence, "estimates": study_figures.sweep_estimates},
+    "validation": {"validation": studies.validation, "horizons": studies.horizons},
+    "sweep": {"convergence": studies.sweep_convergence, "estimates": studies.sweep_estimates},
 }
+
+
+def figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    """Each that the run has the data for. The style holds until the next is asked for."""
+    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for name, draw in _FIGURES[result.summary.kind].items():
+            if figure := draw(result):
+                yield name, figure
+
+
+def encoded(figure: Figure, file_format: str, dpi: int = 200) -> bytes:
+    figure.savefig(stream := io.BytesIO(), format=file_format, dpi=dpi)
+    return stream.getvalue()
+
+
+def write(path: Path, content: bytes) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as stream:
+            stream.write(content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path} ({error.strerror}). Choose a folder with --out.") from None
+    return path
 
 
 def plot(run: Run | str | Path, file_format: str = "png", out: str | Path | None = None) -> list[Path]:
@@ -41,19 +68,8 @@ def plot(run: Run | str | Path, file_format: str = "png", out: str | Path | None
         raise InputError(f"--format {file_format}: choose one of {', '.join(_FORMATS)}.")
     run = run if isinstance(run, Run) else open_run(run)
     folder, summary, paths = Path(out or run.folder or "."), run.result.summary, []
-    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, draw in _FIGURES[summary.kind].items():
-            if figure := draw(run.result):
-                paths.append(folder / f"{name}.{file_format}")
-                try:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    with replacing(paths[-1]) as stream:
-                        figure.savefig(stream, format=file_format)
-                except OSError as error:
-                    raise InputError(
-                        f"Cannot write {paths[-1]} ({error.strerror}). Choose a folder with --out."
-                    ) from None
+    for name, figure in figures(run.result):
+        paths.append(write(folder / f"{name}.{file_format}", encoded(figure, file_format)))
     if not paths:
         raise InputError(
             f"{run.folder} is {summary.status} and has nothing to draw yet. See `charsens show {run.folder}`."

@@ -134,8 +134,8 @@ def _check(there: Problem, times: int, choose: int, cells: int, wanted: Sequence
         )
     if not (times and 1 <= choose <= candidates <= limits.CANDIDATES):
         raise InputError(
-            f"--choose {choose}: --times and the conditions make {candidates * bool(times):,} candidates. Choose from 1 "
-            f"to all of them, among at most {limits.CANDIDATES:,}."
+            f"--choose {choose}: --times and the conditions make {candidates * bool(times):,} candidates. "
+            f"Choose from 1 to all of them, among at most {limits.CANDIDATES:,}."
         )
     if not 2 * choose <= cells <= limits.ROWS:
         raise InputError(

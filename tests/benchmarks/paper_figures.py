@@ -6,8 +6,8 @@ import matplotlib
 import numpy as np
 
 import charsens
-from charsens.reports import style
-from charsens.reports.style import DATA, FITTED, START
+from charsens.reports.drawings import style
+from charsens.reports.drawings.style import DATA, FITTED, START
 
 COPIED = {
     "linear-validation": "validate-linear/validation.png",

@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from charsens.arrays import Array
-from charsens.results.data import described
-from charsens.results.fit import (
-    Snapshots,
-)
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 FITTED, START, DATA = COLOURS[0], COLOURS[1], "#222222"
+_MOST_LINES = 4
 SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -41,14 +39,14 @@ def literal(text: object) -> str:
 
 
 def stacked(label: str, width: int = 26) -> str:
-    """A panel's title, broken at its commas so that it stays clear of its neighbours."""
+    """A title, broken at its commas or else anywhere, so that it stays clear of its neighbours."""
     lines: list[str] = []
     for part in label.split(", "):
         if lines and len(lines[-1]) + len(part) + 2 <= width:
             lines[-1] += f", {part}"
         else:
-            lines.append(part)
-    return literal(",\n".join(lines))
+            lines[-1:] = [f"{line}," for line in lines[-1:]] + (textwrap.wrap(part, width) or [""])
+    return literal("\n".join(lines[:_MOST_LINES]) + "…" * (len(lines) > _MOST_LINES))
 
 
 def panels(
@@ -58,20 +56,27 @@ def panels(
     columns = min(2 if shown == 4 and columns == 3 else columns, shown)
     rows = -(-shown // columns)
     width, height = (4.4, 3.2) if shown == 1 else size
-    figure = Figure(figsize=(width * columns, height * rows + 0.25), layout="constrained")
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     if shown < count:
         figure.supxlabel(f"The first {shown} of {count} panels", fontsize=8)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(shown)]
 
 
 def shared_legend(figure: Figure) -> None:
-    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
-    figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside upper center",
-        ncols=min(len(entries), int(figure.get_figwidth() / 1.45)),
-    )
+    """Above the panels, in as many columns as fit. The figure grows to make room."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        entries = dict(zip(*reversed(axes.get_legend_handles_labels()))) | entries
+    if len(entries) < 2:
+        return
+    labels = [label if len(label) < 60 else f"{label[:57].rstrip(chr(92))}…" for label in entries]
+    for rows in range(1, len(entries) + 1):
+        legend = figure.legend(entries.values(), labels, loc="outside upper center", ncols=-(-len(entries) // rows))
+        width, height = np.divide(legend.get_window_extent().size, figure.dpi)
+        if width < figure.get_figwidth() - 0.1 or rows == len(entries):
+            figure.set_size_inches(max(figure.get_figwidth(), width + 0.2), figure.get_figheight() + height)
+            return
+        legend.remove()
 
 
 def log_axes(axes: Axes, *curves: Array, log_x: bool = True) -> None:
@@ -94,20 +99,6 @@ def guide(axes: Axes, x: Array, y: Array, slope: float, label: str, decades: flo
             linewidth=0.9,
             label=label,
         )
-
-
-def snapshot_labels(snapshots: Snapshots) -> list[str]:
-    return [
-        described({"t": t, **snapshots.conditions_at(row)}) for t, row in zip(snapshots.times, snapshots.conditions)
-    ]
-
-
-def series(snapshots: Snapshots) -> list[tuple[str, Array]]:
-    """Each distinct set of conditions, with its snapshots."""
-    rows: dict[str, list[int]] = {}
-    for index, values in enumerate(snapshots.conditions):
-        rows.setdefault(described(snapshots.conditions_at(values)), []).append(index)
-    return [(label, np.array(indices)) for label, indices in rows.items()]
 
 
 def mark_size(count: int, few: int) -> float:

@@ -1,4 +1,4 @@
-"""Figures of validations and sweeps. Each is None if the run lacks its data."""
+"""Figures of validations and sweeps."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from charsens.arrays import Array
-from charsens.reports.style import COLOURS, DATA, FITTED, guide, literal, log_axes, panels, shared_legend
+from charsens.reports.drawings.style import COLOURS, DATA, FITTED, guide, literal, log_axes, panels, shared_legend
 from charsens.results.pictures import Curve
 from charsens.results.sweep import SweepResult
-from charsens.results.validation import (
-    ValidationResult,
-)
+from charsens.results.validation import ValidationResult
 
 _MOST_COMPONENTS = 6
 _PAPER_SIZE = 4096

@@ -1,28 +1,20 @@
-"""Figures of a fit's course and of how well it matches. Each is None if the run lacks its data."""
+"""A fit's course, and the shape of the loss where it ended."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from charsens.reports.style import (
+from charsens.reports.drawings.style import (
     COLOURS,
     DATA,
     FITTED,
-    START,
     guide,
     literal,
     log_axes,
-    mark_size,
     panels,
-    series,
     shared_legend,
-    snapshot_labels,
 )
-from charsens.results.fit import (
-    FitResult,
-)
-
-_MARKERS = "osD^v<>p"
+from charsens.results.fit import FitResult
 
 
 def convergence(result: FitResult) -> Figure | None:
@@ -56,7 +48,7 @@ def parameter_paths(result: FitResult) -> Figure | None:
     history, parameters = result.history, result.parameters
     if not history or not parameters.named:
         return None
-    figure, grid = panels(len(parameters.named))
+    figure, grid = panels(len(parameters.named), 3 if len(parameters.named) <= 12 else 5, most=50)
     for axes, name, path, truth in zip(grid, parameters.named, history.parameters.T, parameters.truth):
         axes.plot(history.iteration, path, color=FITTED, label="iterate")
         if np.isfinite(truth):
@@ -70,78 +62,6 @@ def parameter_paths(result: FitResult) -> Figure | None:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.set(xlabel=r"iteration $\ell$", ylabel=literal(name))
     shared_legend(figure)
-    return figure
-
-
-def moments(result: FitResult) -> Figure | None:
-    if not result.pictures:
-        return None
-    snapshots, values = result.snapshots, result.pictures.moments
-    figure, grid = panels(len(snapshots.features), 3 if len(snapshots.features) <= 9 else 4)
-    size = mark_size(len(snapshots.times), 30)
-    for feature, axes in enumerate(grid):
-        for index, (label, rows) in enumerate(series(snapshots)):
-            times, marker = snapshots.times[rows], _MARKERS[index % len(_MARKERS)]
-            axes.plot(
-                times,
-                values.start[rows, feature],
-                ":",
-                marker=marker,
-                markersize=2.5 * size,
-                color=START,
-                label="start",
-            )
-            axes.plot(
-                times,
-                values.fitted[rows, feature],
-                marker=marker,
-                markersize=2.5 * size,
-                zorder=3,
-                color=FITTED,
-                label="fitted",
-            )
-            name = literal(f"data, {label}" if label and index < len(_MARKERS) else "data")
-            axes.plot(
-                times, values.data[rows, feature], marker, markersize=6 * size, color=DATA, fillstyle="none", label=name
-            )
-        axes.set(xlabel="time", ylabel=literal(f"mean of {snapshots.features[feature]}"))
-    shared_legend(figure)
-    return figure
-
-
-def residuals(result: FitResult) -> Figure | None:
-    diagnostics, snapshots = result.diagnostics, result.snapshots
-    if not (diagnostics and result.targets):
-        return None
-    misses, label = diagnostics.moments - result.targets.values, "model minus target"
-    if result.summary.has_errors:
-        scale, label = diagnostics.residual_scale, "model minus data, in standard errors"
-        misses = np.divide(misses, scale, out=np.full(misses.shape, np.nan), where=scale > 0)
-    count, features = misses.shape
-    figure = Figure(figsize=(min(4.0 + 0.3 * count, 12), min(2.4 + 0.2 * features, 12)), layout="constrained")
-    axes = figure.add_subplot(facecolor="0.8")
-    reach = max(np.abs(np.nan_to_num(misses)).max(), 3.0 if result.summary.has_errors else 1e-300)
-    image = axes.imshow(misses.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
-    columns, rows = range(0, count, 1 + count // 40), range(0, features, 1 + features // 50)
-    labels = snapshot_labels(snapshots)
-    axes.set_xticks(columns, [literal(labels[i]) for i in columns], rotation=45, ha="right", rotation_mode="anchor")
-    axes.set_yticks(rows, [literal(snapshots.features[i]) for i in rows])
-    axes.set_title(label)
-    figure.colorbar(image)
-    return figure
-
-
-def wasserstein(result: FitResult) -> Figure | None:
-    distances = {name: np.array(values, float) for name, values in result.summary.wasserstein.items() if any(values)}
-    if not distances:
-        return None
-    figure, grid = panels(len(distances))
-    for axes, (name, values) in zip(grid, distances.items()):
-        for label, rows in series(result.snapshots):
-            axes.plot(result.snapshots.times[rows], values[rows], "o-", label=literal(label))
-        axes.set(xlabel="time", ylabel=f"$W_1$ from the data, {literal(name)}", ylim=(0, 1.1 * np.nanmax(values)))
-    if result.snapshots.condition_names:
-        shared_legend(figure)
     return figure
 
 
