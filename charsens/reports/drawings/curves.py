@@ -79,7 +79,7 @@ def hidden(result: FitResult) -> Figure | None:
     bands, wanted = result.pictures.bands, []
     titles = [described(result.snapshots.conditions_at(row)) for row in _conditions(result, bands)]
     unseen = [index for index, name in enumerate(bands.names) if name not in result.snapshots.observed]
-    changing = ~np.isclose(bands.quantiles, bands.quantiles[:, :1], 1e-4, 0, equal_nan=True).all(axis=(1, 3))
+    changing = ~np.asarray(np.isclose(bands.quantiles, bands.quantiles[:, :1], 1e-4, 0, True).all(axis=(1, 3)))
     for index in unseen:
         alike: dict[bytes, list[int]] = {}
         for run, table in enumerate(bands.quantiles[:, :, index]):

@@ -66,10 +66,10 @@ def moments(result: FitResult) -> Figure | None:
     if not result.pictures:
         return None
     if len(result.snapshots.times) == 1:
-        labels, data, fitted, _ = zip(*islice(_averages(result), 48))
+        labels, measured, modelled, _ = zip(*islice(_averages(result), 48))
         figure, axes, places = _of_one_snapshot(labels)
-        axes.plot(np.ravel(fitted), places, "|", color=FITTED, markersize=10, markeredgewidth=2, label="fitted")
-        axes.plot(np.ravel(data), places, "o", color=DATA, fillstyle="none", label="data")
+        axes.plot(np.ravel(modelled), places, "|", color=FITTED, markersize=10, markeredgewidth=2, label="fitted")
+        axes.plot(np.ravel(measured), places, "o", color=DATA, fillstyle="none", label="data")
         axes.set_xlabel(stacked(snapshot_labels(result.snapshots)[0], 50))
         shared_legend(figure)
         return figure
