@@ -60,9 +60,10 @@ def error_of_difference(first: Contender, second: Contender, covariance: Array) 
     """
     apart = first.residual - second.residual
     basis = orth(np.column_stack([first.reachable, second.reachable, apart / (np.linalg.norm(apart) + 1e-300)]), 1e-6)
-    penalties = np.array([own.penalty(covariance) for own in (first, second)])
+    # A lead that is made of the other's larger penalty alone is no evidence against that one.
+    excess = [0.0, max(second.penalty(covariance) - first.penalty(covariance), 0.0)]
     parts = [basis @ (basis.T @ own.residual) for own in (first, second)]
-    roots = np.sqrt([part @ part for part in parts] + penalties - penalties.min()) + 1e-150
+    roots = np.sqrt(np.add([part @ part for part in parts], excess)) + 1e-150
     slopes = [part / root for part, root in zip(parts, roots)]
     # Where the two all but agree, the slopes vanish though the roots still scatter.
     unit = float((basis * (covariance @ basis)).sum()) / max(basis.shape[1], 1)
