@@ -28,13 +28,9 @@ from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
 
 _WITHHELD = {
-    Code.AT_BOUND: (
-        "At a bound: {}. No interval is given there.",
-        "Widen the bound, or see `charsens identify --profile`.",
-    ),
     Code.POORLY_DETERMINED: (
-        "Poorly determined: {}. The loss is far from quadratic within the error bar, so no interval is given.",
-        "`charsens identify --profile` finds the real range.",
+        "Poorly determined: {}. The model is too far from linear there for the usual interval, so none is given.",
+        "`charsens identify RUN --profile` finds the real range.",
     ),
     Code.FEW_GROUPS: (
         "Few groups inform {}, so the intervals are rough. Where one group alone does, none is given.",
@@ -124,7 +120,9 @@ def _judged(
     warnings += [_one_sided(*entry) for entry in compress(zip(names, point, limits), one_sided)]
     known, curved = known & ~(at_bound | one_sided), curved & ~(at_bound | one_sided)
     few = (freedom < FEW_GROUPS - 1.5) & (total.groups is not None)
-    for code, flags in ((Code.AT_BOUND, at_bound), (Code.POORLY_DETERMINED, curved), (Code.FEW_GROUPS, few)):
+    on_zero = np.where(point - lower < upper - point, lower, upper) == 0
+    warnings += _at_bounds(list(compress(names, at_bound & on_zero)), list(compress(names, at_bound & ~on_zero)))
+    for code, flags in ((Code.POORLY_DETERMINED, curved), (Code.FEW_GROUPS, few)):
         if flags.any():
             cause, remedy = _WITHHELD[code]
             warnings.append(notice(code, cause.format(listed(compress(names, flags))), remedy))
@@ -132,7 +130,7 @@ def _judged(
     # Such an interval is lopsided, and the standard error is that of its longer side.
     errors = np.where(squared & ~curved, np.abs(ends - point[:, None]).max(axis=1) / critical, errors * rippling)
     for index in np.flatnonzero(squared & (ends[:, 0] == 0) & known & ~curved | at_zero):
-        warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index]))
+        warnings.append(_near_zero(names[index], ends[index, 1] if known[index] else np.nan, at_zero[index], problem))
     # A stochastic method's error is its iterates' noise, of which the replicates know nothing.
     sampled = ~(directions.undetermined | one_sided) & (not problem.settings.stochastic)
     shares = uncertainty.prior_shares(directions, covariance)
@@ -180,13 +178,23 @@ def _one_sided(name: str, value: float, limit: float) -> Notice:
         f"{name} is bounded on one side only: the fit is worse at {limit:.1g} and {side}, but no {beyond} "
         "value of the same sign can be told from the estimate, so no interval is given."
     )
-    remedy = f"Report the limit, which `charsens identify --profile` finds, or fix {name}."
+    remedy = f"Report the limit, which `charsens identify RUN --profile` finds, or fix {name}."
     return notice(Code.POORLY_DETERMINED, cause, remedy)
 
 
-def _near_zero(name: str, most: float, on_it: bool) -> Notice:
+def _at_bounds(on_zero: list[str], others: list[str]) -> list[Notice]:
+    """A rate or an amount cannot be negative, so a bound at 0 is not one to widen."""
+    remedies = [f"If {listed(others)} can lie beyond, widen the bound."] * bool(others)
+    remedies += [f"The fit is best with {listed(on_zero)} at 0: check that the model needs that part."] * bool(on_zero)
+    cause = f"At a bound: {listed([*others, *on_zero])}. No interval is given there."
+    remedies.append("`charsens identify RUN --profile` finds a one-sided range.")
+    return [notice(Code.AT_BOUND, cause, " ".join(remedies))] if on_zero or others else []
+
+
+def _near_zero(name: str, most: float, on_it: bool, problem: Problem) -> Notice:
     cause = f"The data cannot tell {name} from 0" + (f": it is at most about {most:.2g}." if most > 0 else ".")
-    remedy = 'More rows would help, and so may features.family = "auto" if it is not in use.'
+    remedy = "More rows would help" + ', and so may features.family = "auto"' * (not problem.experiment.features.shapes)
+    remedy += "."
     return notice(Code.AT_BOUND if on_it else Code.POORLY_DETERMINED, cause, remedy)
 
 

@@ -8,6 +8,7 @@ from charsens.arrays import Array
 from charsens.errors import listed
 from charsens.evidence import noise, uncertainty
 from charsens.evidence.local_view import LocalView
+from charsens.models.shapes import in_words
 from charsens.objective.measurements import dominant_rows
 from charsens.objective.problem import Problem
 from charsens.results.evidence import (
@@ -26,10 +27,8 @@ def outlier_warnings(problem: Problem) -> list[Notice]:
     found = list(dominant_rows(problem.experiment, problem.data.snapshots)) if problem.data else []
     places = listed((f"{name} = {value:g} at {problem.snapshot_label(index)}" for index, name, value in found), 3)
     cause = f"One row carries most of its snapshot's variance: {places}."
-    remedy = (
-        "If it is a mistake or a code for missing, leave it out with data.where. "
-        'If it is real, use features.family = "auto".'
-    )
+    remedy = "If it is a mistake or a code for missing, leave it out with data.where."
+    remedy += ' If it is real, use features.family = "auto".' * (not problem.experiment.features.shapes)
     return [notice(Code.OUTLIERS, cause, remedy)] if found else []
 
 
@@ -75,7 +74,7 @@ def judge_fit(
             "Most snapshots hold a single group, so a miss by the model cannot be told from a difference between "
             "groups."
         )
-        remedy = "Check residuals.png by eye; replicate groups at each time would allow a test."
+        remedy = "Judge it by eye in `charsens report RUN`; replicate groups at each time would allow a test."
         return None, [notice(Code.NOT_TESTED, message, remedy)]
     conflicts = view.priors.residual(view.point)
     test = uncertainty.fit_test(np.append(residual, conflicts), view.directions.reachable, total)
@@ -92,8 +91,10 @@ def judge_fit(
     test = replace(test, worst=worst)
     if test.p_value >= uncertainty.POOR_FIT_LEVEL:
         return test, []
-    places = "; ".join(f"{miss.feature} at {miss.snapshot} ({miss.z:+.1f} standard errors)" for miss in worst)
-    advice = "Look for what the model lacks in residuals.png."
+    sizes = {f"{in_words(miss.feature)} at {miss.snapshot}": miss.z for miss in reversed(worst)}
+    ranked = sorted(sizes, key=lambda place: -abs(sizes[place]))
+    places = "; ".join(f"{place} ({sizes[place]:+.1f} standard errors)" for place in ranked)
+    advice = "`charsens report RUN` shows where the model misses."
     if (np.abs(conflicts) > 3).any():
         advice = f"A prior is at odds with the data: check it. {advice}"
     if not total.groups:

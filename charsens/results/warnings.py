@@ -40,3 +40,38 @@ class Notice:
 
 def notice(code: Code, cause: str, remedy: str) -> Notice:
     return Notice(code, f"{cause} {remedy}", remedy)
+
+
+# What can be at the root of a warning, the likeliest first.
+_ROOTS = {
+    Code.NOT_CONVERGED: "the search having stopped short",
+    Code.STEP_TOO_COARSE: "the solver's coarse step",
+    Code.OUTLIERS: "the outlying rows",
+    Code.INSTRUMENT_SETTINGS: "the instrument's differing settings",
+    Code.UNCOMPENSATED: "the spillover",
+    Code.SATURATED: "the saturated events",
+    Code.AT_BOUND: "an estimate being at its bound",
+}
+_NUMERICAL = (Code.NOT_CONVERGED, Code.STEP_TOO_COARSE)
+_FOLLOWS_FROM = {
+    Code.POOR_FIT: tuple(_ROOTS),
+    Code.UNIDENTIFIABLE: (*_NUMERICAL, Code.AT_BOUND),
+    Code.POORLY_DETERMINED: (*_NUMERICAL, Code.OUTLIERS),
+    Code.AT_BOUND: _NUMERICAL,
+}
+
+
+def root_of(code: Code | None, warnings: list[Notice]) -> Code | None:
+    present = {own.code for own in warnings}
+    return next((root for root in (code and _FOLLOWS_FROM.get(code)) or () if root in present), None)
+
+
+def traced(warnings: list[Notice]) -> list[Notice]:
+    """A warning that another may have caused says so, before it blames the model or the data."""
+    found = []
+    for own in warnings:
+        if root := root_of(own.code, warnings):
+            cause = f"{own.message.removesuffix(own.remedy)}That may come from {_ROOTS[root]} (`{root}`)."
+            own = notice(own.code, cause, own.remedy)
+        found.append(own)
+    return found

@@ -29,7 +29,7 @@ from charsens.results.fit import (
 from charsens.results.pictures import Pictures
 from charsens.results.targets import Targets
 from charsens.results.views import as_record, from_view
-from charsens.results.warnings import Code
+from charsens.results.warnings import Code, traced
 from charsens.search import starts
 from charsens.search.state import Momentum, Region, Search
 from charsens.spec.loading import Spec
@@ -120,7 +120,7 @@ def summarise(problem: Problem, state: FitState, status: str, message: str | Non
     if not (search and state.diagnostics):
         return summary
     shares, doubts = shares_of(problem, search, summary.parameters, state.diagnostics)
-    return replace(summary, shares=shares or None, warnings=summary.warnings + doubts)
+    return replace(summary, shares=shares or None, warnings=traced(summary.warnings + doubts))
 
 
 def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, message: str | None) -> FitResult:
