@@ -1,5 +1,5 @@
 from charsens.cli import output
-from charsens.cli.options import Data, Json, Out, Scheduler, Set, SpecPath, Threads, load_spec
+from charsens.cli.options import Data, Details, Json, Out, Scheduler, Set, SpecPath, Threads, load_spec
 
 
 def fit(
@@ -10,6 +10,7 @@ def fit(
     threads: Threads = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
+    details: Details = False,
 ) -> None:
     """Fit a spec's parameters, and store the run.
 
@@ -20,4 +21,4 @@ def fit(
 
     with output.progress() as progress:
         run = fit(loaded, out=out, threads=threads, scheduler=scheduler, progress=progress)
-    output.report_run(run, as_json)
+    output.report_run(run, as_json, details)

@@ -28,11 +28,11 @@ def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> No
         print(f"warning [{warning['code']}]: {warning['message']}", file=sys.stderr)
 
 
-def report_run(run: "Run", as_json: bool) -> None:
+def report_run(run: "Run", as_json: bool, details: bool = False) -> None:
     def lines() -> Iterator[Any]:
         from charsens.reports.text import describe_run
 
-        yield from describe_run(run.result, run.folder)
+        yield from describe_run(run.result, run.folder, details)
 
     report(run.summary(), as_json, lines())
 
@@ -71,9 +71,9 @@ def _described(stage: str, done: int, total: int | None, loss: float | None) -> 
     )
 
 
-def conclude(run: "Run", as_json: bool) -> None:
+def conclude(run: "Run", as_json: bool, details: bool = False) -> None:
     """Reports, and exits with status 1 if a validation did not pass or a sweep's fit failed."""
-    report_run(run, as_json)
+    report_run(run, as_json, details)
     summary = run.summary()
     if summary.get("passed") is False or summary.get("failed"):
         raise typer.Exit(1)

@@ -1,5 +1,5 @@
 from charsens.cli import output
-from charsens.cli.options import Data, Json, RunPath, Scheduler, Set, Threads
+from charsens.cli.options import Data, Details, Json, RunPath, Scheduler, Set, Threads
 
 
 def resume(
@@ -9,6 +9,7 @@ def resume(
     threads: Threads = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
+    details: Details = False,
 ) -> None:
     """Continue a run, or extend a finished one.
 
@@ -19,4 +20,4 @@ def resume(
 
     with output.progress() as progress:
         done = resume(run, parse_assignments(changes), data, threads=threads, scheduler=scheduler, progress=progress)
-    output.conclude(done, as_json)
+    output.conclude(done, as_json, details)

@@ -1,11 +1,11 @@
-"""What is said of a fit, and of what the data determine at one point."""
+"""The numerical details of a fit, and of what the data determine at one point."""
 
 import numpy as np
 
 from charsens.errors import listed
 from charsens.reports.terminal import Lines, cell, interval_text, table
 from charsens.results.course import SearchReport
-from charsens.results.data import DataReport, described
+from charsens.results.data import DataReport
 from charsens.results.fit import (
     FitResult,
     FitSummary,
@@ -13,16 +13,15 @@ from charsens.results.fit import (
 from charsens.results.identification import Identification
 
 _STOPPED = {
-    "explained": "the search stopped there, as it fits",
+    "explained": "the search stopped there, as the misses looked small",
     "recurring": "the search stopped as it kept recurring",
     "no-better": "the search stopped as no better one turned up",
     "budget": "the search used up its budget",
 }
 
 
-def describe_fit(result: FitResult) -> Lines:
+def fit_details(result: FitResult) -> Lines:
     summary = result.summary
-    yield from _data(summary.data)
     yield (
         f"{summary.status.capitalize()} after {summary.iterations:,} iterations of {summary.method} "
         f"({summary.sensitivity}, {summary.particles:,} particles, {summary.particle_solves:,} solves); "
@@ -30,10 +29,6 @@ def describe_fit(result: FitResult) -> Lines:
     )
     if summary.search:
         yield _search(summary.search)
-    if summary.message:
-        yield summary.message
-    if result.parameters.weights:
-        yield f"The {result.parameters.weights:,} weights are in the run and in --json."
     if parameters := {name: summary.parameters[name] for name in result.parameters.named}:
         resampled = any(p.sandwich and p.bar != p.sandwich for p in parameters.values())
         label = "95% interval" + " (bootstrap)" * resampled
@@ -54,21 +49,6 @@ def describe_fit(result: FitResult) -> Lines:
         )
         yield from _correlations(summary)
         yield from _optima(summary, list(parameters))
-    if summary.shares:
-        yield table(
-            ["kind", "conditions", "share", "standard error", "95% interval"],
-            (
-                (
-                    f"{s.draw} = {s.kind}",
-                    described(s.conditions),
-                    s.estimate,
-                    s.bar.se and cell(s.bar.se, 2),
-                    interval_text(s.bar.interval),
-                )
-                for s in summary.shares
-            ),
-        )
-    yield from _profiles(summary)
     if summary.parameter_error is not None:
         yield f"Distance from the truth: {summary.parameter_error:.2g}."
     if test := summary.fit_test:
@@ -95,7 +75,7 @@ def describe_fit(result: FitResult) -> Lines:
 
 
 def describe_identification(summary: Identification) -> Lines:
-    yield from _data(summary.data)
+    yield from describe_data(summary.data)
     names = list(summary.parameters) if len(summary.parameters) <= 8 else []
     if names:
         yield ("At " + ", ".join(f"{name} = {value:.6g}" for name, value in summary.parameters.items()) + ":")
@@ -109,7 +89,7 @@ def describe_identification(summary: Identification) -> Lines:
         yield f"Run: {summary.run}"
 
 
-def _data(report: DataReport | None) -> Lines:
+def describe_data(report: DataReport | None) -> Lines:
     report = report or DataReport()
     files = [("", file) for file in report.files]
     for role, file in [*files, *((" as the initial sample", f) for f in filter(None, [report.initial_sample]))]:
@@ -144,7 +124,7 @@ def _spectrum(summary: FitSummary | Identification, kind: str = "") -> Lines:
         yield f"Residual-to-error bound: within about {summary.spectrum.error_bound:.2g} of an exact match."
 
 
-def _profiles(summary: FitSummary | Identification) -> Lines:
+def _profiles(summary: Identification) -> Lines:
     if summary.profiles:
         rows = ((name, interval_text(profile.interval)) for name, profile in summary.profiles.items())
         yield table(["parameter", "95% profile interval"], rows)
@@ -173,10 +153,7 @@ def _search(report: SearchReport) -> str:
 
 
 def _optima(summary: FitSummary, names: list[str]) -> Lines:
-    if rivals := summary.search.optima if summary.search else []:
-        yield "Optima that the data cannot tell apart, on a small common ensemble. The first is the one above:"
-        yield table(["starts", "loss", *names], ((o.starts, o.loss, *map(o.parameters.get, names)) for o in rivals))
-    if summary.optima and summary.optima != rivals:
+    if summary.optima and summary.optima != (summary.search and summary.search.optima):
         rows = ((o.starts, o.loss, o.status, *map(o.parameters.get, names)) for o in summary.optima)
         yield "Distinct optima, on a small common ensemble:"
         yield table(["starts", "loss", "status", *names], rows)

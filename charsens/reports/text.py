@@ -1,21 +1,33 @@
-"""The summary of a stored run, of any kind."""
+"""What is printed of a stored run, of any kind."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from charsens.reports.fit_text import describe_fit
+from charsens.reports.fit_text import describe_data, fit_details
 from charsens.reports.study_text import describe_sweep, describe_validation
+from charsens.reports.summary import estimates, next_steps
 from charsens.reports.terminal import Lines
+from charsens.reports.verdict import verdict
+from charsens.results.fit import FitResult
 from charsens.results.stored import Result
+from charsens.results.sweep import SweepResult
+from charsens.results.validation import ValidationResult
 
 
-def describe_run(result: Result, folder: Path | None) -> Lines:
-    writers: dict[str, Callable[[Any], Lines]] = {
-        "fit": describe_fit,
-        "validation": describe_validation,
-        "sweep": describe_sweep,
-    }
+def describe_run(result: Result, folder: Path | None, details: bool) -> Lines:
     summary = result.summary
-    yield from writers[summary.kind](result)
+    if isinstance(result, FitResult):
+        yield verdict(result).sentence
+        yield from estimates(result)
+        yield from describe_data(result.summary.data)
+        yield from fit_details(result) if details else ()
+        yield "Next:"
+        yield from (f"- {step}" for step in next_steps(result, folder))
+    yield from describe_study(result)
     yield f"Run: {folder}" + " (the table is in table.csv and run.h5)" * (summary.kind == "sweep" and summary.finished)
+
+
+def describe_study(result: Result) -> Lines:
+    if isinstance(result, ValidationResult):
+        yield from describe_validation(result)
+    if isinstance(result, SweepResult):
+        yield from describe_sweep(result)
