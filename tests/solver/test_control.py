@@ -6,6 +6,7 @@ from scipy.special import gammainc
 
 import charsens
 from charsens.ensembles.batch import Batch
+from charsens.expressions.references import TIME
 from charsens.kernels.graph import ONE, ZERO, evaluate, symbol
 from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
@@ -22,7 +23,7 @@ WIDE = {"random.k": "lognormal(0, 2.5)"}
     ("stepper", "order", "estimated"), [(steppers.rk4, 4, 3), (steppers.dormand_prince, 5, 4), (steppers.rodas, 4, 3)]
 )
 def test_a_stepper_and_its_estimate_have_their_orders(stepper, order, estimated):
-    t, y = symbol("t"), symbol("y")
+    t, y = TIME, symbol("y")
     step = stepper(System({y: -2 * t * y * y}, [[y]], ZERO, ONE), symbol("now"), symbol("h"))
     h = np.array([0.02, 0.01])
     new, error = evaluate([step.new[y], step.errors[y]], {"now": 0.8, "y": 1 / 1.64, "h": h})
