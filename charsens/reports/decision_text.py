@@ -31,10 +31,12 @@ def describe_ranking(found: Ranking) -> Lines:
         "A score is the miss plus a charge for each parameter, so lower is better; ± is a standard error."
     )
     if not found.best:
-        fewest = min(own.parameters for own in level)
-        simplest = [own.run for own in level if own.parameters == fewest]
-        advice = f"Use {simplest[0]}, the simplest of them, or measure more." if len(simplest) == 1 else "Measure more."
-        yield f"Next: {advice} `charsens simulate` shows at which times and conditions they differ."
+        # Breiman's rule: the simplest within one standard error of the first.
+        pick = min((own for own in level if own.difference <= own.se), key=lambda own: own.parameters)
+        advice = f"The data lean to {pick.run}, but settling it needs more data."
+        if all(pick.parameters < own.parameters for own in level if own is not pick):
+            advice = f"Use {pick.run}, which is simpler and about as good, or measure more."
+        yield f"Next: {advice} `charsens simulate` shows at which times and conditions the models differ."
 
 
 def describe_plan(plan: Plan) -> Lines:

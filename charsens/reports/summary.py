@@ -11,6 +11,8 @@ from charsens.results.evidence import ErrorBar
 from charsens.results.fit import FitResult, FitSummary
 from charsens.results.warnings import Code, root_of
 
+HAS_DIAGNOSTICS = "--details prints the diagnostics."
+
 
 def estimates(result: FitResult) -> Lines:
     summary, names, gaps = result.summary, result.parameters.named, why_no_interval(result)
@@ -76,7 +78,7 @@ def _steps(result: FitResult) -> Iterator[str]:
     ]
     yield from remedies
     if not any("charsens report" in remedy for remedy in remedies):
-        yield "`charsens report RUN` shows the fit on one page; `charsens show RUN --details` has the diagnostics."
+        yield f"`charsens report RUN` shows the fit on one page; {HAS_DIAGNOSTICS}"
     if not (summary.data and summary.data.files):
         yield "Fit measured data with --data FILE, to get intervals."
     elif found.level == GOOD or found.code in (Code.POOR_FIT, Code.AT_BOUND):

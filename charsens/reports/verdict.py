@@ -15,11 +15,11 @@ FREE, AT_BOUND, POORLY_DETERMINED = "not determined", "at a bound", "poorly dete
 _FAULTS = {
     Code.NOT_CONVERGED: (BAD, "Do not use these estimates yet: the search stopped before it had settled."),
     Code.STEP_TOO_COARSE: (BAD, "Do not use these estimates yet: the solver's step is too coarse."),
-    Code.HEAVY_TAILS: (BAD, "Do not rely on these estimates: a few simulated individuals decide them."),
     Code.INSTRUMENT_SETTINGS: (BAD, "Check the data first: the tubes were measured at different settings."),
     Code.OUTLIERS: (DOUBTFUL, "Check the data first: single rows lie so far out that they may decide the fit."),
     Code.UNCOMPENSATED: (DOUBTFUL, "Check the data first: their spillover has not been compensated."),
     Code.SATURATED: (DOUBTFUL, "Check the data first: some events lie at the end of the instrument's range."),
+    Code.HEAVY_TAILS: (BAD, "Do not rely on these estimates: a few simulated individuals decide them."),
     Code.POOR_FIT: (
         BAD,
         "The model misses the {data} by more than chance explains{perhaps}, so its estimates are rough.",

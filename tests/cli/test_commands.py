@@ -16,6 +16,7 @@ from tests.helpers import PROBLEMS, command, estimates, example
 GOMPERTZ = PROBLEMS / "gompertz.toml"
 QUICK = ("--set", "fit={particles=512}")
 COMMANDS = ("fit", "validate", "plot", "identify", "simulate", "resume", "show", "runs", "sweep", "new", "models")
+COMMANDS += ("report", "compare", "design")
 
 
 def test_fit_show_and_the_api_give_one_object(cli):
@@ -27,7 +28,7 @@ def test_fit_show_and_the_api_give_one_object(cli):
     assert cli("show", Path(fitted["run"]).name, "--json").json == fitted
     assert charsens.fit(example("gompertz", {"fit": {"particles": 512}})).summary() | {"run": fitted["run"]} == fitted
     assert cli("fit", Path(fitted["run"], "spec.toml"), "--json").json["parameters"] == fitted["parameters"]
-    assert f"{fitted['parameters']['a']['estimate']:.6g}" in cli("show", fitted["run"]).out
+    assert f"{fitted['parameters']['a']['estimate']:.6g}" in cli("show", fitted["run"], "--details").out
 
 
 @pytest.mark.parametrize(

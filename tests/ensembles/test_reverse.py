@@ -129,7 +129,7 @@ def test_a_named_parameter_gets_an_interval_unless_the_weights_can_stand_in_for_
     )
     assert m["se"] == pytest.approx(0.015, rel=0.3) and m["se"] != m["sandwich"]["se"]
     assert bolus["interval"] is None
-    assert "the weights can make up for a change of bolus" in cli("show", "run").out
+    assert "the weights can make up for a change of bolus" in cli("show", "run").err
     assert "parameters" in [path.stem for path in charsens.plot(run)]
 
 

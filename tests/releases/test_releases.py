@@ -40,7 +40,10 @@ def test_a_renamed_or_retyped_field_would_be_noticed():
 def test_a_stored_run_opens_whole(name, cli):
     summary = json.loads(stored(name).record["summary"])
     assert cli("show", name, "--json").json == summary | {"run": name}
-    assert summary["status"] in ("finished", "converged") or summary["status"] in cli("show", name).out.lower()
+    assert (
+        summary["status"] in ("finished", "converged")
+        or summary["status"] in cli("show", name, "--details").out.lower()
+    )
     assert f"Run: {name}" in cli("show", name).out
 
 

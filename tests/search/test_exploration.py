@@ -46,7 +46,7 @@ def test_a_good_start_keeps_the_local_answer_to_the_bit(cli):
     local, found = (charsens.fit(circle(2.4, 0.2, search=s), circle_rows(), out=s).summary() for s in ("local", "auto"))
     assert found["parameters"] == local["parameters"]
     assert found["search"]["from_start"] and found["search"]["starts"] <= 9 and found["optima"] is None
-    assert f"Best of {found['search']['starts']} starts, found " in cli("show", "auto").out
+    assert f"Best of {found['search']['starts']} starts, found " in cli("show", "auto", "--details").out
 
 
 def test_a_wrong_model_gets_its_best_optimum_and_the_search_ends():

@@ -239,7 +239,7 @@ def test_a_network_stops_before_it_learns_the_noise(cli):
     run = charsens.fit(spec_from(spec), {"time": time, "x": x}, out="run")
     inputs, learned = run.record["pictures"]["terms"]["g"]
     assert run.summary()["status"] == "converged" and np.gradient(learned, inputs).min() > -3
-    assert "distance of x from the data" in cli("show", "run").out
+    assert "distance of x from the data" in cli("show", "run", "--details").out
 
 
 def test_a_network_beside_noise_has_the_derivatives_of_its_paths_and_can_absorb_a_rate():

@@ -38,6 +38,7 @@ def _over_time(axes: Axes, bands: Bands, run: int, index: int) -> None:
     if bands.mean_reach is not None:
         for side in (-1, 1):
             edge = bands.mean[run, :, index] + side * bands.mean_reach[run, :, index]
+            edge = np.where((edge > 0) | (axes.get_yscale() != "log"), edge, np.nan)
             axes.plot(bands.times, edge, "--", color=FITTED, linewidth=0.7, label="95% interval of the mean")
     axes.set_xlabel("time")
 

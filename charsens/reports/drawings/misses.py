@@ -97,7 +97,7 @@ def moments(result: FitResult) -> Figure | None:
             name = f"data, {series.title}" if series.title and len(titles) <= 16 else "data"
             axes.plot(x, data[rows], marker, markersize=5 * size, color=colour, fillstyle="none", label=literal(name))
         label_axis(axes, result.snapshots, group)
-        axes.set_ylabel(stacked(label, 34))
+        axes.set_ylabel(stacked(label, 28))
     shared_legend(figure)
     return figure
 

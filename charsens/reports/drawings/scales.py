@@ -46,17 +46,18 @@ class Scale:
 
     def ticks(self, low: float, high: float, count: int) -> Array:
         """Round numbers that stay apart, however few or many decades are in view."""
-        if self.kind == "linear" or 0 < high < 6 * low:
+        if self.kind == "linear" or np.ptp(self.forward(np.array([low, high]))) < np.log(6):
             ticks = np.array(MaxNLocator(count - (self.kind != "linear"), steps=[1, 2, 5, 10]).tick_values(low, high))
             return ticks[(ticks >= low) & (ticks <= high)]
-        room = np.ptp(self.forward(np.array([low, high]))) / (count + 0.5)
+        room = np.ptp(self.forward(np.array([low, high]))) / (count + 0.2)
         for factors in ([1, 2, 5], [1, 3], [1]):
             sizes = np.sort(np.outer(10.0 ** np.arange(-150, 150), factors), axis=None)
-            sizes = sizes[self.forward(sizes) > room] if self.kind == "asinh" else sizes
+            sizes = sizes[self.forward(sizes) > 0.999 * room] if self.kind == "asinh" else sizes
             ticks = np.concatenate([-sizes[::-1], [0.0], sizes])
-            if len(ticks := ticks[(ticks >= low) & (ticks <= high)]) <= count:
+            ticks = ticks[(ticks >= low) & (ticks <= high)]
+            if len(ticks) < 2 or np.diff(self.forward(ticks)).min() >= 0.999 * room:
                 return ticks
-        step = -(-len(ticks) // count)
+        step = int(np.ceil(room / np.log(10)))
         return ticks[int(np.abs(ticks).argmin()) % step :: step]
 
     def apply(self, axes: Axes, side: str, ticks: int = 5) -> None:
