@@ -8,6 +8,7 @@ from charsens.version import __version__
 
 if TYPE_CHECKING:
     from charsens.reports.figures import plot
+    from charsens.reports.page.writing import report
     from charsens.spec.loading import load
     from charsens.store.runs import open_run
     from charsens.studies.compare import compare
@@ -33,6 +34,7 @@ __all__ = [
     "load",
     "open_run",
     "plot",
+    "report",
     "resume",
     "score",
     "simulate",
@@ -45,6 +47,7 @@ _HOMES = {
     "load": "spec.loading",
     "open_run": "store.runs",
     "plot": "reports.figures",
+    "report": "reports.page.writing",
 }
 
 

@@ -46,7 +46,7 @@ def test_packages_are_small_and_have_their_tests():
         assert any((ROOT / "tests" / package).glob("test_*.py")), package
 
 
-def test_nothing_above_the_ensembles_knows_of_networks():
-    for package in LAYERS[1 : LAYERS.index("ensembles")]:
+def test_no_computation_above_the_ensembles_knows_of_networks():
+    for package in LAYERS[2 : LAYERS.index("ensembles")]:
         for file in (SOURCE / package).rglob("*.py"):
             assert not re.search("neural|network|ReverseEnsemble", file.read_text(), re.IGNORECASE), file

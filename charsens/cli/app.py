@@ -16,6 +16,7 @@ from charsens.cli import (
     models,
     new,
     plot,
+    report,
     resume,
     runs,
     score,
@@ -37,7 +38,7 @@ app = typer.Typer(
     epilog="Start with: charsens new first && charsens fit first.toml",
 )
 for command in (
-    new.new, inspect.inspect, fit.fit, show.show, plot.plot, compare.compare, design.design,
+    new.new, inspect.inspect, fit.fit, show.show, plot.plot, report.report, compare.compare, design.design,
     identify.identify, simulate.simulate, score.score, validate.validate, sweep.sweep, resume.resume, runs.runs,
     models.models,
 ):  # fmt: skip

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from charsens import limits
-from charsens.arrays import Array
+from charsens.arrays import Array, Record
 from charsens.data.dataset import Dataset, fingerprint, merged_levels
 from charsens.ensembles.batch import first_resolution
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
+from charsens.expressions.writing import as_text
 from charsens.kernels.graph import symbol
 from charsens.models.density import check_eulerian
 from charsens.models.experiment import Experiment, Windows
@@ -121,6 +122,14 @@ class Problem:
         elif not self.spec.document.features.expressions:
             tables["features"] = {"expressions": list(features.names)}
         return self.spec.stored_text(tables)
+
+    @cached_property
+    def equations(self) -> Record:
+        """The fields of a stored result that say what a built-in or imported model is."""
+        population = self.experiment.population
+        if self.spec.document.model.equations or population.named != population.fitted:
+            return {"sbml": self.spec.sbml}
+        return {"sbml": self.spec.sbml, "states": list(population.states), "rates": as_text(population.field.rates)}
 
     def snapshot_label(self, index: int) -> str:
         return described({"t": self.experiment.times[index], **self.conditions_at(self.experiment.known[index])})

@@ -42,4 +42,7 @@ class Result:
     summary: Annotated[Summary, Shown.AS_JSON]
     spec: str  # as TOML
     sbml: Annotated[str | None, Shown.IF_SET] = None  # the text of the file that it names
+    # Where the spec does not hold the equations itself: each state, and its rate as text.
+    states: Annotated[list[str] | None, Shown.IF_SET] = None
+    rates: Annotated[list[str] | None, Shown.IF_SET] = None
     versions: dict[str, str] = field(default_factory=_versions)

@@ -140,7 +140,7 @@ def to_result(problem: Problem, fingerprint: str, state: FitState, status: str, 
     return FitResult(
         summary=summarise(problem, state, status, message),
         spec=problem.resolved_spec(),
-        sbml=problem.spec.sbml,
+        **problem.equations,
         parameters=problem.parameters,
         snapshots=Snapshots(
             experiment.times,

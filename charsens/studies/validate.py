@@ -76,7 +76,7 @@ def _run(problem: Problem, plan: ValidationPlan, writer: Writer, workers: Worker
         estimator=settings.estimator,
         sampling=settings.sampling,
     )
-    begun = ValidationResult(summary=summary, spec=problem.spec.stored_text(), sbml=problem.spec.sbml, plan=plan)
+    begun = ValidationResult(summary=summary, spec=problem.spec.stored_text(), plan=plan, **problem.equations)
 
     def describe(result: ValidationResult, status: str, message: str | None) -> ValidationResult:
         return replace(result, summary=replace(result.summary, status=status, message=message))

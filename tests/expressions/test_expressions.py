@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from charsens import InputError
 from charsens.expressions.derive import partials
 from charsens.expressions.parse import FUNCTIONS, RESERVED, parse, parse_filter
+from charsens.expressions.writing import as_text
 from charsens.kernels.graph import evaluate, symbol
 from tests.helpers import solve, spec_from
 
@@ -65,6 +66,14 @@ def exact(meaning, point):
         values = np.array([float(mpmath.diff(meaning, at, order)) for order in ((0, 0), (1, 0), (0, 1), (1, 1))])
     assume(np.abs(values).max() < 1e4)
     return values
+
+
+@given(EXPRESSIONS, POINTS)
+def test_a_written_expression_reads_back(expression, point):
+    value = parse(expression[0], "here", ["x", "y"])
+    again = parse(*as_text([value], 9000), "here", ["x", "y"])
+    first, second = evaluate([value, again], dict(zip("xy", point)))
+    assert second == pytest.approx(first, rel=1e-7, abs=1e-9)
 
 
 @settings(max_examples=200)

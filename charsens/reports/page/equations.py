@@ -1,0 +1,60 @@
+"""A run's model, as lines to read."""
+
+import tomllib
+from collections.abc import Iterator
+
+from charsens.arrays import Record
+from charsens.results.stored import Result
+
+
+def model_lines(result: Result) -> dict[str, list[str]]:
+    """By heading. The equations are the user's own text wherever the spec has them."""
+    tables = tomllib.loads(result.spec)
+    model = tables.get("model", {})
+    fixed = {name: value for name, value in tables.get("parameters", {}).items() if not isinstance(value, dict)}
+    sampled = ["The other states start from a measured sample."] * ("initial_sample" in tables)
+    resting = ["Each individual comes to rest from there before the start."] * ("steady_state" in model)
+    sections = {
+        "Equations": list(
+            _equations(model, model.get("equations") or dict(zip(result.states or [], result.rates or [])))
+        ),
+        "Where": _assignments(model.get("definitions", {})),
+        "What differs between individuals": _assignments(tables.get("random", {})),
+        f"At t = {model.get('start_time', 0):g}": _assignments(tables.get("initial", {})) + sampled + resting,
+        "Doses and events": [*map(_dose, tables.get("doses", [])), *map(_event, tables.get("events", []))],
+        "What is measured": _assignments(tables.get("observables", {})),
+        "Fixed values": [", ".join(_assignments(fixed))] * bool(fixed),
+    }
+    return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _assignments(table: Record) -> list[str]:
+    return [f"{name} = {value}" for name, value in table.items()]
+
+
+def _equations(model: Record, rates: Record) -> Iterator[str]:
+    if "builtin" in model:
+        yield f"The built-in model {model['builtin']}"
+    if "sbml" in model:
+        yield "From an SBML file, which the run holds with its initial values, rules and events"
+    for state, rate in rates.items():
+        noise = model.get("noise", {}).get(state, {})
+        terms = noise if isinstance(noise, dict) else {state: noise}
+        kicks = "".join(f" + ({size}) dW[{process}]" for process, size in terms.items())
+        yield f"d{state} = ({rate}) dt{kicks}" if kicks else f"d{state}/dt = {rate}"
+    if model.get("noise"):
+        yield f"in the sense of {'Stratonovich' if model.get('calculus') == 'stratonovich' else 'Itô'}"
+    if "volume" in model:
+        yield f"with the reactions' chemical Langevin noise, at a volume of {model['volume']}"
+    for name, term in model.get("networks", {}).items():
+        yield f"{name} is learned, with hidden layers of {term.get('hidden', [8])}"
+
+
+def _dose(dose: Record) -> str:
+    words = {"duration": "over", "every": "every", "count": "doses in all:"}
+    more = "".join(f", {word} {dose[key]}" for key, word in words.items() if key in dose)
+    return f"at t = {dose['time']}, add {dose['amount']} to {dose['state']}{more}"
+
+
+def _event(event: Record) -> str:
+    return f"when {event['when']}: {', '.join(_assignments(event['set']))}"
