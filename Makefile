@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test lint wheel-check floors-check fuzz fit-all paper paper-quick coverage efficiency solver-study bench-starts bench bench-scaling bench-release
+.PHONY: demo setup test lint wheel-check floors-check fuzz fit-all paper paper-quick coverage decisions overview efficiency solver-study bench-starts bench bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -54,6 +54,12 @@ paper-quick: setup
 
 coverage: setup
 	$(BIN)/python -m tests.benchmarks.coverage
+
+decisions: setup
+	$(BIN)/python -m tests.benchmarks.decisions
+
+overview: setup
+	$(BIN)/python -m tests.benchmarks.overview
 
 efficiency: setup
 	$(BIN)/python -m tests.benchmarks.efficiency
