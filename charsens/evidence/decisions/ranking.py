@@ -15,6 +15,9 @@ from charsens.evidence.noise import Noise
 from charsens.evidence.uncertainty import critical_value, fit_test
 from charsens.results.decisions import Ranked
 
+# Two fits lie apart, so even what they share points a little differently in each.
+_SAME_DIRECTION = 0.15
+
 
 @dataclass(frozen=True)
 class Contender:
@@ -53,21 +56,22 @@ def rank(contenders: Sequence[Contender], noise: Noise, names: Sequence[str], si
 
 
 def error_of_difference(first: Contender, second: Contender, covariance: Array) -> float:
-    """By the delta method on the roots of the two scores, less what they share.
+    """By the delta method: on the misses' lengths within what either model can move, and on their squares outside it.
 
-    For two models that are both far off, that is Vuong's variance (1989). For nested ones his is itself mostly noise,
-    whereas the root of a χ² variable has a spread of about 1 whatever its size.
+    Outside, and for two models that are both far off, that is Vuong's variance (1989). For nested ones his is itself
+    mostly noise, whereas the root of a χ² variable has a spread of about 1 whatever its size.
     """
-    apart = first.residual - second.residual
-    basis = orth(np.column_stack([first.reachable, second.reachable, apart / (np.linalg.norm(apart) + 1e-300)]), 1e-6)
+    basis = orth(np.hstack([first.reachable, second.reachable]), _SAME_DIRECTION)
+    unit = float((basis * (covariance @ basis)).sum()) / max(basis.shape[1], 1) + 1e-300
+    inside = [basis @ (basis.T @ own.residual) for own in (first, second)]
     # A lead that is made of the other's larger penalty alone is no evidence against that one.
     excess = [0.0, max(second.penalty(covariance) - first.penalty(covariance), 0.0)]
-    parts = [basis @ (basis.T @ own.residual) for own in (first, second)]
-    roots = np.sqrt(np.add([part @ part for part in parts], excess)) + 1e-150
-    slopes = [part / root for part, root in zip(parts, roots)]
-    # Where the two all but agree, the slopes vanish though the roots still scatter.
-    unit = float((basis * (covariance @ basis)).sum()) / max(basis.shape[1], 1)
+    squares = np.add([part @ part for part in inside], excess)
+    # A length within the noise has no direction to speak of.
+    slopes = [
+        np.sqrt(squares).sum() * part / np.sqrt(square + 0.5 * unit) + 2 * (own.residual - part)
+        for own, part, square in zip((first, second), inside, squares)
+    ]
     variance = (slopes[0] - slopes[1]) @ covariance @ (slopes[0] - slopes[1])
     variance += sum(slope @ own.sampling @ slope for slope, own in zip(slopes, (first, second)))
-    floor = 0.5 * unit * unit / (unit + roots.min() ** 2 + 1e-300)
-    return float(roots.sum() * np.sqrt(max(variance, floor)))
+    return float(np.sqrt(variance + unit**2 + excess[1] * unit))
