@@ -5,6 +5,7 @@ is then linear in the size of an expression, however its definitions nest, and n
 turn a finite value into 0/0.
 """
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 from typing import Any
@@ -39,24 +40,33 @@ def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], ju
         moved = [tangents.get(arg, ZERO) for arg in value.args]
         if all(tangent is ZERO for tangent in moved):
             continue
-        if value.op == "select":
-            tangents[value] = select(value.args[0], moved[1], moved[2])
-        elif value.op == "if":
-            tangents[value] = apply("if", value.args[0], moved[1], moved[2]) + jump * moved[0]
-        elif value.op == "mod":
-            tangents[value] = moved[0] - apply("floor", value.args[0] / value.args[1]) * moved[1] + jump * total(moved)
-        elif value.op in ("step", "floor"):
-            tangents[value] = jump * moved[0]
-        else:
-            tangents[value] = total(
-                partial_derivative(value, index) * tangent for index, tangent in enumerate(moved) if tangent is not ZERO
-            )
+        tangents[value] = _chained(value, moved, jump)
     return [tangents.get(output, ZERO) for output in outputs]
 
 
-def partials(outputs: Sequence[Value], inputs: Sequence[Value]) -> list[list[Value]]:
-    """A row for each input."""
-    return [differentiate(outputs, {variable: ONE}) for variable in inputs]
+def partials(outputs: Sequence[Value], inputs: Sequence[Value], jump: Value = JUMP) -> list[list[Value]]:
+    """A row for each input. One pass serves them all, and touches only the entries that are not zero."""
+    slopes = {variable: {variable: ONE} for variable in inputs}
+    for value in ordered(outputs):
+        if value not in slopes and value.op not in CONDITIONS:
+            parts = [slopes.get(arg, {}) for arg in value.args]
+            own = ((by, _chained(value, [part.get(by, ZERO) for part in parts], jump)) for by in ChainMap(*parts))
+            slopes[value] = {by: slope for by, slope in own if slope is not ZERO}
+    rows = [slopes.get(output, {}) for output in outputs]
+    return [[row.get(variable, ZERO) for row in rows] for variable in inputs]
+
+
+def _chained(value: Value, moved: list[Value], jump: Value) -> Value:
+    """The value's tangent, from those of its arguments."""
+    if value.op == "select":
+        return select(value.args[0], moved[1], moved[2])
+    if value.op == "if":
+        return apply("if", value.args[0], moved[1], moved[2]) + jump * moved[0]
+    if value.op == "mod":
+        return moved[0] - apply("floor", value.args[0] / value.args[1]) * moved[1] + jump * total(moved)
+    if value.op in ("step", "floor"):
+        return jump * moved[0]
+    return total(partial_derivative(value, i) * tangent for i, tangent in enumerate(moved) if tangent is not ZERO)
 
 
 def has_jump(values: Sequence[Value]) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from importlib import import_module
 from typing import Any, TypeAlias
@@ -128,11 +128,10 @@ _nodes_lock = threading.Lock()
 def node(op: str, *args: Value, payload: Any = None) -> Value:
     """The one value with this operation and these arguments, unsimplified."""
     key = (op, payload, *map(id, args))
-    with _nodes_lock:
-        found = _nodes.get(key)
-        if found is None:
-            found = _nodes[key] = Value(op, args, payload)
+    if found := _nodes.get(key):
         return found
+    with _nodes_lock:
+        return _nodes.setdefault(key, Value(op, args, payload))
 
 
 def lift(operand: Operand) -> Value:
@@ -148,8 +147,8 @@ ZERO, ONE, MINUS_ONE = lift(0.0), lift(1.0), lift(-1.0)
 
 def apply(op: str, *operands: Operand, payload: Any = None) -> Value:
     """The operation on the operands, with constants folded and identities removed."""
-    args = [lift(operand) for operand in operands]
-    if op in NUMPY_OPERATIONS and all(arg.op == "constant" for arg in args):
+    args = [operand if type(operand) is Value else lift(operand) for operand in operands]
+    if op in NUMPY_OPERATIONS and args[0].op == "constant" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return lift(float(NUMPY_OPERATIONS[op](*(arg.payload for arg in args))))
     return _simplified(op, args) or node(op, *args, payload=payload)
@@ -243,14 +242,15 @@ def dot(left: Iterable[Operand], right: Iterable[Operand]) -> Value:
 def ordered(outputs: Iterable[Value]) -> list[Value]:
     """Everything that the outputs rest on, arguments first."""
     done: dict[Value, None] = {}
-    for output in outputs:
-        stack = [output]
-        while stack:
-            waiting = [arg for arg in stack[-1].args if arg not in done]
-            if waiting:
-                stack.extend(reversed(waiting))
-            else:
-                done[stack.pop()] = None
+    stack: list[tuple[Value | None, Iterator[Value]]] = [(None, iter(outputs))]
+    while stack:
+        for arg in stack[-1][1]:
+            if arg not in done:
+                stack.append((arg, iter(arg.args)))
+                break
+        else:
+            if finished := stack.pop()[0]:
+                done[finished] = None
     return list(done)
 
 
@@ -261,7 +261,7 @@ def symbols_in(outputs: Iterable[Value]) -> list[str]:
 def substitute(outputs: Sequence[Value], replacements: Mapping[Value, Value]) -> list[Value]:
     new = dict(replacements)
     for value in ordered(outputs):
-        if value not in new and any(arg in new for arg in value.args):
+        if value not in new and not new.keys().isdisjoint(value.args):
             new[value] = apply(value.op, *(new.get(arg, arg) for arg in value.args), payload=value.payload)
     return [new.get(output, output) for output in outputs]
 
