@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 from charsens.expressions import derive
 from charsens.expressions.references import TIME
 from charsens.kernels.graph import ONE, ZERO, Value, dot, substitute
-from charsens.kernels.linear_algebra import factorise, solve
+from charsens.kernels.linear_algebra import factorise, solve, sparing_order
 from charsens.solver.systems import Rates, System
 
 
@@ -102,9 +102,11 @@ def rodas(system: System, t: Value, h: Value) -> Step:
     def now(values: Sequence[Value]) -> list[Value]:
         return substitute(values, {TIME: t})
 
-    columns = [now(differentiate([rates[y] for y in state], {y: ONE})) for y in state]
-    size = range(len(state))
-    factors = factorise([[(i == j) / (_GAMMA * h) - columns[j][i] for j in size] for i in size])
+    columns = derive.partials([rates[y] for y in state], state, jump=ZERO)
+    order = sparing_order(columns)
+    entries, diagonal = iter(now([columns[j][i] for i in order for j in order])), 1 / (_GAMMA * h)
+    factors = factorise([[(diagonal if i == j else ZERO) - next(entries) for j in order] for i in order])
+    state, *tangents = ([block[index] for index in order] for block in blocks)
     drift = now(differentiate(slopes, {TIME: ONE}))
     slopes_now = now(slopes)
     stages: dict[Value, list[Value]] = {y: [] for y in unknowns}
@@ -117,7 +119,7 @@ def rodas(system: System, t: Value, h: Value) -> Step:
         }
         increments = dict(zip(state, solve(factors, [side[y] for y in state])))
         coupling = dict(zip(unknowns, differentiate(slopes_now, increments)))
-        for block in blocks[1:]:
+        for block in tangents:
             right_side = [ZERO if y is ZERO else side[y] + coupling[y] for y in block]
             increments.update(zip(block, solve(factors, right_side)))
         for y in unknowns:
