@@ -62,6 +62,22 @@ def chain_spec(states=20):
     return from_tables(tables, "chain.toml")
 
 
+def web_spec(states, method="auto"):
+    """Mass action with one fitted rate for each state: a ring, and a binding to one of the next five for each."""
+    generator, names = np.random.default_rng(0), [f"x{i}" for i in range(states)]
+    equations = dict.fromkeys(names, "0.1")
+    for i, name in enumerate(names):
+        after, partner = names[(i + 1) % states], names[(i + generator.integers(2, 7)) % states]
+        flow, binding = f"k{i}*{name}", f"{100 if i % 5 == 0 else 0.3}*{name}*{partner}"
+        equations[name] += f" - {flow} - {binding}"
+        equations[partner] += f" - {binding}"
+        equations[after] += f" + {flow} + {binding}"
+    tables = {"model": {"equations": equations}, "data": {"times": [0.5, 1, 2, 4]}, "solver": {"method": method}}
+    tables["features"], tables["initial"] = {"expressions": names}, dict.fromkeys(names, "lognormal(0, 0.2)")
+    tables["parameters"] = {f"k{i}": {"start": 1.0, "truth": 1.2, "min": 0} for i in range(states)}
+    return from_tables(tables, "web.toml")
+
+
 def estimates(summary):
     return np.array([entry["estimate"] for entry in summary["parameters"].values()])
 

@@ -22,7 +22,7 @@ from charsens.results.targets import Targets, blank_targets
 from charsens.solver import driver
 from charsens.solver.lanes import REST, Stage
 from charsens.solver.plan import LATER, WANTED, Plan, allocate_scratch
-from charsens.solver.program import TALLIES, Options, compile_program, routine_name
+from charsens.solver.program import TALLIES, Options, compile_program, is_worth_a_loop, routine_name
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
@@ -193,7 +193,9 @@ class ForwardEnsemble(Ensemble):
         return self.experiment.method == "stiff" or any(stage is Stage.STIFF for _, stage in self._programs)
 
     def _options(self, resolution: Resolution, sensitivity: str, crossed: bool) -> Options:
-        return Options(sensitivity, self.experiment.method if resolution.tolerance else "fixed", crossed, self.width)
+        method = self.experiment.method if resolution.tolerance else "fixed"
+        looped = sensitivity == "pathwise" and is_worth_a_loop(self.experiment.population)
+        return Options(sensitivity, method, crossed, self.width, looped)
 
     def _program(self, options: Options, stage: Stage | None = None) -> Compiled:
         if (options, stage) not in self._programs:

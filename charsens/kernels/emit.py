@@ -19,12 +19,17 @@ class Buffer(IntEnum):
     SUMS = 4
 
 
-def slot(buffer: Buffer, index: int) -> Value:
+# The parts of a staged routine take two more, with a vector per slot. The second is the column's own.
+SCRATCH, PASSING = len(Buffer), len(Buffer) + 1
+POINTERS = ", ".join(f"ptr noalias %b{buffer.value}" for buffer in Buffer)
+
+
+def slot(buffer: int, index: int) -> Value:
     return node("slot", payload=(int(buffer), index))
 
 
 def is_per_lane(value: Value) -> bool:
-    return value.op == "slot" and value.payload[0] in (Buffer.WORK, Buffer.SUMS)
+    return value.op == "slot" and value.payload[0] in (Buffer.WORK, Buffer.SUMS, SCRATCH, PASSING)
 
 
 def lane_mean(value: Value) -> Value:
@@ -42,6 +47,7 @@ class Routine:
     assignments: Mapping[Value, Value]
     repeat_while: Value | None = None
     width: int = 1
+    columns: int = 0  # see columns.py
 
     @property
     def values(self) -> list[Value]:
@@ -50,7 +56,7 @@ class Routine:
     def substituted(self, replacements: Mapping[Value, Value]) -> "Routine":
         values = substitute(self.values, replacements)
         targets = [replacements.get(target, target) for target in self.assignments]
-        return Routine(dict(zip(targets, values)), self.repeat_while and values[-1], self.width)
+        return Routine(dict(zip(targets, values)), self.repeat_while and values[-1], self.width, self.columns)
 
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -59,30 +65,18 @@ _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _CONDITIONS = {*CONDITIONS, "odd", "positive_normal"}
 
 
-def emit_module(routines: Mapping[str, Routine]) -> str:
-    declarations: dict[str, None] = {}
-    functions = [_Function(routine.width, declarations).emit(name, routine) for name, routine in routines.items()]
-    return "\n".join(
-        [
-            *functions,
-            *declarations,
-            'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }',
-            '!0 = !{!"branch_weights", i32 1000000, i32 1}',
-        ]
-    )
-
-
-class _Function:
+class Function:
     """Writes one routine. A value that is the same in all lanes stays a scalar until a lane needs it."""
 
     def __init__(self, width: int, declarations: dict[str, None]) -> None:
         self.width, self.declarations = width, declarations
         self.lines: list[str] = []
         self.block = "entry"
-        self.names: dict[Value, str] = {}
+        self.names: dict[Value, str] = {PASSES: "%passes"}
+        self.bases: dict[str, str] = {}  # the lines that find where this column begins
         self.varying: set[Value] = set()
 
-    def emit(self, name: str, routine: Routine) -> str:
+    def emit(self, head: str, routine: Routine) -> str:
         targets = [target for target, value in routine.assignments.items() if value is not target]
         condition = [routine.repeat_while] if routine.repeat_while else []
         outputs = expand([*(routine.assignments[target] for target in targets), *condition])
@@ -90,8 +84,7 @@ class _Function:
             self._loop(dict(zip(targets, outputs)), outputs[-1])
         else:
             self._straight(dict(zip(targets, outputs)))
-        pointers = ", ".join(f"ptr noalias %b{buffer.value}" for buffer in Buffer)
-        return "\n".join([f"define void @{name}({pointers}) #0 {{", "entry:", *self.lines, "ret void", "}"])
+        return "\n".join([f"define {head} #0 {{", "entry:", *self.bases.values(), *self.lines, "ret void", "}"])
 
     def _straight(self, assignments: dict[Value, Value]) -> None:
         order = ordered(assignments.values())
@@ -119,7 +112,6 @@ class _Function:
         self._begin("body")
         phi_position = len(self.lines)
         self.names.update({target: f"%carried{index}" for index, target in enumerate(assignments)})
-        self.names[PASSES] = "%passes"
         for value in order:
             self._define(value)
         last = {target: self._operand(value, True) for target, value in assignments.items()}
@@ -215,7 +207,7 @@ class _Function:
     def _out_of_line(self, function: str, operands: list[str], wide: bool) -> str:
         """One shared copy of the lane-by-lane library calls keeps routines small and quick to compile."""
         real, name = self._type(wide), f"@lanes_{function}_{self.width if wide else 1}"
-        helper = _Function(self.width, self.declarations)
+        helper = Function(self.width, self.declarations)
         parameters = [f"%x{index}" for index in range(len(operands))]
         result = helper._lane_by_lane(function, parameters, wide)
         head = f"define internal {real} {name}({', '.join(f'{real} {p}' for p in parameters)}) noinline #0 {{"
@@ -270,8 +262,14 @@ class _Function:
         return f"<{self.width} x {element}>" if wide and self.width > 1 else element
 
     def _address(self, place: Value, wide: bool) -> str:
-        buffer, index = place.payload
-        return self._let(f"getelementptr double, ptr %b{buffer}, i64 {index * (self.width if wide else 1)}")
+        (buffer, index, *stride), size = place.payload, self.width if wide else 1
+        base = f"%b{buffer}" + "".join(f".{step}" for step in stride)
+        if stride:
+            self.bases[base] = (
+                f"{base}.offset = mul i64 %column, {stride[0] * size}\n"
+                f"{base} = getelementptr double, ptr %b{buffer}, i64 {base}.offset"
+            )
+        return self._let(f"getelementptr double, ptr {base}, i64 {index * size}")
 
     def _store(self, target: Value, name: str) -> None:
         self.lines.append(f"store {self._type(True)} {name}, ptr {self._address(target, True)}, align 8")

@@ -8,6 +8,7 @@ every particle, are worked out once for each segment.
 from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
+from charsens.kernels.columns import by_column
 from charsens.kernels.emit import PASSES, Buffer, Routine, is_per_lane, slot
 from charsens.kernels.graph import CONDITIONS, ONE, ZERO, Value, dot, ordered, substitute
 
@@ -19,7 +20,7 @@ Form: TypeAlias = dict[Value, Value]
 
 def fold(outputs: list[Value], unknowns: list[Value]) -> list[Value]:
     """The same values up to rounding, with fewer operations that depend on the unknowns if that is possible."""
-    if len(unknowns) > _MOST_UNKNOWNS:
+    if len(unknowns) > _MOST_UNKNOWNS or by_column(unknowns):
         return outputs
     candidates = [outputs]
     for quadratic in (False, True) if len(unknowns) <= _MOST_UNKNOWNS // 4 else (False,):
@@ -41,10 +42,10 @@ def hoist(routine: Routine, columns: int) -> tuple[Routine, Routine]:
 
 
 def _fixed(outputs: Sequence[Value]) -> set[Value]:
-    """The values that are the same in every lane and pass."""
-    fixed: set[Value] = set()
+    """The values that are the same in every lane, pass and column."""
+    fixed, varying = set[Value](), by_column(outputs)
     for value in ordered(outputs):
-        if value is not PASSES and not is_per_lane(value) and fixed.issuperset(value.args):
+        if value is not PASSES and not is_per_lane(value) and value not in varying and fixed.issuperset(value.args):
             fixed.add(value)
     return fixed
 

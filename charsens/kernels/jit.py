@@ -25,7 +25,8 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from charsens.kernels import cache
-from charsens.kernels.emit import Buffer, Routine, emit_module
+from charsens.kernels.emit import Buffer, Routine
+from charsens.kernels.module import emit_module
 from charsens.kernels.threads import check_stop
 
 _log = logging.getLogger("charsens")

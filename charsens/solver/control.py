@@ -4,6 +4,7 @@ import math
 
 from charsens.expressions.bounds import leap, magnitudes
 from charsens.expressions.references import TIME
+from charsens.kernels.columns import summed
 from charsens.kernels.emit import PASSES, Routine, lane_mean
 from charsens.kernels.folding import fold, hoist
 from charsens.kernels.graph import (
@@ -45,20 +46,20 @@ def even_steps(system: System, stepper: Stepper, area: Area, checked: bool) -> d
     new, errors = dict(zip(moving, folded)), dict(zip(moving, folded[len(moving) :]))
     assignments, routines = dict(new), {}
     if checked:
-        worst, excess, sums = area.lane(Lane.EXCESS), ZERO, dict[Value, Value]()
+        worst, excesses, sums = area.lane(Lane.EXCESS), [], dict[Value, Value]()
         for index, (y, error, square) in enumerate(zip(unknowns, area.slots(area.granted), area.slots(area.squares))):
             if y in new and (index < area.states or not system.noisy):
                 sums |= {error: error + errors[y] ** 2, square: square + new[y] ** 2}
                 # In some lane a sensitivity is near zero by chance, and then only its share in the sum matters.
                 pooled = square + 0.01 * lane_mean(square)
                 scale = _SENSITIVITY_SLACK**2 * pooled if index >= area.states else pooled if system.noisy else square
-                excess = excess + error / (scale + 1e-300)
+                excesses.append(error / (scale + 1e-300))
         faint = total(select(_below(new[y], _UNSQUARABLE), 3.0, 0.0) for y in system.rebounding if y in new)
         assignments |= sums | {worst: larger(_leap(system, step.new | new, t, h) + faint, worst)}
         routines[Stage.SAVE] = Routine(
             dict(zip(area.slots(area.saved), unknowns)) | dict.fromkeys([*sums, worst], ZERO)
         )
-        routines[Stage.JUDGE] = Routine({worst: excess / segment(Segment.TOLERANCE) ** 2 + worst**8})
+        routines[Stage.JUDGE] = Routine({worst: summed(excesses) / segment(Segment.TOLERANCE) ** 2 + worst**8})
     steps = Routine(assignments, less(PASSES + 1, segment(Segment.STEPS)))
     return routines | dict(zip((Stage.PREPARE, Stage.EVEN), hoist(steps, len(Segment))))
 
@@ -78,7 +79,7 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     step = stepper(system, t, h)
     allowed = _allowed(system, step, area, t, h)
     # The sum of the squares, so that no unknown can hide among the others. Unchecked, it is 0 or NaN.
-    excess = total((step.errors[y] / allowed[y]) ** 2 if checked else step.new[y] - step.new[y] for y in allowed)
+    excess = summed((step.errors[y] / allowed[y]) ** 2 if checked else step.new[y] - step.new[y] for y in allowed)
     if checked:
         excess = excess + select(less(1e3 * instant(), h), _leap(system, step.new, t, h), 0.0) ** 8
     hop, resumed = smaller(4 * instant(), larger(abs(t), 1e-10 * instant())), area.lane(Lane.RESUMED)
@@ -166,7 +167,7 @@ def _lost(system: System, step: Step, area: Area, share: Value) -> Value:
     changes = (
         abs(step.new[y] - y) / (abs(y) + 100 * size + 1e-300) for y, size in zip(system.rates, area.slots(area.sizes))
     )
-    return (1e5 * share * total(changes)) ** 2
+    return (1e5 * share * summed(changes)) ** 2
 
 
 def _leap(system: System, new: Rates, t: Value, h: Value) -> Value:

@@ -35,7 +35,7 @@ from charsens.solver.hunting import rounding
 from charsens.solver.lanes import Area, Flag, Lane
 from charsens.solver.segments import Segment, instant, segment
 from charsens.solver.systems import Rates
-from charsens.solver.tracks import Track
+from charsens.solver.tracks import Track, seeds_of
 
 # So many switches in a row, each within this share of the segment from the last, are chatter.
 _CROWD, _CLOSE = 1000, 1e-5
@@ -222,10 +222,8 @@ class Jumps:
         return lanes | dict.fromkeys(self.area.slots(self.area.sizes), ZERO)
 
     def _directions(self) -> list[Rates]:
-        return [
-            {symbol(name): ONE, **dict(zip(self.states, row))}
-            for name, row in zip(self.population.fitted, self.tangents)
-        ]
+        seeds = seeds_of(self.population, looped=bool(self.area.columns))
+        return [seed | dict(zip(self.states, row)) for seed, row in zip(seeds, self.tangents)]
 
     def _delay(self, stream: Value, guard: Value, direction: Rates) -> Value:
         """∂τ/∂α: that of a dose's lag, or −(∂g/∂α)/(dg/dt) for a guard g."""

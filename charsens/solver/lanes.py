@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from charsens.kernels.columns import column_slot
 from charsens.kernels.emit import Buffer, slot
 from charsens.kernels.graph import (
     Value,
@@ -83,9 +84,10 @@ class Area(NamedTuple):
     guesses: int  # the size that each reached in the block before
     saved: int
     end: int
+    columns: int  # if the routines loop over the tangents, how many there are
 
     @classmethod
-    def at(cls, first: int, count: int, states: int, streams: int, others: int) -> "Area":
+    def at(cls, first: int, count: int, states: int, streams: int, others: int, columns: int) -> "Area":
         ends = first + np.cumsum([len(Lane), count, count, 3 * streams, others, count, count, count])
         unknowns, sizes, at_streams, at_others, granted, squares, guesses, saved = map(int, ends)
         return cls(
@@ -102,10 +104,16 @@ class Area(NamedTuple):
             guesses,
             saved,
             saved + granted - first,
+            columns,
         )
 
     def lane(self, name: Lane) -> Value:
         return slot(Buffer.WORK, self.first + name)
 
     def slots(self, start: int, count: int | None = None) -> list[Value]:
-        return [slot(Buffer.WORK, start + index) for index in range(self.total if count is None else count)]
+        """So many, or else one for each unknown that the routines name."""
+        if count is not None or not self.columns:
+            return [slot(Buffer.WORK, start + index) for index in range(self.total if count is None else count)]
+        each = (self.total - self.states) // self.columns
+        first = start + self.states
+        return self.slots(start, self.states) + [column_slot(Buffer.WORK, first + i, each) for i in range(each)]

@@ -58,7 +58,7 @@ def allocate_scratch(plan: Plan, threads: int) -> Array:
 def area_of(plan: Plan, track: int) -> Area:
     # Written out, so that the fields that a caller does not use cost nothing.
     a = plan.areas[track]
-    return Area(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12])
+    return Area(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12], a[13])
 
 
 @inlined

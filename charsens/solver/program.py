@@ -9,6 +9,7 @@ from charsens.errors import InputError
 from charsens.expressions.derive import JUMP, has_jump
 from charsens.expressions.references import TIME
 from charsens.kernels import brownian
+from charsens.kernels.columns import column_slot, summed
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import ZERO, Value, apply, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
@@ -45,6 +46,7 @@ class Options:
     method: str = "fixed"
     crossed: bool = False  # also sum each feature times its derivative
     width: int | None = None  # particles per vector; chosen for the model when None
+    looped: bool = False  # over the pathwise tangents
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class Layout:
     records: int
 
 
-_HISTORY = symbol("lane history")
+_HISTORY, _SLOPE_SQUARES = symbol("lane history"), symbol("slope squares")
+# With more entries than this in all, the tangents are looped over.
+_LOOPED_FROM = 64
 TALLIES = len(FAULTS) + 3
 
 
@@ -99,7 +103,8 @@ class Assembly:
         )
         if eulerian:
             check_smooth(population, options.sensitivity)
-        tracks = tracks_for(population, options.sensitivity)
+        self.columns = len(population.fitted) * options.looped
+        tracks = tracks_for(population, options.sensitivity, looped=bool(self.columns))
         self.tracks = [track for track in (tracks.forward, tracks.backward) if track]
         self.baselines = [symbol(f"baseline {index}") for index in range(len(features))]
         by_parameter = tracks.slopes(features, self.baselines)
@@ -115,7 +120,7 @@ class Assembly:
         zeros = {} if pausing else drop_idle(tracks, [*slopes, *tracks.extras], [*kept, *population.dosing.valves])
         self.slopes, extras = substitute(slopes, zeros), substitute(tracks.extras, zeros)
         self.tangents = [substitute(row, zeros) for row in tracks.tangents]
-        self.recorded = [*population.state_symbols, total(slope * slope for slope in self.slopes), *extras]
+        self.recorded = [*population.state_symbols, _SLOPE_SQUARES, *extras]
         if options.sensitivity == "none" and may_branch(population):
             self.recorded += [*features, _HISTORY]
         if has_jump(self.slopes):
@@ -144,9 +149,11 @@ class Assembly:
         if not stage:
             by_track[0] |= {Stage.OBSERVE: self._observe()} | self._kicks()
             _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
-        widths = (self.options.width,) if self.options.width else _widths(self.tracks[-1].rates)
+        widths = (self.options.width,) if self.options.width else _widths(self.tracks[-1].rates, self.columns)
         named = {
-            routine_name(track, name, width): replace(routine, width=1 if name is Stage.PREPARE else width)
+            routine_name(track, name, width): replace(
+                routine, width=1 if name is Stage.PREPARE else width, columns=self.columns
+            )
             for track, routines in enumerate(by_track)
             for name, routine in routines.items()
             for width in widths
@@ -162,7 +169,7 @@ class Assembly:
             tuple(later),
             self.areas[-1].end,
             self.areas[-1].end + spare,
-            len(self._terms()),
+            self._sums()[1],
             prepared,
             len(self.recorded),
         )
@@ -183,14 +190,19 @@ class Assembly:
         places = {name: slot(Buffer.WORK, index) for index, name in enumerate(shared)}
         places |= {symbol(name): slot(Buffer.FITTED, index) for index, name in enumerate(population.fitted)}
         places |= {symbol(name): slot(Buffer.KNOWN, index) for index, name in enumerate(population.known)}
-        held = [value for group in held_values(population, len(self.tangents)) for value in group]
+        *groups, delays = held_values(population, len(self.tangents))
+        held, more = [value for group in (*groups, delays) for value in group], max(self.columns - 1, 0)
         self.areas: list[Area] = []
         for track in self.tracks:
             first = self.areas[-1].end if self.areas else len(shared)
-            area = Area.at(first, len(track.rates), len(population.states), len(population.dosing.timed), len(held))
+            unknowns, others = len(track.rates), len(held) + more * len(delays)
+            unknowns += more * (unknowns - len(population.states))
+            area = Area.at(first, unknowns, len(population.states), len(population.dosing.timed), others, self.columns)
             places |= dict(zip(track.rates, area.slots(area.unknowns)))
             self.areas.append(area)
         self.places = [places | dict(zip(held, area.slots(area.others, len(held)))) for area in self.areas]
+        if self.columns and delays:
+            self.places[0][delays[0]] = column_slot(Buffer.WORK, self.areas[0].others + len(held) - 1, 1)
         self.jumps = [
             Jumps(
                 population, track, self.tangents, area, bool(index), Stage.OWN in self.ladder or bool(population.rest)
@@ -207,6 +219,7 @@ class Assembly:
         blocks, due = list(map(placed, [jumps.states, *self.tangents])), jumps.due and placed([jumps.due])[0]
         window = segment(Segment.START), segment(Segment.END)
         guards, parameters = placed(jumps.margins), placed(map(symbol, self.population.fitted))
+        parameters = [column_slot(Buffer.FITTED, 0, 1)] if self.columns else parameters
         system = System(
             dict(zip(placed(rates), placed(rates.values()))),
             blocks,
@@ -269,27 +282,37 @@ class Assembly:
             **dict(zip((Stage.KICK, Stage.KICK_BACK), kicks)),
         }
 
-    def _terms(self) -> list[Value]:
+    def _sums(self) -> tuple[dict[Value, Value], int]:
+        """What each of a snapshot's sums gains from a lane, and how many there are."""
         features, flag, history = self.features, self.areas[0].lane(Lane.FLAG), self.areas[0].lane(Lane.HISTORY)
         diverged = select(less(total(map(abs, self.population.state_symbols)), DIVERGED), 0.0, 1.0)
-        terms = [diverged, *features, *(f * f for f in features), *self.slopes]
+        slopes, each = list(self.slopes), len(self.slopes) // max(len(features), 1)
         if self.options.crossed:
-            terms += [features[index // len(self.population.fitted)] * slope for index, slope in enumerate(self.slopes)]
+            slopes += [features[index // each] * slope for index, slope in enumerate(self.slopes)]
         flagged = Stage.OWN in self.ladder or self.population.rest
         faults = [select(equal(flag, fault), 1.0, 0.0) if flagged else ZERO for fault in FAULTS]
         steps = self.areas[0].lane(Lane.SPENT) if Stage.OWN in self.ladder else ZERO
         histories = (history, history * history) if may_branch(self.population) else (ZERO, ZERO)
-        return [*terms, *faults, steps, *histories]
+        moments, tallies = [diverged, *features, *(f * f for f in features)], [*faults, steps, *histories]
+        terms, count = dict[Value, Value](), 0
+        for group, columns in ((moments, 0), (slopes, self.columns), (tallies, 0)):
+            for term in group:
+                terms[column_slot(Buffer.SUMS, count, 1) if columns else slot(Buffer.SUMS, count)] = term
+                count += columns or 1
+        return terms, count
 
     def _observe(self) -> Routine:
-        sums = {
-            slot(Buffer.SUMS, i): slot(Buffer.SUMS, i) + symbol("lane weight") * term
-            for i, term in enumerate(self._terms())
-        }
+        sums = {place: place + symbol("lane weight") * term for place, term in self._sums()[0].items()}
         frame = {name: slot(Buffer.EVENT, index) for index, name in enumerate([TIME, *self.constants, *self.baselines])}
-        return Routine(sums | dict(zip(self.records, self.recorded))).substituted(
-            self.places[0] | frame | {_HISTORY: self.areas[0].lane(Lane.HISTORY)}
-        )
+        places = self.places[0] | frame | {_HISTORY: self.areas[0].lane(Lane.HISTORY)}
+        places[_SLOPE_SQUARES] = summed(slope * slope for slope in substitute(self.slopes, places))
+        return Routine(sums | dict(zip(self.records, self.recorded))).substituted(places)
+
+
+def is_worth_a_loop(population: Population) -> bool:
+    """Each turn of the loop passes over every parameter's forcing, so it does not suit very many for each state."""
+    states, parameters = len(population.states), len(population.fitted)
+    return states * parameters > _LOOPED_FROM and 3 < parameters <= 4 * states and not population.terms
 
 
 def _check_size(values: Sequence[Value], stages: float) -> None:
@@ -300,12 +323,12 @@ def _check_size(values: Sequence[Value], stages: float) -> None:
         )
 
 
-def _widths(rates: Rates) -> tuple[int, ...]:
+def _widths(rates: Rates, columns: int) -> tuple[int, ...]:
     """Several registers for each value hide the latency of long chains, but many unknowns would only spill.
 
     The smallest ensembles cannot fill the widest vectors, so those come with a narrower twin.
     """
-    unknowns = sum(rate is not ZERO for rate in rates.values())
+    unknowns = sum(rate is not ZERO for rate in rates.values()) * max(columns, 1)
     return tuple(
         register_doubles() * factor for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
     )

@@ -11,7 +11,8 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.bounds import magnitudes
-from charsens.kernels.graph import Value, any_of, larger, less
+from charsens.kernels.columns import summed
+from charsens.kernels.graph import Value, larger, less, select
 from charsens.kernels.jit import call, call_apart, inlined
 from charsens.kernels.memory import address
 from charsens.solver.lanes import REST, Area, Flag, Lane, Stage
@@ -32,7 +33,7 @@ def restless(rates: Rates, first: Sequence[Value], area: Area) -> Value:
     ):
         way = larger(abs(y - start), size - abs(y))
         moving.append(~less(horizon * abs(rate), 1e-3 * way + (1e-13 * horizon) * gross + 1e-300))
-    return any_of(moving)
+    return less(0.0, summed(select(own, 1.0, 0.0) for own in moving))
 
 
 @inlined

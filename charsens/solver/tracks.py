@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 
 from charsens.errors import InputError
 from charsens.expressions.derive import differentiate, has_jump, partials
-from charsens.kernels.graph import ONE, ZERO, Value, dot, ordered, substitute, symbol, symbols_in
+from charsens.kernels.columns import chosen
+from charsens.kernels.graph import ONE, ZERO, Value, dot, moved_by, ordered, substitute, symbol, symbols_in
 from charsens.kernels.linear_algebra import Matrix, times, transpose
 from charsens.models.density import InitialDensity, girsanov
 from charsens.models.dosing import after_impulse
@@ -44,11 +46,11 @@ class Tracks:
     extras: Sequence[Value] = field(default_factory=list)
 
 
-def tracks_for(population: Population, sensitivity: str, modes: bool = True) -> Tracks:
-    """With `modes`, the field holds its switches fixed."""
-    builders = {
+def tracks_for(population: Population, sensitivity: str, modes: bool = True, looped: bool = False) -> Tracks:
+    """With `modes`, the field holds its switches fixed. If `looped`, one pathwise tangent stands for them all."""
+    builders: dict[str, Callable[[Population], Tracks]] = {
         "none": lambda population: Tracks(_state_track(population)),
-        "pathwise": _pathwise,
+        "pathwise": partial(_pathwise, looped=looped),
         "eulerian": _eulerian,
         "eulerian-forward": _eulerian_forward,
         "log-density": _log_density,
@@ -88,42 +90,55 @@ def _both_orders(kicks: Sequence[Rates]) -> list[Rates]:
     return [in_turn(kicks), in_turn(kicks[::-1])]
 
 
-def _slopes(values: Sequence[Value], population: Population, tangents: Matrix) -> Matrix:
-    """A row for each parameter, by the values' Jacobian."""
-    jacobian = transpose(partials(values, population.state_symbols))
-    forcings = partials(values, list(map(symbol, population.fitted)))
+def seeds_of(population: Population, looped: bool) -> list[Rates]:
+    """For each tangent, how the parameters move along it."""
+    if looped:
+        return [{symbol(name): chosen(index) for index, name in enumerate(population.fitted)}]
+    return [{symbol(name): ONE} for name in population.fitted]
+
+
+def _slopes(values: Sequence[Value], population: Population, tangents: Matrix, seeds: Sequence[Rates]) -> Matrix:
+    """A row for each tangent, by the values' Jacobian."""
+    jacobian, parameters = transpose(partials(values, population.state_symbols)), list(map(symbol, population.fitted))
+    by = dict(zip(parameters, partials(values, parameters)))
+    forcings = [times(transpose([by[name] for name in seed]), list(seed.values())) for seed in seeds]
     return [[a + b for a, b in zip(times(jacobian, row), own)] for row, own in zip(tangents, forcings)]
 
 
-def _with_tangents(table: Rates, population: Population, tangents: Matrix) -> Rates:
+def _with_tangents(table: Rates, population: Population, tangents: Matrix, seeds: Sequence[Rates]) -> Rates:
     """From the new values, or the rates, of some states."""
     new = dict(table)
-    for row, slopes in zip(tangents, _slopes(list(table.values()), population, tangents)):
+    for row, slopes in zip(tangents, _slopes(list(table.values()), population, tangents, seeds)):
         own = dict(zip(population.state_symbols, row))
         new |= {own[y]: slope for y, slope in zip(table, slopes)}
     return new
 
 
-def _pathwise(population: Population) -> Tracks:
-    track, states = _state_track(population), population.state_symbols
-    tangents = [_unknowns(f"tangent {name}", len(states)) for name in population.fitted]
-    directions = [{symbol(name): ONE, **dict(zip(states, row))} for name, row in zip(population.fitted, tangents)]
-    after = [track.dosed[y] for y in states]
+def _pathwise(population: Population, looped: bool) -> Tracks:
+    track, states, seeds = _state_track(population), population.state_symbols, seeds_of(population, looped)
+    tangents = [_unknowns(f"tangent {name}", len(states)) for name, _ in zip(population.fitted, seeds)]
+    directions = [seed | dict(zip(states, row)) for seed, row in zip(seeds, tangents)]
+    after, where = [track.dosed[y] for y in states], (population, tangents, seeds)
     for row, direction in zip(tangents, directions):
         track.initial.update(zip(row, differentiate(population.initial, direction)))
         track.dosed.update(zip(row, differentiate(after, direction)))
     if population.noise:
-        track.kicked = _both_orders([_with_tangents(kick, population, tangents) for kick in population.noise.kicks()])
+        track.kicked = _both_orders([_with_tangents(kick, *where) for kick in population.noise.kicks()])
     if population.terms:
         # So many parameters are best served by Jacobians, which they share.
-        track.rates = _with_tangents(track.rates, population, tangents)
-        return Tracks(track, slopes=lambda features, _: _slopes(features, population, tangents), tangents=tangents)
-    ways = [systems.pathwise(population.derivatives(), tangents)]
+        track.rates = _with_tangents(track.rates, *where)
+        return Tracks(track, slopes=lambda features, _: _slopes(features, *where), tangents=tangents)
+    ways = [_with_tangents(track.rates, *where) if looped else systems.pathwise(population.derivatives(), tangents)]
     if isinstance(population.field, Equations):
         # With few parameters, differentiating along each tangent is cheaper than forming ∇R first.
         along = (zip(row, differentiate(population.rates, direction)) for row, direction in zip(tangents, directions))
         ways.append(dict(chain.from_iterable(along)))
-    track.rates |= min(ways, key=lambda rates: len(ordered(rates.values())))
+
+    def cost(rates: Rates) -> int:
+        repeated = moved_by(rates.values(), [*tangents[0], *seeds[0].values()]) if looped else ()
+        return len(ordered(rates.values())) + len(population.fitted) * len(repeated)
+
+    track.rates |= min(ways, key=cost)
     return Tracks(
         track,
         slopes=lambda features, _: [differentiate(features, direction) for direction in directions],
