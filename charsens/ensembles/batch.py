@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     seed: int
     stream: int = Stream.FIT
     sobol: bool = True
+    sloped: int = 0  # unless it is 0, the Jacobian of `moments` comes from only so many
 
 
 def first_resolution(experiment: Experiment) -> Resolution:

@@ -44,7 +44,9 @@ def explosion_time(
     `probe` holds the moments of the usual probe, with that Jacobian.
     """
     experiment, times = ensemble.experiment, ensemble.experiment.times
-    if not ensemble.follows_paths or probe.particles < PROBE_PARTICLES or not parameters.any():
+    if not ensemble.follows_paths or experiment.ensemble_size(PROBE_PARTICLES) < PROBE_PARTICLES:
+        return None
+    if not parameters.any():
         return None
     if _unforeseen(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, probe).max() <= _SUSPECT:
         return None
@@ -96,7 +98,7 @@ def _unforeseen(
 def parting_time(ensemble: Ensemble, parameters: Array, seed: int, resolution: Resolution) -> float | None:
     """Of the first snapshot at which many paths still move as a tight tolerance falls, each its own way."""
     experiment, batch = ensemble.experiment, probe_batch(ensemble, seed)
-    if batch.particles < PROBE_PARTICLES:
+    if experiment.ensemble_size(PROBE_PARTICLES) < PROBE_PARTICLES:
         return None
     finer = replace(resolution, tolerance=resolution.tolerance / 32)
     coarse, fine = (ensemble.samples(parameters, batch, own, experiment.observed) for own in (resolution, finer))

@@ -38,7 +38,8 @@ def allowed_error(moments: Moments, targets: Targets, precision: float) -> float
 
 
 def probe_batch(ensemble: Ensemble, seed: int) -> Batch:
-    return Batch(min(PROBE_PARTICLES, ensemble.experiment.ensemble_size(PROBE_PARTICLES)), seed)
+    size = PROBE_PARTICLES // (8 if ensemble.large else 1)
+    return Batch(min(size, ensemble.experiment.ensemble_size(size)), seed)
 
 
 def compare(coarse: Moments, fine: Moments, parameters: Array, targets: Targets, precision: float) -> Check:

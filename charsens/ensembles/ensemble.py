@@ -19,13 +19,14 @@ from charsens.errors import DivergenceError
 from charsens.expressions.references import TIME, TIME_NAME
 from charsens.kernels import brownian, sampling
 from charsens.kernels.graph import Value, substitute, symbol
+from charsens.models.branches import may_branch
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.models.population import sampled_symbol
 from charsens.results.course import Resolution
 from charsens.results.targets import Targets
 from charsens.solver.lanes import Flag
-from charsens.solver.program import FAULTS
+from charsens.solver.program import FAULTS, is_worth_a_loop
 from charsens.solver.segments import Segment
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 # Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
+
+_LARGE, _SLOPED_SHARE, _FEWEST_SLOPED = 150, 64, 128
 
 
 class OverBudget(Exception):
@@ -97,6 +100,12 @@ class Ensemble(ABC):
         """The features' means in the targets' frame."""
         if self.work > self.last_work:
             raise OverBudget
+        if derivatives and 0 < batch.sloped < batch.particles:
+            found = self.moments(parameters, batch, resolution, targets, False)
+            if not found.sound(targets):
+                return replace(found, jacobian=np.zeros((*found.mean.shape, len(parameters))))
+            few = self.moments(parameters, batch._replace(particles=batch.sloped), resolution, targets)
+            return replace(found, jacobian=few.jacobian) if few.sound(targets) else few
         count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular
         if count == len(self.experiment.times) or not derivatives:
             return self._moments(parameters, batch, regular, targets, derivatives)
@@ -187,6 +196,23 @@ class Ensemble(ABC):
     def stiff(self) -> bool:
         """Whether any solve so far has taken the stiff method."""
         return False
+
+    @cached_property
+    def large(self) -> bool:
+        """Whether a particle's tangents cost tens of times as much as its path."""
+        population = self.experiment.population.for_solver
+        many = len(population.states) * len(population.fitted) > _LARGE
+        return many and self.sensitivity == "pathwise" and is_worth_a_loop(population)
+
+    def thrifty(self, batch: Batch) -> Batch:
+        """For a use that needs exact moments but only a rough Jacobian."""
+        # Noise and branching paths make each particle's slopes far more scattered than its path.
+        population = self.experiment.population
+        if not (self.large and batch.sobol) or population.noise or may_branch(population.for_solver):
+            return batch
+        return batch._replace(
+            sloped=self.experiment.ensemble_size(max(batch.particles // _SLOPED_SHARE, _FEWEST_SLOPED))
+        )
 
     def affordable(self, particles: int) -> int:
         """The size for a check that would take so many particles of a small model."""

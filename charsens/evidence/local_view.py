@@ -74,9 +74,8 @@ def view_at(
     targets: Targets,
     priors: Priors = NO_PRIORS,
 ) -> LocalView:
-    replicates = replicate(
-        ensemble, point, Batch(particles, problem.settings.seed, Stream.REPLICATES), resolution, targets
-    )
+    batch = ensemble.thrifty(Batch(particles, problem.settings.seed, Stream.REPLICATES))
+    replicates = replicate(ensemble, point, batch, resolution, targets)
     probe, named = Probe(problem, ensemble, point, resolution, targets), len(problem.parameters.named)
     directions, logarithmic = None, problem.beliefs.logarithmic & (point > 0)
     if named:
@@ -97,7 +96,7 @@ def in_squares(view: LocalView, candidates: Array, particles: int) -> LocalView 
     if not (squared := ~np.isnan(pivots)).any() or not view.directions:
         return None
     batch, point = (
-        Batch(particles, probe.problem.settings.seed, Stream.REPLICATES),
+        probe.ensemble.thrifty(Batch(particles, probe.problem.settings.seed, Stream.REPLICATES)),
         np.where(squared, pivots, view.point),
     )
     try:
@@ -139,7 +138,7 @@ def tail_warnings(
     population, settings = problem.experiment.population, problem.settings
     if not len(point) or not population.is_random or resolution.chaotic:
         return []
-    batch = Batch(sample_size(problem, 8192), settings.seed, Stream.PICTURES)
+    batch = Batch(sample_size(problem, 512 if ensemble.large else 8192), settings.seed, Stream.PICTURES)
     rough = replace(resolution, tolerance=resolution.tolerance and LOOSEST)  # enough to see the tails
     squares = ensemble.slope_squares(point, batch, rough, targets)
     if squares is None:
@@ -148,7 +147,8 @@ def tail_warnings(
     sizes = np.sort(weights @ np.nan_to_num(squares, nan=0.0, posinf=1e200))
     share = sizes[-len(sizes) // 100 :].sum() / (sizes.sum() or 1.0)
     signal = weights @ np.nansum(jacobian**2, axis=(1, 2))
-    if share < _HEAVY_SHARE or sizes.mean() / settings.particles < _NOISY**2 * signal:
+    sloped = ensemble.thrifty(Batch(settings.particles, 0, sobol=settings.sobol)).sloped or settings.particles
+    if share < _HEAVY_SHARE or sizes.mean() / sloped < _NOISY**2 * signal:
         return []
     advice = 'Set fit.sensitivity = "pathwise".'
     if ensemble.sensitivity == "pathwise":

@@ -165,7 +165,7 @@ def _refined(problem: Problem, goal: Landscape, targets: Targets, members: list[
         return None
     where = search.resolution, targets, False
     own, other = (
-        task.ensemble.moments(search.parameters, Batch(size, task.settings.seed, stream), *where)
+        task.ensemble.moments(search.parameters, task.ensemble.thrifty(Batch(size, task.settings.seed, stream)), *where)
         for stream in (Stream.FIT, Stream.REPLICATES)
     )
     scatter = np.square(np.nan_to_num(targets.whiten(own.mean - other.mean))).sum() / 2

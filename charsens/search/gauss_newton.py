@@ -128,7 +128,7 @@ def _try(task: Task, search: Search, trial: Array, length: float, promised: floa
 
 
 def _batch(task: Task, level: int) -> Batch:
-    return Batch(levels(task)[level][0], task.settings.seed, task.stream, task.settings.sobol)
+    return task.ensemble.thrifty(Batch(levels(task)[level][0], task.settings.seed, task.stream, task.settings.sobol))
 
 
 def _precision(task: Task, level: int) -> float:
@@ -184,7 +184,7 @@ def _evaluated(task: Task, search: Search) -> Search:
 
 def _vet(task: Task, search: Search, strayed: Array) -> Search:
     """A parameter with no real effect can run off after the ensemble's noise. It is put back, and held."""
-    batch = Batch(_COARSE_SIZES[-1], task.settings.seed, Stream.REPLICATES)
+    batch = task.ensemble.thrifty(Batch(_COARSE_SIZES[-1], task.settings.seed, Stream.REPLICATES))
     replicates = replicate(task.ensemble, search.parameters, batch, search.resolution, search.targets)
     held = strayed & without_effect(replicates, search.targets, np.abs(search.parameters))
     memory = replace(search.region, vetted=search.region.vetted | strayed, held=search.region.held | held)

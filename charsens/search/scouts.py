@@ -27,8 +27,9 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
     # A small batch takes the first rows of an initial sample, which may have been sorted.
     sample = np.random.default_rng(problem.settings.seed).permutation(problem.experiment.sample)
     experiment, data = replace(problem.experiment, sample=sample), problem.data
-    resolution = first_resolution(experiment)
-    if resolution.tolerance:
+    resolution, ensemble = first_resolution(experiment), replace(problem, experiment=experiment).sharpest_ensemble()
+    # The errors of many unknowns are held together, so each is already far within the loosest tolerance.
+    if resolution.tolerance and not ensemble.large:
         resolution = replace(resolution, tolerance=experiment.tolerance or _TOLERANCE)
     if data and data.snapshots:
         spreads = targets.errors * np.sqrt(data.rows)[:, None]
@@ -36,7 +37,7 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
         sizes = np.abs(np.nan_to_num(targets.values))
         spreads = 0.1 * (sizes + sizes.mean(axis=0))
     landscape = Landscape(
-        replace(problem, experiment=experiment).sharpest_ensemble(),
+        ensemble,
         targets,
         np.where(spreads > 0, spreads, 1.0),
         Coordinates.of(problem),
@@ -45,7 +46,11 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
         resolution,
         len(experiment.times),
     )
-    return landscape.sized(PARTICLES)
+    return landscape.sized(_particles(landscape))
+
+
+def _particles(landscape: Landscape) -> int:
+    return PARTICLES // 8 if landscape.ensemble.large else PARTICLES
 
 
 @dataclass(frozen=True)
@@ -132,7 +137,8 @@ class _Walk:
             return True
         if landscape.soft:
             return promised < share * spot.loss + 1e-3
-        hopeless = spot.loss > 3 * self._best + 30 * landscape.targets.size_of(spot.moments.variance) ** 2 / 64**2
+        noise = (landscape.targets.size_of(spot.moments.variance) / _particles(landscape)) ** 2
+        hopeless = spot.loss > 3 * self._best + 30 * noise
         if self._known_at(spot.place) and not self.rough and np.abs(step).max() < _SAME_PLACE:
             return True
         return promised < (0.03 if hopeless else share) * spot.loss + 1e-3 * solver_error(landscape) ** 2
