@@ -19,7 +19,8 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, serialize, types
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
@@ -83,13 +84,37 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return dispatcher
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """Numba would optimise a helper and make machine code of it, and then do both again inside each caller."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _HelperCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library, self.state.flags.no_compile = _LinkedOnly(_code_generator(), "helper"), True
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        # Numba finds a callee by its entry point, which must be a built-in function of its own, and is never run.
+        compiled = super().compile_extra(function)._replace(entry_point=object().__dir__)
+        compiled.target_context.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
+        return compiled
+
+
+_FROM_KERNELS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+
+
 def helper(function: Callable[..., Any], **more: Any) -> Any:
     """A jitted function that only kernels call.
 
     It cannot allocate, and so does no reference counting, on which threads would contend.
     """
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(function, **options, **more)
+    return numba.njit(function, pipeline_class=_HelperCompiler, **_FROM_KERNELS, **more)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -102,7 +127,7 @@ def apart(function: Callable[..., Any]) -> Any:
 
     Numba compiles a callee again inside each of its callers, however deep they nest. This one is compiled once.
     """
-    dispatcher = helper(function)
+    dispatcher = numba.njit(function, **_FROM_KERNELS)
     dispatcher._cache = _CheckedCache(function)
     return dispatcher
 
