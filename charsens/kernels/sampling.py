@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.kernels import cache as disk
 from charsens.kernels.jit import helper, kernel
 
 _BITS = 32
@@ -19,12 +20,19 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 RANDOM = np.zeros((0, _BITS + TABLE_SIZE), np.uint32)
 
 
+def _directions(dimensions: int) -> Array:
+    """Kept with the compiled code, since importing SciPy's statistics takes longer than a small fit."""
+    if not (kept := disk.read(key := disk.key_for("sobol", dimensions))):
+        from scipy.stats import qmc
+
+        disk.write(key, kept := qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv.astype(np.uint32).tobytes())
+    return np.frombuffer(kept, np.uint32).reshape(dimensions, _BITS)
+
+
 @cache
 def sobol_table(dimensions: int) -> Array:
     """For each dimension, its direction numbers and then its first points, all with their bits reversed."""
-    from scipy.stats import qmc
-
-    directions = qmc.Sobol(max(dimensions, 1), scramble=False, bits=_BITS)._sv.astype(np.uint32)
+    directions = _directions(max(dimensions, 1))
     mirrored = np.zeros_like(directions)
     for bit in range(_BITS):
         mirrored |= ((directions >> bit) & 1) << (_BITS - 1 - bit)

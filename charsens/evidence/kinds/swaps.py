@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
 
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.wrappers.parted import PartedEnsemble
@@ -17,6 +15,9 @@ def is_swap(problem: Problem, one: Search, other: Search) -> bool:
     parts, targets = problem.experiment.population.parts, one.targets
     if not (parts and parts.choices):
         return False
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
     ensemble, batch = PartedEnsemble(replace(problem.experiment, windows=None), "pathwise"), Batch(1024, 0)
     shares = [ensemble.shares(search.parameters) for search in (one, other)]
     found = [ensemble.of_each_kind(s.parameters, batch, s.resolution, targets, False) for s in (one, other)]
