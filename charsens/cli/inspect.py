@@ -21,5 +21,6 @@ def inspect(
     from charsens.results.views import as_plain
     from charsens.studies.inspect import inspection
 
-    found = inspection(file, sheet, decimal)
+    with output.progress():
+        found = inspection(file, sheet, decimal)
     output.report(as_plain(found), as_json, describe_survey(found))

@@ -57,7 +57,7 @@ def progress() -> Iterator[Callable[[str, int, int | None, float | None], None]]
 
     columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("preparing", total=None)
+        task = bar.add_task("working", total=None)
         yield lambda stage, done, total, loss: bar.update(
             task, description=_described(stage, done, total, loss), completed=done, total=total
         )

@@ -19,7 +19,8 @@ def plot(
     """
     from charsens.reports.figures import plot
 
-    paths = [str(path) for path in plot(run, file_format, out)]
+    with output.progress():
+        paths = [str(path) for path in plot(run, file_format, out)]
     if as_json:
         output.report({"figures": paths}, as_json)
     else:

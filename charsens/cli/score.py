@@ -14,5 +14,6 @@ def score(run: RunPath, data: Data = None, threads: Threads = None, as_json: Jso
     from charsens.store.runs import open_run
     from charsens.studies.score import scores
 
-    found = scores(open_run(run), data, threads)
+    with output.progress():
+        found = scores(open_run(run), data, threads)
     output.report(as_plain(found), as_json, describe_scores(found))

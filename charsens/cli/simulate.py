@@ -37,18 +37,19 @@ def simulate(
     from charsens.studies.simulate import simulate
 
     check_destination(file)
-    result = simulate(
-        loaded,
-        samples,
-        times=numbers(times, "--times", float),
-        conditions=levels(conditions),
-        hidden=hidden,
-        follow=follow,
-        log_density=log_density,
-        seed=seed,
-        threads=threads,
-    )
-    write_columns(file, result.columns)
+    with output.progress():
+        result = simulate(
+            loaded,
+            samples,
+            times=numbers(times, "--times", float),
+            conditions=levels(conditions),
+            hidden=hidden,
+            follow=follow,
+            log_density=log_density,
+            seed=seed,
+            threads=threads,
+        )
+        write_columns(file, result.columns)
     rows = len(next(iter(result.columns.values())))
     summary = {"file": str(file), "rows": rows, "columns": list(result.columns), "warnings": result.warnings}
     output.report(summary, as_json, [f"Wrote {rows:,} rows of {', '.join(result.columns)} to {file}."])
