@@ -27,7 +27,7 @@ from numba.extending import intrinsic
 
 from charsens.kernels import cache
 from charsens.kernels.emit import Buffer, Routine
-from charsens.kernels.module import emit_module
+from charsens.kernels.staged.module import emit_module
 from charsens.kernels.threads import check_stop
 
 _log = logging.getLogger("charsens")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from charsens.kernels.emit import POINTERS, Function, Routine
-from charsens.kernels.staging import needs_staging, staged
+from charsens.kernels.staged.cutting import needs_staging, staged
 
 _PART_PARAMETERS = f"{POINTERS}, ptr noalias %b5, ptr noalias %b6, i64 %column, double %passes"
 # A part runs on so many columns in a row, while its code and its coefficients are in the nearest caches.

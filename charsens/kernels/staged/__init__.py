@@ -1,0 +1,1 @@
+"""Long routines as short parts and loops."""
