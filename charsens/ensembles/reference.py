@@ -58,7 +58,7 @@ def replicate(
     """The batch's particles as several smaller batches on consecutive streams."""
     experiment, results = ensemble.experiment, []
     size = experiment.ensemble_size(max(batch.particles // REPLICATES, 2))
-    sloped = batch.sloped and experiment.ensemble_size(max(2 * batch.sloped // REPLICATES, 2))
+    sloped = batch.sloped and experiment.ensemble_size(max(batch.sloped // REPLICATES, 2))
     for index in range(REPLICATES if experiment.population.is_random else 1):
         part = batch._replace(particles=size, stream=batch.stream + index, sloped=sloped)
         moments, resolution = sound_moments(ensemble, parameters, part, resolution, targets, derivatives)

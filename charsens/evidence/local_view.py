@@ -27,6 +27,7 @@ from charsens.spec.priors import NO_PRIORS, Priors
 # and matter if the Jacobian of one ensemble then has this relative error.
 _HEAVY_SHARE = 0.6
 _NOISY = 0.1
+_SLOPED_FOR_INTERVALS = 4096
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class LocalView:
         return np.where(self.squared, (values**2 - self.point**2) / (2 * pivots), plain)
 
 
+def _batch(problem: Problem, ensemble: Ensemble, particles: int) -> Batch:
+    """Intervals need a finer Jacobian than a search does, as its error counts most in their weakest direction."""
+    batch = ensemble.thrifty(Batch(particles, problem.settings.seed, Stream.REPLICATES))
+    return batch._replace(sloped=batch.sloped and max(batch.sloped, _SLOPED_FOR_INTERVALS if problem.data else 512))
+
+
 def view_at(
     problem: Problem,
     ensemble: Ensemble,
@@ -74,8 +81,7 @@ def view_at(
     targets: Targets,
     priors: Priors = NO_PRIORS,
 ) -> LocalView:
-    batch = ensemble.thrifty(Batch(particles, problem.settings.seed, Stream.REPLICATES))
-    replicates = replicate(ensemble, point, batch, resolution, targets)
+    replicates = replicate(ensemble, point, _batch(problem, ensemble, particles), resolution, targets)
     probe, named = Probe(problem, ensemble, point, resolution, targets), len(problem.parameters.named)
     directions, logarithmic = None, problem.beliefs.logarithmic & (point > 0)
     if named:
@@ -96,7 +102,7 @@ def in_squares(view: LocalView, candidates: Array, particles: int) -> LocalView 
     if not (squared := ~np.isnan(pivots)).any() or not view.directions:
         return None
     batch, point = (
-        probe.ensemble.thrifty(Batch(particles, probe.problem.settings.seed, Stream.REPLICATES)),
+        _batch(probe.problem, probe.ensemble, particles),
         np.where(squared, pivots, view.point),
     )
     try:

@@ -7,20 +7,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import charsens
 from charsens.ensembles import forward
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.estimators import CROSSED
-from charsens.kernels import staging
 from charsens.kernels.columns import chosen, column_slot, summed
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
 from charsens.kernels.graph import ONE, ZERO, less, ordered, select, symbol
 from charsens.kernels.jit import compile_routines
 from charsens.kernels.linear_algebra import factorise, sparing_order
+from charsens.kernels.staged import cutting
 from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
 from charsens.solver.program import Assembly, Options
-from tests.helpers import differences, solve, spec_from, web_spec
+from tests.helpers import differences, fit_summary, solve, spec_from, web_spec
 
 MODEL = """
 model.equations = { x = "u + a - b*x*y", y = "b*x - c*y", unread = "-unread" }
@@ -51,7 +53,7 @@ def test_the_loop_gives_the_written_out_jacobian(variant, monkeypatch):
 
     written = solved()
     monkeypatch.setattr(forward, "is_worth_a_loop", lambda population: True)
-    monkeypatch.setattr(staging, "_PART", 40)
+    monkeypatch.setattr(cutting, "_PART", 40)
     assert np.abs(written[0]).max(axis=(0, 1))[:3].min() > 0.01
     for own, expected in zip(solved(), written):
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-9)
@@ -93,7 +95,7 @@ def test_a_looped_routine_assigns_at_once_and_repeats(columns, passes, part):
     assignments = {first: second, second: first + ONE / whole, own: select(less(grown, 3.0), grown, grown / whole)}
     routine = Routine(assignments, less(PASSES + 1, passes), 2, columns)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(staging, "_PART", part)
+        patch.setattr(cutting, "_PART", part)
         address = compile_routines((columns, passes, part), lambda: ({"test": routine}, None)).addresses["test"]
     work = np.random.default_rng(0).uniform(1, 2, (2 + columns, 2))
     (a, b), rest = work[:2].copy(), work[2:].copy()
@@ -103,3 +105,15 @@ def test_a_looped_routine_assigns_at_once_and_repeats(columns, passes, part):
         a, b, rest = b, a + 1 / total, np.where(rest < 3, rest, rest / total)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)(work.ctypes.data)
     np.testing.assert_allclose(work, np.vstack([a, b, rest]), rtol=1e-12)
+
+
+def test_a_large_model_is_fitted_as_well_with_few_tangents(monkeypatch):
+    spec = web_spec(13, "stiff").changed({"fit": {"search": "local", "particles": 1024}})
+    rows = charsens.simulate(spec, 200, seed=1).columns
+    thrifty = fit_summary(spec, rows)
+    monkeypatch.setattr(Ensemble, "thrifty", lambda self, batch: batch)
+    whole = fit_summary(spec, rows)
+    assert thrifty["status"] == "converged" and thrifty["particle_solves"] != whole["particle_solves"]
+    for own, other in zip(thrifty["parameters"].values(), whole["parameters"].values()):
+        assert abs(own["estimate"] - other["estimate"]) < 0.1 * other["se"]
+        assert own["se"] == pytest.approx(other["se"], rel=0.05)
