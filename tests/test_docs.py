@@ -49,6 +49,14 @@ def test_the_commands_run(name, cli):
             assert 0.5 * truth < entry["interval"][0] < truth < entry["interval"][1] < 2 * truth
 
 
+def test_the_readmes_first_commands_run_on_real_data(cli, shared):
+    shutil.copytree(PROBLEMS, "problems")
+    shutil.copy(shared / "data/tumour/lung_vol_data.txt", ".")
+    outcomes = [cli(*shlex.split(line, comments=True)[1:]) for line in blocks("README.md", "shell")[0].splitlines()]
+    assert [outcome.status for outcome in outcomes] == [0] * 5
+    assert outcomes[0].out.startswith("The model fits the data") and "lean to runs/tumour" in outcomes[3].out
+
+
 def test_the_python_example_runs(capsys):
     shutil.copytree(PROBLEMS, "problems")
     exec(*blocks("docs/python.md", "python"), {})

@@ -134,13 +134,15 @@ def estimated(experiment, chosen, seed):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--sets", type=int, default=200)
-    seeds, contests, experiments = range(parser.parse_args().sets), [], []
+    parser.add_argument("--compare-only", action="store_true")
+    options = parser.parse_args()
+    seeds, contests, experiments = range(options.sets), [], []
     with ProcessPoolExecutor() as pool:
         for name, contest in CONTESTS.items():
             shares = np.bincount(list(pool.map(partial(winner, contest), seeds)), minlength=3) / len(seeds)
             contests.append([name, *(f"{shares[outcome]:.1%}" for outcome in (1, 0, 2))])
         print(markdown([f"{len(seeds)} data sets each", "Right", "Cannot tell", "Wrong"], contests), flush=True)
-        for name, experiment in EXPERIMENTS.items():
+        for name, experiment in {} if options.compare_only else EXPERIMENTS.items():
             plan = planned(experiment)
             seen, even = (
                 np.std(list(pool.map(partial(estimated, experiment, own), seeds)), axis=0, ddof=1)

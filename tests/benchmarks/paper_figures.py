@@ -7,7 +7,7 @@ import numpy as np
 
 import charsens
 from charsens.reports.drawings import style
-from charsens.reports.drawings.style import DATA, FITTED, START
+from charsens.reports.drawings.style import FITTED, START
 
 COPIED = {
     "linear-validation": "validate-linear/validation.png",
@@ -59,51 +59,6 @@ def neural_comparison(fields):
     return figure
 
 
-def overview(run):
-    """The README's figure: snapshots in, dynamics out."""
-    samples, times = run.record["pictures"]["samples"], run.record["snapshots"]["times"]
-    figure, (given, match, found) = style.panels(3, size=(3.4, 2.9))
-    for axes, keys in ((given, ()), (match, ("start", "fitted"))):
-        for index, time in enumerate(times):
-            scale = 0.42 / density(samples["data"][index, 0]).max()
-            axes.fill_betweenx(
-                CENTRES,
-                time,
-                time + scale * density(samples["data"][index, 0]),
-                color="0.72",
-                linewidth=0,
-                label="snapshots of w",
-            )
-            for key, colour, line, label in zip(keys, (START, FITTED), (":", "-"), ("first guess", "fitted model")):
-                axes.plot(
-                    time + np.minimum(scale * density(samples[key][index, 0]), 0.48),
-                    CENTRES,
-                    line,
-                    color=colour,
-                    linewidth=1.1,
-                    label=label,
-                )
-    grid = np.linspace(0, 2.5, 51)
-    paths = charsens.simulate(run, 45, times=list(grid), follow=True, hidden=True).columns
-    tilt = paths["theta"][:45]
-    for path, value in zip(paths["w"].reshape(len(grid), -1).T, tilt):
-        found.plot(grid, path, color=matplotlib.colormaps["coolwarm"](0.5 + value / 4), linewidth=0.9)
-    colours = matplotlib.cm.ScalarMappable(matplotlib.colors.Normalize(-2, 2), "coolwarm")
-    figure.colorbar(colours, ax=found, label="hidden state θ at the start")
-    for axes, title in zip(
-        (given, match, found),
-        (
-            "Given: distributions, not individuals",
-            "charsens fits an ODE to them",
-            "Found: the paths, and what steers them",
-        ),
-    ):
-        axes.set(xlabel="time", ylabel="w", ylim=(-1.7, 1.7), xlim=(0, 2.5 if axes is found else 3.05))
-        axes.set_title(title, color=DATA, fontweight="bold")
-    style.shared_legend(figure)
-    return figure
-
-
 def write_all(folder, members, with_cdf):
     out = folder / "figures"
     out.mkdir(exist_ok=True)
@@ -118,5 +73,4 @@ def write_all(folder, members, with_cdf):
     with matplotlib.rc_context(style.SETTINGS):
         bistable_density(members["bistable"][-1]).savefig(out / "bistable-density.png")
         neural_comparison(fields).savefig(out / "neural.png")
-        overview(members["bistable"][-1]).savefig(out / "overview.png", dpi=130)
     return sorted(out.glob("*.png"))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import charsens
-from tests.benchmarks.decisions import AUTO, CONTESTS, DAYS, DECAY, FLOOR, decay_rows, fitted, shifted_rows, winner
+from tests.benchmarks.decisions import AUTO, CONTESTS, DECAY, FLOOR, decay_rows, fitted, shifted_rows, winner
 from tests.helpers import example, spec_from
 
 
@@ -22,13 +22,8 @@ def test_a_term_wins_only_where_it_is_needed(name, outcome):
 
 
 def test_groups_keep_a_chance_pattern_from_winning():
-    def lead(changes):
-        rows = shifted_rows(np.random.default_rng(1))
-        runs = [fitted(DECAY, own | changes, rows) for own in ({}, FLOOR)]
-        return charsens.compare(runs, data=rows)["ranking"][1]
-
-    grouped, pooled = lead(DAYS), lead({})
-    assert not grouped["beaten"] and grouped["difference"] / grouped["se"] < pooled["difference"] / pooled["se"]
+    grouped, pooled = (contest for contest in CONTESTS.values() if contest.draw is shifted_rows)
+    assert (winner(grouped, 24), winner(pooled, 24)) == (0, 2)
 
 
 def test_the_ranking_does_not_depend_on_how_each_was_fitted():
