@@ -125,7 +125,9 @@ def _with_data(run: Run, name: str, data: Any) -> Problem:
             return read
         cause = "they have changed since it was fitted"
     except InputError as error:
-        cause = str(error).rstrip(".")
+        source = problem.spec.document.data
+        named = data is not None or source.file or source.snapshots or source.samples or source.moments
+        cause = str(error).rstrip(".") if named else "they were handed over in memory"
     report, snapshots = result.summary.data, result.snapshots
     if result.pictures and report and report.rows_per_snapshot and not (report.groups or snapshots.windows):
         stored = result.pictures.samples.data.astype(float)
@@ -134,7 +136,7 @@ def _with_data(run: Run, name: str, data: Any) -> Problem:
             return replace(
                 problem, data=Dataset(snapshots.times, snapshots.conditions, report, snapshots.observed, rows)
             )
-    raise InputError(f"{name}: its data are needed again, but {cause}. Restore them, or point --data at them.")
+    raise InputError(f"{name}: its data are needed again, but {cause}. Restore them, or give them with --data.")
 
 
 def _refit(problem: Problem, point: Array, targets: Targets, particles: int) -> Search:
