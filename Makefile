@@ -18,7 +18,7 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 $(VENV)/peers: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary :all: --editable ".[bench]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary jaxlib,heyoka --editable ".[bench]"
 	touch $@
 
 test: setup
@@ -71,7 +71,7 @@ solver-study: setup
 	$(BIN)/python -m tests.benchmarks.random_models
 
 bench: $(VENV)/peers
-	$(BIN)/python -m tests.benchmarks.speed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks.speed
 
 bench-scaling: setup
 	$(BIN)/python -m tests.benchmarks.scaling

@@ -1,7 +1,6 @@
 """What tests and benchmarks share: the paper's models written independently, and short ways to a problem."""
 
 import sys
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -49,17 +48,6 @@ def example_problem(name, changes=None):
 
 def spec_from(text, changes=None, folder=Path()):
     return from_text(text, "test.toml", folder, changes)
-
-
-def chain_spec(states=20):
-    """A chain with two fitted rates for each state."""
-    equations = {f"x{i}": f"k{i}*{f'x{i - 1}/(1 + x{i - 1})' if i else '1'} - d{i}*x{i}" for i in range(states)}
-    tables = tomllib.loads("data.times = [0.5, 1, 2, 4]\nfeatures.family = 'moments'")
-    tables["features"]["of"] = list(equations)
-    tables["model"] = {"equations": equations}
-    tables["parameters"] = {f"{kind}{i}": {"start": 1.0, "truth": 1.2} for kind in "kd" for i in range(states)}
-    tables["initial"] = dict.fromkeys(equations, "lognormal(0, 0.2)")
-    return from_tables(tables, "chain.toml")
 
 
 def web_spec(states, method="auto"):

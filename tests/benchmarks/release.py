@@ -27,17 +27,12 @@ from tests.benchmarks.own import Case
 def fit(changes, name):
     return partial(charsens.fit, charsens.load(f"problems/{name}.toml", changes), store=False)
 
-def command(name):
-    line = [sys.executable, "-m", "charsens", "fit", f"problems/{name}.toml", "--set", "fit={}", "--out"]
-    return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=sys.argv[1])], check=True, capture_output=True)
-
 def rows(name):
     line = [sys.executable, "-m", "charsens", "fit", f"{sys.argv[1]}/{name}.toml", "--out"]
     return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=sys.argv[1])], check=True, capture_output=True)
 
 makers = dict(
     rows=rows,
-    command=command,
     call=partial(fit, {"fit": {}}),
     gradient=lambda name: Case(name).moments(16_384),
     descent=partial(fit, {"fit.iterations": 1000}),
@@ -50,12 +45,17 @@ for line in sys.stdin:
     print(time.perf_counter() - began, flush=True)
 """
 JOBS = {
-    "command": ("`charsens fit`, default method", 7),
-    "call": ("The same as a call in a warm process", 21),
+    "call": ("A default fit, as a call in a warm process", 21),
     "gradient": ("Gradient at a given step", 81),
     "descent": ("A fit of 1,000 iterations of Algorithm 1", 3),
 }
 TABLES = {"numbers": "", "labels": "data.where = \"well != 'A1'\""}
+
+
+def unpack_release(folder):
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return Path(folder)
 
 
 def write_tables(folder, rows=10**7):
@@ -83,12 +83,10 @@ def main():
     parser.add_argument("only", nargs="*", help=f"some of {', '.join(JOBS)}, rows")
     kinds = parser.parse_args().only or [*JOBS, "rows"]
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [
             stack.enter_context(subprocess.Popen([sys.executable, "-c", SERVER, folder], cwd=tree, **pipes))
-            for tree in (Path(folder), ROOT)
+            for tree in (unpack_release(folder), ROOT)
         ]
         rows = [
             [JOBS[kind][0], *(ratio(servers, f"{kind} {name}", JOBS[kind][1]) for name in MODELS)]

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 import charsens
 from charsens.ensembles.batch import Batch, first_resolution
@@ -19,7 +18,7 @@ from charsens.results.targets import blank_targets
 from tests.benchmarks.coverage import DECAY, SPARSE, decay_rows, sparse_rows
 from tests.benchmarks.own import Case
 from tests.benchmarks.timing import hardware, interleaved, markdown, process_with_memory
-from tests.helpers import MODELS, PROBLEMS, chain_spec, spec_from
+from tests.helpers import MODELS, PROBLEMS, spec_from
 
 
 def fit(folder, spec, *settings, environment=None):
@@ -98,21 +97,10 @@ def own_times(folder):
     return markdown(["", "A whole fit (s)", "That / one solve through those times"], [row])
 
 
-def large_model(folder):
-    spec, cache = folder / "chain.toml", {"CHARSENS_CACHE": str(folder / "cache")}
-    spec.write_text(tomli_w.dumps(chain_spec().tables))
-    runs = [fit(folder, spec, environment=cache) for _ in range(2)]
-    rows = [
-        [label, run[0], "yes" if "Compiling" in run[3] else "no"]
-        for label, run in zip(("First fit", "Second fit"), runs)
-    ]
-    return markdown(["20 states, 40 parameters, 230 features", "Seconds", "Compiles"], rows)
-
-
 def main():
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
-        for part in (accuracy, particles, data_rows, own_times, large_model):
+        for part in (accuracy, particles, data_rows, own_times):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 print("\n" + part(Path(folder)), flush=True)
 

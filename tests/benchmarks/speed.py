@@ -3,9 +3,8 @@
 import argparse
 import json
 import sys
-import tempfile
+from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 
@@ -13,10 +12,11 @@ from charsens.ensembles.estimators import CROSSED, NAIVE
 from charsens.kernels import threads
 from charsens.kernels.jit import register_doubles
 from charsens.results.course import Resolution
+from tests.benchmarks import large
 from tests.benchmarks.own import DT, Case, peak_job
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.benchmarks.timing import hardware, interleaved, markdown, process, seconds
-from tests.helpers import EQUATIONS, MODELS, PROBLEMS, example_problem
+from tests.helpers import EQUATIONS, MODELS, example_problem
 
 PARTICLES = 16_384
 CHECKED = 1024
@@ -182,25 +182,9 @@ def noise():
 
 
 def processes():
-    with tempfile.TemporaryDirectory() as folder:
-        fit = ["-m", "charsens", "fit", PROBLEMS / "gompertz.toml", "--set", "fit={}"]
-        commands = {
-            "help": ["-m", "charsens", "--help"],
-            "light imports": ["-c", "import typer, rich.console"],
-            "fit": fit,
-            "heavy imports": ["-c", "import numba, scipy.stats, h5py"],
-        }
-        cache = {"CHARSENS_CACHE": str(Path(folder) / "cache")}
-        cold = process(fit, cache, folder)[0]
-        times = interleaved(
-            {name: lambda a=arguments: process(a, cache, folder) for name, arguments in commands.items()}
-        )
-    return {
-        "`charsens --help` / importing Typer and Rich": times["help"] / times["light imports"],
-        "Warm default fit / importing Numba, SciPy's stats and h5py": times["fit"] / times["heavy imports"],
-        "Warm default fit (s)": times["fit"],
-        "First fit's compilation (s)": cold - times["fit"],
-    }
+    commands = {"help": ["-m", "charsens", "--help"], "imports": ["-c", "import typer, rich.console"]}
+    times = interleaved({name: partial(process, arguments) for name, arguments in commands.items()})
+    return {"`charsens --help` / importing Typer and Rich": times["help"] / times["imports"]}
 
 
 BY_MODEL = (against_peers, against_heyoka, iteration, against_itself, time_to_accuracy)
@@ -238,9 +222,11 @@ def main():
     for title, (by_model, _) in passes.items():
         print("\n" + markdown([title, *MODELS], ([label, *values] for label, values in by_model.items())))
     overall = [results for _, results in passes.values()]
-    return print(
-        "\n" + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0]))
-    )
+    print("\n" + markdown(["", *passes], ([label, *(results[label] for results in overall)] for label in overall[0])))
+    for part in (large.networks, *((large.published, large.first_fits) if large.FOLDER.is_dir() else ())):
+        if not options.only or part.__name__ in options.only:
+            print("\n" + part(), flush=True)
+    return None
 
 
 if __name__ == "__main__":
