@@ -40,6 +40,11 @@ class Rows:
         """Each observable by a digest of what was measured when, since two specs may name and sort it differently."""
         return sorted((_digest(self.times, values), name) for name, values in self.observed.items())
 
+    def by_level(self, condition: str) -> tuple[list[object], list[str]]:
+        """The condition's levels, and for each observable a digest of what was measured at which."""
+        levels, places = np.unique(self.conditions[condition], return_inverse=True)
+        return levels.tolist(), sorted(_digest(places, values) for values in self.observed.values())
+
 
 def _digest(times: Array, values: Array) -> str:
     # In single precision, as a run stores its rows.
@@ -64,6 +69,10 @@ def on_common_footing(problems: Sequence[Problem], names: Sequence[str]) -> list
             how = f"{first} in both, with other values" if first == other else f"{first} against {other}"
             raise different_data(names[0], name, how)
     finest = _finest(tables, names)
+    for name, table in zip(names, tables):
+        for condition in table.conditions:
+            if table.by_level(condition) != tables[finest].by_level(condition):
+                raise different_data(names[finest], name, f"their rows differ in the condition {condition}")
     columns = [tables[finest].observed[name] for _, name in contents[finest]]
     features = [problem.experiment.features for problem in problems]
     named_alike = all(own == contents[0] for own in contents)

@@ -57,6 +57,17 @@ def test_runs_are_compared_after_their_file_has_gone(cli):
     )
 
 
+def test_the_same_values_under_other_conditions_are_refused():
+    rows, dose = rows_with(), np.arange(400) % 2 + 1.0
+    first, *others = (
+        fitted(DECAY, {"data.conditions": ["dose"]}, rows | {"dose": own}) for own in (dose, dose[::-1], 10 * dose)
+    )
+    assert charsens.compare(first, first)["best"] is None
+    for other in others:
+        with pytest.raises(charsens.InputError, match="differ in the condition dose"):
+            charsens.compare(first, other)
+
+
 def test_other_data_are_refused():
     rows = rows_with()
     first, changed = fitted(DECAY, {}, rows), rows | {"x": np.append(rows["x"][:-1], 2.0)}
