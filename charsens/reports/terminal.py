@@ -66,12 +66,12 @@ def interval_text(ends: Sequence[float | None] | None) -> str | None:
     return " to ".join("open" if end is None else cell(end, max(4, int(digits))) for end in ends)
 
 
-def rounded(value: float, error: float | None, digits: int = 3) -> str:
-    """To the second digit of its error, or else to so many of its own."""
+def rounded(value: float, error: float | None) -> str:
+    """To the second digit of its error, or else to three of its own."""
     if not math.isfinite(value) or value == 0:
         return cell(value + 0.0)
     own = math.floor(math.log10(abs(value)))
-    place = math.floor(math.log10(error)) - 1 if error and math.isfinite(error) else own + 1 - digits
+    place = math.floor(math.log10(error)) - 1 if error and math.isfinite(error) else own - 2
     place = max(min(place, own), own - 9)
     if -4 <= own < 6:
         return f"{round(value, -place):.{max(-place, 0)}f}"

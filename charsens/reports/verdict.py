@@ -78,9 +78,9 @@ def _of_fit(result: FitResult) -> Verdict:
     opening = "The model fits the data" if summary.fit_test else "The fit has settled"
     if not measured:
         opening = "The fit to synthetic targets has " + ("settled" if summary.status == "converged" else "ended")
-    for code, reason, words in ((Code.UNIDENTIFIABLE, FREE, "not determined"), (Code.AT_BOUND, AT_BOUND, "at a bound")):
+    for code, reason in ((Code.UNIDENTIFIABLE, FREE), (Code.AT_BOUND, AT_BOUND)):
         if code in codes and (names := [name for name in gaps if gaps[name] == reason]):
-            return Verdict(DOUBTFUL, f"{opening}, but {_are(names)} {words}.", code)
+            return Verdict(DOUBTFUL, f"{opening}, but {_are(names)} {reason}.", code)
     if gaps and measured:
         doubt = next((c for c in (Code.POORLY_DETERMINED, Code.AT_BOUND, Code.FEW_GROUPS) if c in codes), None)
         return Verdict(DOUBTFUL, f"{opening}, but {_are(list(gaps))} poorly determined.", doubt)

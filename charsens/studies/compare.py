@@ -52,8 +52,9 @@ def compare(
 def ranking(runs: Sequence[Run], data: Any, threads: int | None, progress: Progress | None) -> Ranking:
     names = _names(runs)
     with session(threads):
-        problems = _problems(runs, names, data)
-        contenders, total, unsettled = _contest(problems, [stored_fit(run)[1].estimate for run in runs], progress)
+        stored, searches = zip(*map(stored_fit, runs))
+        problems = _comparable([_with_data(*each, data) for each in zip(stored, runs, names)], names)
+        contenders, total, unsettled = _contest(problems, [search.estimate for search in searches], progress)
     ranked = rank(contenders, total, names, [len(problem.parameters.names) for problem in problems])
     report, groups = problems[0].data_report, total.groups.count if total.groups else None
     return Ranking(
@@ -102,8 +103,7 @@ def _names(runs: Sequence[Run]) -> list[str]:
     return names
 
 
-def _problems(runs: Sequence[Run], names: Sequence[str], data: Any) -> list[Problem]:
-    problems = [_with_data(run, name, data) for run, name in zip(runs, names)]
+def _comparable(problems: Sequence[Problem], names: Sequence[str]) -> list[Problem]:
     if all(problem.data and problem.data.snapshots for problem in problems):
         return on_common_footing(problems, names)
     tables = [problem.data for problem in problems if problem.data]
@@ -116,9 +116,9 @@ def _problems(runs: Sequence[Run], names: Sequence[str], data: Any) -> list[Prob
     return [replace(problem, settings=own) for problem, own in zip(problems, settings)]
 
 
-def _with_data(run: Run, name: str, data: Any) -> Problem:
+def _with_data(problem: Problem, run: Run, name: str, data: Any) -> Problem:
     """From its files if they are as they were, or else from the run, if that holds every row."""
-    (problem, _), result = stored_fit(run), fit_result(run)
+    result = fit_result(run)
     try:
         read = problem_with(problem.spec, data)
         if read.fingerprint() == result.checkpoint.fingerprint:

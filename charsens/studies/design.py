@@ -30,7 +30,6 @@ from charsens.spec.loading import Spec, named_errors
 from charsens.spec.settings import build_settings
 from charsens.store.runs import Run
 from charsens.studies.fit_state import fit_result
-from charsens.studies.recording import stored_spec
 from charsens.studies.simulate import doubts, located
 from charsens.workers.session import session
 
@@ -106,7 +105,7 @@ def planned(
         list(wanted or names),
         list(compress(names, view.directions.undetermined)),
         helping,
-        [*_free(view, helping), *_rough(names, relative, aims), *tails, *_from_run(source, earlier)],
+        [*_free(view, helping), *_rough(names, relative, aims), *tails, *_from_run(source, problem, earlier)],
     )
 
 
@@ -234,10 +233,9 @@ def _rough(names: Sequence[str], relative: Array, aims: Array) -> list[Notice]:
     return [notice(Code.POORLY_DETERMINED, cause, "Choose more snapshots or more cells, or offer other times.")]
 
 
-def _from_run(source: Spec | Run, earlier: FitResult | None) -> list[Notice]:
+def _from_run(source: Spec | Run, problem: Problem, earlier: FitResult | None) -> list[Notice]:
     found = [own for own in doubts(source) if own.code is not Code.UNIDENTIFIABLE] if isinstance(source, Run) else []
-    document = stored_spec(source.result).document if isinstance(source, Run) else source.document
-    if document.data.group or (earlier and earlier.summary.data and earlier.summary.data.groups):
+    if problem.spec.document.data.group or (earlier and earlier.summary.data and earlier.summary.data.groups):
         cause = "The plan counts new cells as independent, but the data have groups, so its errors may be too small."
         found.append(notice(Code.FEW_GROUPS, cause, "Spread the new cells over as many new groups as you can."))
     return found
