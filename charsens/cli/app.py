@@ -67,9 +67,9 @@ def main() -> None:
     try:
         app()
     except SystemExit as stop:
-        if "numba" not in sys.modules:
+        if "llvmlite" not in sys.modules:
             raise
-        # All is saved by now. Tearing down Numba is slow, and would wait for an abandoned compilation.
+        # All is saved by now. Tearing down LLVM is slow, and would wait for an abandoned compilation.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(stop.code if isinstance(stop.code, int) else 0)

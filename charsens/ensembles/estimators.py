@@ -1,9 +1,11 @@
 """The loss's gradient Σ w (μ − target) ∂μ, estimated from sums over particles."""
 
+import math
+
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.kernels.jit import kernel
+from charsens.kernels.native.function import native
 
 CROSSED, SPLIT, NAIVE = range(3)
 ESTIMATORS = {"crossed": CROSSED, "split": SPLIT, "naive": NAIVE}
@@ -14,7 +16,7 @@ def estimator_code(name: str, sobol: bool) -> int:
     return SPLIT if sobol and name == "crossed" else ESTIMATORS[name]
 
 
-@kernel
+@native
 def estimate_gradient(
     estimator: int, sums: Array, misfit_sums: Array, particles: int, targets: Array, weights: Array, gradient: Array
 ) -> float:
@@ -25,7 +27,8 @@ def estimate_gradient(
     the product of the sums less its diagonal, so it costs O(N).
     """
     features, count = targets.shape[1], gradient.size
-    gradient[:] = 0.0
+    for j in range(count):
+        gradient[j] = 0.0
     loss = 0.0
     for m in range(len(targets)):
         if sums[m, 0] + misfit_sums[m, 0] > 0:
@@ -42,4 +45,7 @@ def estimate_gradient(
                     diagonal = (sums[m, place + features * count] - targets[m, k] * sums[m, place]) / particles
                     term = (particles * term - diagonal) / (particles - 1)
                 gradient[j] += weights[m, k] * term
-    return loss if np.isfinite(gradient.sum()) else np.nan
+    for j in range(count):
+        if not math.isfinite(gradient[j]):
+            return np.nan
+    return loss

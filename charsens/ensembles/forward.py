@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from charsens.ensembles.schedule import with_steps
 from charsens.errors import InputError
 from charsens.kernels import threads
 from charsens.kernels.jit import Compiled
+from charsens.kernels.native.kinds import Packed
 from charsens.models.density import check_density
 from charsens.models.experiment import Experiment
 from charsens.results.course import Resolution
@@ -36,9 +37,17 @@ _REMOTE_PARTICLES = 2**16
 
 class Prepared(NamedTuple):
     plan: Plan
+    packed: Packed
     options: Options
     records: int
     scratch: Array
+
+    def job(self, parameters: Array, batch: Batch, first: int, last: int, recorded: int = 0) -> driver.Job:
+        snapshots, chunk = len(self.plan.frames), driver.chunk_size(batch.particles)
+        partial = np.empty((-(-(last - first) // chunk), snapshots * self.plan.sum_slots))
+        records = np.full((snapshots, recorded, last - first), np.nan)
+        where = (batch.seed, first, last, chunk, self.scratch, partial, records, driver.new_counters(batch.stream))
+        return driver.Job(cast(Plan, self.packed), parameters.ravel(), *where)
 
 
 class ForwardEnsemble(Ensemble):
@@ -52,7 +61,6 @@ class ForwardEnsemble(Ensemble):
         self._programs: dict[tuple[Options, Stage | None], Compiled] = {}
         self._prepared: dict[tuple[object, ...], Prepared] = {}
         self._routines: dict[tuple[Options, int], Array] = {}
-        self.chooser = threads.Chooser()
         self._pace: dict[tuple[object, ...], float] = {}
 
     def _moments(
@@ -143,8 +151,7 @@ class ForwardEnsemble(Ensemble):
             width = program.layout.widths[0 if narrow else -1]
             plan = Plan(
                 self._addresses(options, width),
-                driver.DRIVERS,
-                np.array([program.layout.areas[index] for index in (0, -1, 0)]),
+                tuple(program.layout.areas[index] for index in (0, -1, 0)),
                 width,
                 len(experiment.population.draws),
                 experiment.population.processes,
@@ -166,9 +173,8 @@ class ForwardEnsemble(Ensemble):
                 several and resolution.tolerance > 0 and routine_name(0, Stage.EVEN, width) in program.addresses,
                 self.sobol_table(batch),
             )
-            driver.link(plan)
             scratch = allocate_scratch(plan, threads.available())
-            self._prepared[key] = Prepared(plan, options, program.layout.records, scratch)
+            self._prepared[key] = Prepared(plan, Packed(plan), options, program.layout.records, scratch)
         return self._prepared[key]
 
     def compile_wanted(self, prepared: Prepared) -> bool:
@@ -181,7 +187,6 @@ class ForwardEnsemble(Ensemble):
             plan.routines[:REST, stage] = [
                 addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)
             ]
-        driver.link(plan)
         return True
 
     @property
@@ -225,7 +230,7 @@ class ForwardEnsemble(Ensemble):
         crossed: bool = False,
     ) -> Array:
         prepared = self.prepare(batch, resolution, targets, sensitivity, crossed)
-        total = np.zeros(len(targets.values) * prepared.plan.sum_slots)
+        total = np.zeros((len(targets.values), prepared.plan.sum_slots))
         if self.spread and batch.particles > _REMOTE_PARTICLES:
             chunk = driver.chunk_size(batch.particles)
             span = max(_REMOTE_PARTICLES, batch.particles // 256) // chunk * chunk
@@ -237,7 +242,7 @@ class ForwardEnsemble(Ensemble):
         for partial in partials:
             driver.add_in_order(total, partial)
         self.solves += batch.particles * len(self.timeline.known)
-        return total.reshape(len(targets.values), -1)
+        return total
 
     def _slices(
         self, prepared: Prepared, parameters: Array, batch: Batch, first: int, last: int, recorded: int = 0
@@ -251,26 +256,12 @@ class ForwardEnsemble(Ensemble):
             team_size = len(prepared.scratch)
             chunks = max(2, min(affordable, _PARTIAL_SUMS // sums) // team_size) * team_size
             end = min(first + chunks * chunk, last)
-            partial = np.empty((-(-(end - first) // chunk), sums))
-            records = np.full((len(plan.frames), recorded, end - first), np.nan) if recorded else driver.NO_RECORDS
-            began = time.perf_counter()
-            with threads.team(len(partial)) as size:
-                driver.solve_chunks(
-                    plan,
-                    parameters.ravel(),
-                    batch.seed,
-                    int(batch.stream),
-                    first,
-                    end,
-                    chunk,
-                    prepared.scratch[:size],
-                    partial,
-                    records,
-                )
+            job, began = prepared.job(parameters, batch, first, end, recorded), time.perf_counter()
+            threads.together(driver.solve_share.bound(job), len(job.partial))
             if self.compile_wanted(prepared):
                 continue
             self._pace[pace_key] = (end - first) / (time.perf_counter() - began)
-            yield partial, records
+            yield job.partial, job.records
             first = end
 
 

@@ -22,7 +22,7 @@ from charsens.expressions.derive import JUMP, has_jump, partials
 from charsens.expressions.references import TIME_NAME
 from charsens.kernels.brownian import Path, Tree
 from charsens.kernels.graph import ZERO, Value, evaluate, substitute, symbol
-from charsens.kernels.rows import BLOCK
+from charsens.kernels.numba_loops.rows import BLOCK
 from charsens.models.experiment import Experiment
 from charsens.models.features import tabulate
 from charsens.models.noise import CELL, in_turn, normal_symbol

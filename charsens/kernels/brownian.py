@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.kernels.jit import inlined, kernel
+from charsens.kernels.native.function import native
 from charsens.kernels.sampling import TABLE_SIZE, derive_key, fill_uniform, stream_key
 
 DEPTH = 48
@@ -27,7 +27,7 @@ class Tree(NamedTuple):
     trees: int
 
 
-@inlined
+@native
 def fill_node(
     out: Array, offset: int, stride: int, count: int, table: Array, key: np.uint64, first: int, tree: Tree, node: int
 ) -> None:
@@ -39,7 +39,7 @@ def fill_node(
         fill_uniform(out, offset + process * stride, count, table, key, dimension + process, first)
 
 
-@kernel
+@native
 def _draw_node(table: Array, seed: int, stream: int, first: int, tree: Tree, node: int, points: Array) -> None:
     key, count = stream_key(seed, stream), points.size // tree.processes
     for start in range(0, count, TABLE_SIZE):

@@ -22,6 +22,7 @@ class Buffer(IntEnum):
 # The parts of a staged routine take two more, with a vector per slot. The second is the column's own.
 SCRATCH, PASSING = len(Buffer), len(Buffer) + 1
 POINTERS = ", ".join(f"ptr noalias %b{buffer.value}" for buffer in Buffer)
+ATTRIBUTES = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 
 
 def slot(buffer: int, index: int) -> Value:

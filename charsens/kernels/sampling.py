@@ -10,7 +10,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.kernels import cache as disk
-from charsens.kernels.jit import helper, kernel
+from charsens.kernels.native.function import native
 
 _BITS = 32
 _TABLE_BITS = 6
@@ -42,46 +42,49 @@ def sobol_table(dimensions: int) -> Array:
     return np.ascontiguousarray(np.hstack([mirrored, points]))
 
 
-@helper
+@native
 def _mix(x: np.uint64) -> np.uint64:
     """The output function of SplitMix64."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
 
 
-@helper
+@native
 def derive_key(key: np.uint64, index: int) -> np.uint64:
-    return _mix(np.uint64(key) + (np.uint64(index) + np.uint64(1)) * _GOLDEN)
+    return _mix(key + (np.uint64(index) + 1) * _GOLDEN)
 
 
-@helper
+@native
 def stream_key(seed: int, stream: int) -> np.uint64:
     return derive_key(derive_key(np.uint64(0), seed), stream)
 
 
-@helper
+@native
 def _scrambled(mirrored: np.uint32, key: np.uint64) -> np.uint32:
     """Owen's nested scrambling by a hash in which each bit depends only on lower ones.
 
     The scheme is Burley's (2020), and the hash is Vegdahl's ("Building a better LK hash", 2021).
     """
-    x = np.uint32(mirrored ^ np.uint32(mirrored * np.uint32(0x3D20ADEA)))
-    x = np.uint32(x + np.uint32(key))
-    x = np.uint32(x * (np.uint32(key >> np.uint64(32)) | np.uint32(1)))
-    x = np.uint32(x ^ np.uint32(x * np.uint32(0x05526C56)))
-    x = np.uint32(x ^ np.uint32(x * np.uint32(0x53A22864)))
+    x = mirrored ^ (mirrored * 0x3D20ADEA)
+    x = (x + np.uint32(key)) * (np.uint32(key >> 32) | 1)
+    x ^= x * 0x05526C56
+    x ^= x * 0x53A22864
     return _mirrored(x)
 
 
-@helper
+@native
 def _mirrored(x: np.uint32) -> np.uint32:
-    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
-        x = np.uint32(((x >> shift) & mask) | ((x & mask) << shift))
-    return x
+    x = _swapped(_swapped(_swapped(x, 1, 0x55555555), 2, 0x33333333), 4, 0x0F0F0F0F)
+    return _swapped(_swapped(x, 8, 0x00FF00FF), 16, 0xFFFF)
 
 
-@helper
+@native
+def _swapped(x: np.uint32, shift: int, mask: int) -> np.uint32:
+    return ((x >> np.uint32(shift)) & np.uint32(mask)) | ((x & np.uint32(mask)) << np.uint32(shift))
+
+
+@native
 def fill_uniform(out: Array, offset: int, count: int, table: Array, key: np.uint64, dimension: int, first: int) -> None:
     """One coordinate of `count` particles from `first` on. An empty table means pseudo-random points.
 
@@ -90,27 +93,27 @@ def fill_uniform(out: Array, offset: int, count: int, table: Array, key: np.uint
     own_key = derive_key(key, dimension)
     if table.shape[0] == 0:
         for lane in range(count):
-            bits = np.uint32(derive_key(own_key, first + lane) >> np.uint64(32))
-            out[np.uint64(offset + lane)] = (bits + 0.5) * 2.0**-_BITS
+            bits = np.uint32(derive_key(own_key, first + lane) >> 32)
+            out[offset + lane] = (bits + 0.5) * 2.0**-_BITS
         return
     if dimension >= table.shape[0]:
         order = _mix(own_key)
         for lane in range(count):
             shuffled = _scrambled(_mirrored(np.uint32(first + lane)), order)
-            out[np.uint64(offset + lane)] = (_scrambled(shuffled, own_key) + 0.5) * 2.0**-_BITS
+            out[offset + lane] = (_scrambled(shuffled, own_key) + 0.5) * 2.0**-_BITS
         return
     high, bit = np.uint32(0), _TABLE_BITS
     while first >> bit:
         if (first >> bit) & 1:
-            high = np.uint32(high ^ table[dimension, bit])
+            high ^= table[dimension, bit]
         bit += 1
     low = _BITS + first % TABLE_SIZE
     for lane in range(count):
-        point = np.uint32(high ^ table[dimension, np.uint64(low + lane)])
-        out[np.uint64(offset + lane)] = (_scrambled(point, own_key) + 0.5) * 2.0**-_BITS
+        point = high ^ table[dimension, low + lane]
+        out[offset + lane] = (_scrambled(point, own_key) + 0.5) * 2.0**-_BITS
 
 
-@helper
+@native
 def sample_row(rows: int, repeats: int, key: np.uint64, particle: int) -> int:
     """The row of a measured sample that a particle starts from: at random if `repeats` is 0.
 
@@ -119,10 +122,10 @@ def sample_row(rows: int, repeats: int, key: np.uint64, particle: int) -> int:
     """
     if repeats:
         return particle // repeats % rows
-    return int(derive_key(derive_key(key, -2), particle) >> np.uint64(1)) % rows
+    return int(derive_key(derive_key(key, -2), particle) >> 1) % rows
 
 
-@kernel
+@native
 def draw_points(
     table: Array, seed: int, stream: int, first: int, rows: int, repeats: int, points: Array, chosen: Array
 ) -> None:

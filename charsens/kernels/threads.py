@@ -3,8 +3,8 @@
 import os
 import sys
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -14,21 +14,20 @@ from charsens.kernels.quota import allowed_cores
 # OpenMP's idle threads spin for milliseconds by default, which starves other fits on the same cores.
 os.environ.setdefault("GOMP_SPINCOUNT", "20000")
 
-_RETRY_EVERY = 32
-
 stop_requested = threading.Event()
 _local = threading.local()
-# Numba's fallback threading layer aborts if two threads launch parallel work at once.
+# One team at a time: Numba's fallback threading layer aborts on a second, which would find no free cores anyway.
 _parallel_launch = threading.Lock()
+lost_openmp = False
 
 
 def _after_fork() -> None:
-    """GNU OpenMP's threads do not survive a fork, and Numba kills a child that asks for them."""
-    global _parallel_launch
+    """No thread survives a fork, and Numba kills a child that asks GNU OpenMP for its own."""
+    global _parallel_launch, lost_openmp
     _parallel_launch, _blas_limit.lock = threading.Lock(), threading.Lock()
+    _helpers.cache_clear()
     with suppress(KeyError, AttributeError, ValueError):  # Numba has started no threads
-        if sys.modules["numba"].threading_layer() == "omp":
-            _parallel_launch.acquire()
+        lost_openmp = sys.modules["numba"].threading_layer() == "omp"
 
 
 if hasattr(os, "register_at_fork"):
@@ -47,9 +46,9 @@ def stop_also_on(event: threading.Event) -> None:
 
 def available() -> int:
     """The calling thread's allowance: what `limited` says, or else all the cores that the process may use."""
-    import numba
-
-    cores: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cap = os.environ.get("NUMBA_NUM_THREADS", "")
+    cores = int(cap) if cap.isdecimal() and int(cap) else seen
     return min(getattr(_local, "limit", None) or allowed_cores() or cores, cores)
 
 
@@ -66,37 +65,31 @@ def limited(threads: int | None) -> Iterator[None]:
 @contextmanager
 def team(pieces: int) -> Iterator[int]:
     """The number of threads to use on so many independent pieces of work."""
-    import numba
-
     size = min(available(), pieces)
     if size > 1 and _parallel_launch.acquire(blocking=False):
-        callers = numba.get_num_threads()
         try:
-            numba.set_num_threads(size)
             yield size
         finally:
-            numba.set_num_threads(callers)
             _parallel_launch.release()
     else:
         yield 1
 
 
-class Chooser:
-    """Finds by trial whether a team beats one thread, which it may not on short pieces or busy cores."""
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1024, "charsens")  # threads are made as they are needed
 
-    def __init__(self) -> None:
-        self._cost = {False: 0.0, True: 0.0}
-        self._calls = 0
 
-    @contextmanager
-    def team(self, pieces: int, amount: float) -> Iterator[int]:
-        """`amount` is the work to be done, in any unit that stays the same."""
-        self._calls += 1
-        together = (self._cost[True] <= self._cost[False]) != (self._calls % _RETRY_EVERY == 0)
-        began = time.perf_counter()
-        with team(pieces if together else 1) as size:
-            yield size
-        self._cost[together] = (time.perf_counter() - began) / amount
+def together(job: Callable[[], object], pieces: int) -> None:
+    """Calls `job` in this thread, and in any others of a team that wake before it is done."""
+    with team(pieces) as size:
+        helping = [_helpers().submit(job) for _ in range(size - 1)]
+        try:
+            job()
+        finally:
+            for helper in helping:
+                if not helper.cancel():
+                    helper.result()
 
 
 @cache

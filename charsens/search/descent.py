@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: stochastic descent on a fresh ensemble at every iteration."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,14 +11,12 @@ from charsens.ensembles.accuracy import precision_of, recover, resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient, estimator_code
 from charsens.errors import DivergenceError
-from charsens.kernels import threads
-from charsens.kernels.jit import kernel
+from charsens.kernels.native.function import native
 from charsens.search import adam, shampoo
 from charsens.search.adam import adam_direction
 from charsens.search.shampoo import shampoo_direction
 from charsens.search.state import Momentum, Search, Task
-from charsens.solver.driver import NO_RECORDS, add_in_order, chunk_size, solve_chunks
-from charsens.solver.plan import Plan
+from charsens.solver import driver
 from charsens.solver.segments import Segment
 
 _SHAMPOO, _ADAM, _GIVEN = range(3)
@@ -139,40 +138,50 @@ def _run_stepwise(task: Task, search: Search, parameters: Array, memory: Array, 
     return len(rows.loss)
 
 
+class _Loop(NamedTuple):
+    """What whole iterations need, so as not to leave compiled code."""
+
+    main: driver.Job
+    misfit: driver.Job
+    sums: Array
+    misfit_sums: Array
+    estimator: int
+    targets: Array
+    weights: Array
+    first: int
+    direction: Array
+    state: Array  # whether to go on, and how many are done
+
+
 def _run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows: _Rows) -> int:
+    from charsens.kernels.numba_loops.turns import rounds_of
+
     ensemble, settings, targets = task.ensemble.in_kernel(), task.settings, search.targets
     assert ensemble
-    estimator, batch = estimator_code(settings.estimator, settings.sobol), _batch(task, 0)
-    main = ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)
-    misfit = ensemble.prepare(batch, search.resolution, targets, "none") if estimator == SPLIT else main
-    chunk = chunk_size(batch.particles)
-    scratch = max(main.scratch, misfit.scratch, key=np.size)
-    pieces, steps = -(-batch.particles // chunk), len(rows.loss) * (1 + main.plan.segments[:, Segment.STEPS].sum())
-    # A handful of iterations says more about Python's overhead than about the threads.
-    with ensemble.chooser.team(pieces, steps) if len(rows.loss) > 16 else threads.team(pieces) as size:
-        done = _descend(
-            main.plan,
-            misfit.plan,
-            scratch[:size],
-            batch.particles,
-            chunk,
-            batch.seed,
-            estimator,
-            targets.values,
-            targets.weights,
-            _rule(task, memory),
-            search.iteration,
-            parameters,
-            memory,
-            rows,
-        )
-    if done == 0 and any(map(ensemble.compile_wanted, (main, misfit))):
+    estimator, batch = estimator_code(settings.estimator, settings.sobol), _batch(task, search.iteration)
+    solves = [ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)]
+    if estimator == SPLIT:
+        solves.append(ensemble.prepare(batch, search.resolution, targets, "none"))
+    jobs = [
+        own.job(parameters, batch._replace(stream=batch.stream + index), 0, batch.particles)
+        for index, own in enumerate(solves)
+    ]
+    sums = [np.empty((len(targets.values), own.plan.sum_slots)) for own in solves]
+    aims, state = map(np.ascontiguousarray, (targets.values, targets.weights)), np.array([1, 0])
+    loop = _Loop(
+        jobs[0], jobs[-1], sums[0], sums[-1], estimator, next(aims), next(aims), search.iteration, parameters * 0, state
+    )
+    finish = _finish_iteration.bound(loop, _rule(task, memory), memory, rows)
+    steps = 1 + solves[0].plan.segments[:, Segment.STEPS].sum()
+    shares = list(map(driver.solve_share.bound, jobs))
+    rounds_of(ensemble).run(shares, finish, state, len(rows.loss), len(jobs[0].partial), steps)
+    if (done := int(state[1])) == 0 and any(map(ensemble.compile_wanted, solves)):
         return _run_fused(task, search, parameters, memory, rows)
-    ensemble.solves += done * batch.particles * len(main.plan.known) * (2 if estimator == SPLIT else 1)
-    return int(done)
+    ensemble.solves += done * batch.particles * len(solves[0].plan.known) * len(solves)
+    return done
 
 
-@kernel
+@native
 def _update(rule: _Rule, memory: Array, gradient: Array, iteration: int, direction: Array, parameters: Array) -> None:
     if rule.method == _SHAMPOO:
         shampoo_direction(memory, gradient, rule.beta, direction)
@@ -183,47 +192,31 @@ def _update(rule: _Rule, memory: Array, gradient: Array, iteration: int, directi
         parameters[i] = min(max(parameters[i] - size * direction[i], rule.lower[i]), rule.upper[i])
 
 
-@kernel
-def _descend(
-    plan: Plan,
-    misfit_plan: Plan,
-    scratch: Array,
-    particles: int,
-    chunk: int,
-    seed: int,
-    estimator: int,
-    targets: Array,
-    weights: Array,
-    rule: _Rule,
-    first: int,
-    parameters: Array,
-    memory: Array,
-    rows: _Rows,
-) -> int:
-    """Whole iterations without leaving compiled code. Returns how many were done before any diverged."""
-    chunks, snapshots = -(-particles // chunk), len(targets)
-    partial, total = np.empty((chunks, snapshots * plan.sum_slots)), np.empty(snapshots * plan.sum_slots)
-    other_partial = np.empty((chunks, snapshots * misfit_plan.sum_slots))
-    other_total = np.empty(other_partial.shape[1]) if estimator == SPLIT else total
-    sums, misfit_sums = total.reshape(snapshots, -1), other_total.reshape(snapshots, -1)
-    direction, nothing = np.empty(parameters.size), np.empty(NO_RECORDS.shape)
-    zero = np.int64(0)
-    for row in range(rows.loss.size):
-        stream = _FIRST_STREAM + 2 * (first + row)
-        solve_chunks(plan, parameters, seed, stream, zero, particles, chunk, scratch, partial, nothing)
-        total[:] = 0.0
-        add_in_order(total, partial)
-        if estimator == SPLIT:
-            solve_chunks(
-                misfit_plan, parameters, seed, stream + 1, zero, particles, chunk, scratch, other_partial, nothing
-            )
-            other_total[:] = 0.0
-            add_in_order(other_total, other_partial)
-        gradient = rows.gradient[row]
-        rows.loss[row] = estimate_gradient(estimator, sums, misfit_sums, particles, targets, weights, gradient)
-        if not np.isfinite(rows.loss[row]):
-            return row
-        _update(rule, memory, gradient, first + row, direction, parameters)
-        for i in range(parameters.size):
-            rows.parameters[row, i] = parameters[i]
-    return rows.loss.size
+@native
+def _gather(job: driver.Job, sums: Array, next_stream: int) -> None:
+    for snapshot in range(len(sums)):
+        for place in range(sums.shape[1]):
+            sums[snapshot, place] = 0.0
+    driver.add_in_order(sums, job.partial)
+    sums[0, 0] += driver.lacks_a_routine(job.plan)
+    driver.restart(job, next_stream)
+
+
+@native
+def _finish_iteration(loop: _Loop, rule: _Rule, memory: Array, rows: _Rows) -> None:
+    """Takes the step that the solves call for, unless any diverged, and readies the next solves."""
+    row, parameters = loop.state[1], loop.main.fitted
+    stream, gradient = _FIRST_STREAM + 2 * (loop.first + row + 1), rows.gradient[row]
+    _gather(loop.main, loop.sums, stream)
+    if loop.estimator == SPLIT:
+        _gather(loop.misfit, loop.misfit_sums, stream + 1)
+    rows.loss[row] = estimate_gradient(
+        loop.estimator, loop.sums, loop.misfit_sums, loop.main.last, loop.targets, loop.weights, gradient
+    )
+    if not math.isfinite(rows.loss[row]):
+        loop.state[0] = 0
+        return
+    _update(rule, memory, gradient, loop.first + row, loop.direction, parameters)
+    for i in range(parameters.size):
+        rows.parameters[row, i] = parameters[i]
+    loop.state[1] += 1

@@ -7,20 +7,11 @@ Every chunk begins from what the ensemble's first block learns. So no result dep
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.kernels.jit import apart, call, call_apart, helper, inlined
-from charsens.kernels.memory import address
-from charsens.solver.lanes import BACKWARD, Area, Flag, Lane, Stage
-from charsens.solver.plan import OWN, WANTED, Plan, area_of, own_segment, spare_segment
+from charsens.kernels.native.function import address, call, native
+from charsens.solver.lanes import BACKWARD, FORWARD, Area, Flag, Lane, Stage
+from charsens.solver.plan import WANTED, Plan, own_segment, spare_segment
 from charsens.solver.segments import Segment
 
-_START, _END, _STEPS, _STEP, _TOLERANCE = (
-    int(Segment[name]) for name in ("START", "END", "STEPS", "STEP", "TOLERANCE")
-)
-_PREPARE, _SAVE, _EVEN, _JUDGE, _OWN, _STIFF, _, _ARRIVE, _FIRE, _DEPART = map(int, list(Stage)[1:11])
-_TIME, _FLAG, _SPENT, _STIFFNESS, _EXCESS = (
-    int(Lane[name]) for name in ("TIME", "FLAG", "SPENT", "STIFFNESS", "EXCESS")
-)
-_MOVING, _PAUSED, _WANTS_STIFF, _STUCK, _EXHAUSTED = map(int, list(Flag)[:5])
 # Past so many even steps, steps of a lane's own are cheaper.
 MOST_EVEN_STEPS = 48
 # A new number of even steps aims at this share of the tolerance, so that the next blocks pass too.
@@ -31,75 +22,81 @@ _ATTEMPTS = 8
 NOTHING, LAST, KEPT = range(3)
 
 
-@helper
+@native
 def _copy(work: Array, target: int, source: int, count: int) -> None:
     for index in range(count):
-        work[np.uint64(target + index)] = work[np.uint64(source + index)]
+        work[target + index] = work[source + index]
 
 
-@helper
+@native
 def _fill(work: Array, target: int, count: int, value: float) -> None:
     for index in range(count):
-        work[np.uint64(target + index)] = value
+        work[target + index] = value
 
 
-@helper
+@native
 def _set_steps(plan: Plan, track: int, index: int, steps: float, values: int, known: int, work: Array) -> None:
     row, columns = own_segment(plan, track, index), plan.segments.shape[1]
     for column in range(columns):
         work[row + column] = plan.segments[index, column]
-    work[row + _STEPS], work[row + _STEP] = steps, (work[row + _END] - work[row + _START]) / steps
-    call(plan.routines[track, _PREPARE], 0, values, known, address(work, row), address(work, row + columns))
+    work[row + Segment.STEPS], work[row + Segment.STEP] = (
+        steps,
+        (work[row + Segment.END] - work[row + Segment.START]) / steps,
+    )
+    call(plan.routines[track, Stage.PREPARE], 0, values, known, address(work, row), address(work, row + columns))
 
 
-@inlined
+@native
 def current_segment(plan: Plan, index: int, shift: float, work: Array) -> int:
     """Where a copy of the segment lies, so much later."""
     row = spare_segment(plan)
     for column in range(plan.segments.shape[1]):
         work[row + column] = plan.segments[index, column]
-    work[row + _START], work[row + _END] = work[row + _START] + shift, work[row + _END] + shift
-    return int(row)
+    work[row + Segment.START], work[row + Segment.END] = (
+        work[row + Segment.START] + shift,
+        work[row + Segment.END] + shift,
+    )
+    return row
 
 
-@helper
+@native
 def begin_chunk(plan: Plan, work: Array, source: int) -> None:
     """Sets the even steps of every segment, from NOTHING, from the LAST block for all chunks, or from those KEPT."""
     for track in range(2):
-        area = area_of(plan, track)
+        area = plan.areas[track]
         _fill(work, area.guesses * plan.width, area.total * plan.width, 1.0)
         for index in range(len(plan.segments)):
             row = own_segment(plan, track, index)
             if source == NOTHING:
-                work[row - 1] = work[row + _STEPS] = 0.0
+                work[row - 1] = work[row + Segment.STEPS] = 0.0
             elif source == LAST:
-                work[row - 1] = work[row + _STEPS]
-            elif work[row + _STEPS] != work[row - 1] and plan.routines[track, _JUDGE]:
-                work[row + _STEPS] = 0.0
+                work[row - 1] = work[row + Segment.STEPS]
+            elif work[row + Segment.STEPS] != work[row - 1] and plan.routines[track, Stage.JUDGE]:
+                work[row + Segment.STEPS] = 0.0
 
 
-@inlined
+@native
 def _even(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
     """Whether even steps were accurate in every lane. If not, the block is left as it was."""
-    area, width, row = area_of(plan, track), plan.width, own_segment(plan, track, index)
+    area, width, row = plan.areas[track], plan.width, own_segment(plan, track, index)
     routines, slots, prepared = plan.routines[track], address(work, 0), address(work, row + plan.segments.shape[1])
-    steps, checked = work[row + _STEPS], routines[_JUDGE] != 0
+    steps, checked = work[row + Segment.STEPS], routines[Stage.JUDGE] != 0
     stale = steps == 0
     if stale:
-        steps = max(work[row - 1], plan.segments[index, _STEPS], 2.0 * (checked and not plan.processes))
+        steps = max(work[row - 1], plan.segments[index, Segment.STEPS], 2.0 * (checked and not plan.processes))
     while True:
         if stale:
             _set_steps(plan, track, index, steps, values, known, work)
-        work[row + plan.segments.shape[1] + _START] = plan.segments[index, _START] + shift
+        work[row + plan.segments.shape[1] + Segment.START] = plan.segments[index, Segment.START] + shift
         if checked:
-            call(routines[_SAVE], slots, values, known, prepared, 0)
-        call(routines[_EVEN], slots, values, known, prepared, 0)
+            call(routines[Stage.SAVE], slots, values, known, prepared, 0)
+        call(routines[Stage.EVEN], slots, values, known, prepared, 0)
         if not checked:
             return True
-        call(routines[_JUDGE], slots, values, known, prepared, 0)
+        call(routines[Stage.JUDGE], slots, values, known, prepared, 0)
         excess, summed = 0.0, 0.0
-        for lane in range((area.first + _EXCESS) * width, (area.first + _EXCESS + 1) * width):
-            excess, summed = max(excess, work[np.uint64(lane)]), summed + work[np.uint64(lane)]
+        for lane in range((area.first + Lane.EXCESS) * width, (area.first + Lane.EXCESS + 1) * width):
+            excess, summed = max(excess, work[lane]), summed + work[lane]
         if excess <= 1 and summed < np.inf:
             return True
         _copy(work, area.unknowns * width, area.saved * width, area.total * width)
@@ -108,57 +105,57 @@ def _even(plan: Plan, track: int, index: int, shift: float, values: int, known: 
             return False
 
 
-@helper
+@native
 def load_impulses(plan: Plan, work: Array) -> None:
     """Looks up each lane's next dose of each timed kind."""
-    area, width = area_of(plan, np.int64(0)), plan.width
+    area, width = plan.areas[FORWARD], plan.width
     for stream in range(area.stream_count):
         for place in range((area.streams + 3 * stream) * width, (area.streams + 3 * stream + 1) * width):
             row = int(work[place])
             work[place + width], work[place + 2 * width] = plan.impulses[row, 0], plan.impulses[row, 1]
 
 
-@helper
+@native
 def settle(plan: Plan, track: int, segment: int, values: int, known: int, work: Array) -> None:
     """After a jump: any events that it sets off, and then the way back to ordinary tangents."""
-    for stage in (_FIRE, _DEPART):
+    for stage in range(Stage.FIRE, Stage.DEPART + 1):
         if plan.routines[track, stage]:
             call(plan.routines[track, stage], address(work, 0), values, known, segment, 0)
 
 
-@helper
+@native
 def _own(plan: Plan, track: int, row: int, values: int, known: int, work: Array) -> bool:
     """Own steps, through any switches and doses. False if a routine that is needed has not been compiled."""
-    area, width, segment = area_of(plan, track), plan.width, address(work, row)
-    flags, stiffness = (area.first + _FLAG) * width, (area.first + _STIFFNESS) * width
+    area, width, segment = plan.areas[track], plan.width, address(work, row)
+    flags, stiffness = (area.first + Lane.FLAG) * width, (area.first + Lane.STIFFNESS) * width
     _fill(
         work,
-        (area.first + _TIME) * width,
+        (area.first + Lane.TIME) * width,
         width,
-        -work[row + _END] if track == BACKWARD else work[row + _START],
+        -work[row + Segment.END] if track == BACKWARD else work[row + Segment.START],
     )
-    _fill(work, (area.first + _SPENT) * width, width, 0.0)
+    _fill(work, (area.first + Lane.SPENT) * width, width, 0.0)
     while True:
-        stage = _STIFF if work[stiffness] == np.inf else _OWN
+        stage = Stage.STIFF if work[stiffness] == np.inf else Stage.OWN
         if plan.routines[track, stage] < 0:
             plan.routines[track, stage] = WANTED
             return False
         call(plan.routines[track, stage], address(work, 0), values, known, segment, 0)
         paused = stiff = False
         for lane in range(flags, flags + width):
-            paused |= work[lane] == _PAUSED
-            if work[lane] == _WANTS_STIFF:
+            paused |= work[lane] == Flag.PAUSED
+            if work[lane] == Flag.STIFF:
                 # The block keeps the stiff method for the rest of this path.
-                stiff, work[lane], work[stiffness] = True, _MOVING, np.inf
+                stiff, work[lane], work[stiffness] = True, Flag.MOVING, np.inf
         if paused:
-            call(plan.routines[track, _ARRIVE], address(work, 0), values, known, segment, 0)
+            call(plan.routines[track, Stage.ARRIVE], address(work, 0), values, known, segment, 0)
             load_impulses(plan, work)
             settle(plan, track, segment, values, known, work)
         elif not stiff:
             return True
 
 
-@helper
+@native
 def _grant_sizes(area: Area, width: int, work: Array) -> None:
     for place in range(area.total * width):
         size = max(work[area.sizes * width + place], abs(work[area.unknowns * width + place]))
@@ -166,7 +163,7 @@ def _grant_sizes(area: Area, width: int, work: Array) -> None:
         work[area.sizes * width + place], work[area.granted * width + place] = size + granted, granted
 
 
-@helper
+@native
 def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> bool:
     """An unknown that rises from zero has no size of its own yet, and no step has a small relative error there.
 
@@ -175,12 +172,12 @@ def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> boo
     earned = True
     for place in range(area.total * width):
         granted, size = work[area.granted * width + place], work[area.sizes * width + place]
-        value, flag = abs(work[area.unknowns * width + place]), work[(area.first + _FLAG) * width + place % width]
-        if granted == 0 or flag > _STUCK or (flag == _STUCK and attempt > 1):
+        value, flag = abs(work[area.unknowns * width + place]), work[(area.first + Lane.FLAG) * width + place % width]
+        if granted == 0 or flag > Flag.STUCK or (flag == Flag.STUCK and attempt > 1):
             continue
-        if flag != _STUCK and size > granted:
+        if flag != Flag.STUCK and size > granted:
             work[area.guesses * width + place] = size
-        elif flag != _STUCK and value == 0:
+        elif flag != Flag.STUCK and value == 0:
             work[area.sizes * width + place] = 0.0
         else:
             earned, lower = False, 1e-4 * granted
@@ -188,25 +185,25 @@ def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> boo
     return earned
 
 
-@inlined
+@native
 def cross(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
     """False if the solve cannot go on until another routine is compiled."""
-    area, width = area_of(plan, track), plan.width
-    if plan.segments[index, _STEPS] == 0 and area.stream_count == 0:
+    area, width = plan.areas[track], plan.width
+    if plan.segments[index, Segment.STEPS] == 0 and area.stream_count == 0:
         return True
-    stiff = work[(area.first + _STIFFNESS) * width] == np.inf
-    if plan.routines[track, _EVEN] and not stiff and _even(plan, track, index, shift, values, known, work):
+    stiff = work[(area.first + Lane.STIFFNESS) * width] == np.inf
+    if plan.routines[track, Stage.EVEN] and not stiff and _even(plan, track, index, shift, values, known, work):
         return True
-    if plan.routines[track, _OWN] < 0:
-        plan.routines[track, _OWN] = WANTED
+    if plan.routines[track, Stage.OWN] < 0:
+        plan.routines[track, Stage.OWN] = WANTED
         return False
-    return call_apart(plan.drivers[OWN], (plan, track, index, shift, values, known, work))
+    return own_with_sizes(plan, track, index, shift, values, known, work)
 
 
-@apart
+@native
 def own_with_sizes(plan: Plan, track: int, index: int, shift: float, values: int, known: int, work: Array) -> bool:
-    area, width, row = area_of(plan, track), plan.width, current_segment(plan, index, shift, work)
-    changing, controlled = (area.granted - area.first) * width, plan.segments[index, _TOLERANCE] > 0
+    area, width, row = plan.areas[track], plan.width, current_segment(plan, index, shift, work)
+    changing, controlled = (area.granted - area.first) * width, plan.segments[index, Segment.TOLERANCE] > 0
     _copy(work, area.saved * width, area.first * width, changing)
     for attempt in range(_ATTEMPTS):
         if attempt:
@@ -217,15 +214,15 @@ def own_with_sizes(plan: Plan, track: int, index: int, shift: float, values: int
         if not controlled or _sizes_were_earned(area, width, work, attempt):
             break
     for place in range(area.total * width):
-        if work[(area.first + _FLAG) * width + place % width] >= _STUCK:
+        if work[(area.first + Lane.FLAG) * width + place % width] >= Flag.STUCK:
             work[area.unknowns * width + place] = np.nan
     return True
 
 
-@inlined
+@native
 def is_hopeless(plan: Plan, work: Array) -> bool:
     """Whether a lane ended in a way that took long, and that others would repeat."""
-    flags, worst = (area_of(plan, np.int64(0)).first + _FLAG) * plan.width, 0.0
+    flags, worst = (plan.areas[FORWARD].first + Lane.FLAG) * plan.width, 0.0
     for lane in range(plan.width):
         worst = max(worst, work[flags + lane])
-    return worst >= _EXHAUSTED
+    return worst >= Flag.EXHAUSTED

@@ -8,20 +8,14 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.kernels.brownian import Tree, fill_node
-from charsens.kernels.jit import apart, call, inlined
-from charsens.kernels.memory import address
+from charsens.kernels.native.function import address, call, native
 from charsens.solver.crossing import cross, current_segment, is_hopeless
-from charsens.solver.lanes import Stage
+from charsens.solver.lanes import FORWARD, Stage
 from charsens.solver.plan import Plan
 from charsens.solver.segments import Segment
 
-_OWN, _ROOT, _SPLIT, _KICK = (int(Stage[name]) for name in ("OWN", "ROOT", "SPLIT", "KICK"))
-_END, _KICKS, _WIDTH, _LEVEL, _CELL, _TREE, _TREES = (
-    int(Segment[name]) for name in ("END", "KICKS", "WIDTH", "LEVEL", "CELL", "TREE", "TREES")
-)
 
-
-@inlined
+@native
 def _walk_to(
     plan: Plan, work: Array, key: np.uint64, first: int, count: int, tree: Tree, level: int, cell: int
 ) -> None:
@@ -32,7 +26,7 @@ def _walk_to(
         at -= 1
     if at:
         for place in range(uniforms + size, uniforms + 2 * size):
-            work[np.uint64(place)] = work[np.uint64(place + at * size)]
+            work[place] = work[place + at * size]
     for parent in range(at if at else -1, level):
         node = (1 << parent) + (cell >> (level - parent)) if parent >= 0 else 0
         fill_node(work, uniforms, width, count, plan.sobol, key, first, tree, node)
@@ -40,24 +34,24 @@ def _walk_to(
             for process in range(plan.processes):
                 work[uniforms + process * width + lane] = work[uniforms + process * width]
         sibling = address(work, uniforms + (2 + parent) * size)
-        call(plan.routines[0, _SPLIT if node else _ROOT], address(work, 0), 0, 0, 0, sibling)
+        call(plan.routines[FORWARD, Stage.SPLIT if node else Stage.ROOT], address(work, 0), 0, 0, 0, sibling)
 
 
-@apart
+@native
 def cross_with_kicks(
     plan: Plan, index: int, values: int, known: int, work: Array, key: np.uint64, first: int, count: int
 ) -> bool:
     """False if the chunk should stop."""
-    segment, forward = plan.segments[index], np.int64(0)
-    tree = Tree(plan.draws, plan.processes, int(segment[_TREE]), int(segment[_TREES]))
+    segment = plan.segments[index]
+    tree = Tree(plan.draws, plan.processes, int(segment[Segment.TREE]), int(segment[Segment.TREES]))
     row = current_segment(plan, index, 0.0, work)
-    for turn in range(int(segment[_KICKS])):
-        shift, cell = turn * segment[_WIDTH], int(segment[_CELL]) + turn
-        if not cross(plan, forward, index, shift, values, known, work):
+    for turn in range(int(segment[Segment.KICKS])):
+        shift, cell = turn * segment[Segment.WIDTH], int(segment[Segment.CELL]) + turn
+        if not cross(plan, FORWARD, index, shift, values, known, work):
             return False
-        if plan.routines[0, _OWN] > 0 and is_hopeless(plan, work):
+        if plan.routines[FORWARD, Stage.OWN] > 0 and is_hopeless(plan, work):
             break
-        _walk_to(plan, work, key, first, count, tree, int(segment[_LEVEL]), cell)
-        work[row + _END] = segment[_END] + shift
-        call(plan.routines[0, _KICK + (cell & 1)], address(work, 0), values, known, address(work, row), 0)
+        _walk_to(plan, work, key, first, count, tree, int(segment[Segment.LEVEL]), cell)
+        work[row + Segment.END] = segment[Segment.END] + shift
+        call(plan.routines[FORWARD, Stage.KICK + (cell & 1)], address(work, 0), values, known, address(work, row), 0)
     return True

@@ -12,9 +12,10 @@ from charsens.arrays import Array
 from charsens.kernels import threads
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import apply
-from charsens.kernels.jit import call, compile_routines, helper, kernel
-from charsens.kernels.memory import address, aligned
-from charsens.kernels.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
+from charsens.kernels.jit import compile_routines
+from charsens.kernels.memory import aligned
+from charsens.kernels.numba_loops.bridge import address, call, helper, kernel, team
+from charsens.kernels.numba_loops.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
 from charsens.solver.steppers import RK4
 
 _WEIGHT, _ERROR = np.array(RK4.result), np.array(RK4.error)
@@ -187,7 +188,7 @@ def retreat(
 
 def _each_block(together: Any, alone: Any, shared: tuple[Any, ...], *arrays: Array) -> None:
     threads.check_stop()
-    with threads.team(len(arrays[0])) as size:
+    with team(len(arrays[0])) as size:
         if size > 1:
             together(*shared, *arrays)
         else:

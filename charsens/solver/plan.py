@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 from charsens.arrays import Array
-from charsens.kernels.jit import inlined
 from charsens.kernels.memory import aligned
+from charsens.kernels.native.function import native
 from charsens.solver.lanes import Area
 from charsens.solver.segments import Segment
 
 # In place of a routine's address: not compiled yet, and the same once a lane has needed it.
 LATER, WANTED = -1, -2
-# The drivers that are compiled apart: for a thread's share, for a chunk, for lanes on their own steps, and for noise.
-SHARE, CHUNK, OWN, KICKS = range(4)
 
 
 class Plan(NamedTuple):
@@ -22,8 +20,7 @@ class Plan(NamedTuple):
     """
 
     routines: Array  # track × Stage: an address, or 0 for none
-    drivers: Array  # their addresses
-    areas: Array  # track × the fields of Area
+    areas: tuple[Area, ...]  # of each track
     width: int
     draws: int
     processes: int
@@ -54,20 +51,13 @@ def allocate_scratch(plan: Plan, threads: int) -> Array:
     return aligned(threads * stride).reshape(threads, stride)
 
 
-@inlined
-def area_of(plan: Plan, track: int) -> Area:
-    # Written out, so that the fields that a caller does not use cost nothing.
-    a = plan.areas[track]
-    return Area(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12], a[13])
-
-
-@inlined
+@native
 def spare_segment(plan: Plan) -> int:
     """Where a thread keeps the segment that it is crossing, at the times of this crossing."""
     return (plan.work_slots + len(plan.frames) * plan.sum_slots) * plan.width
 
 
-@inlined
+@native
 def own_segment(plan: Plan, track: int, index: int) -> int:
     """Where a thread keeps its copy of a segment, whose steps it may change.
 

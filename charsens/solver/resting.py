@@ -7,20 +7,17 @@ this keeps each particle's conserved totals and its basin, and cannot end on an 
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from charsens.arrays import Array
 from charsens.expressions.bounds import magnitudes
 from charsens.kernels.columns import summed
 from charsens.kernels.graph import Value, larger, less, select
-from charsens.kernels.jit import call, call_apart, inlined
-from charsens.kernels.memory import address
-from charsens.solver.lanes import REST, Area, Flag, Lane, Stage
-from charsens.solver.plan import OWN, Plan, area_of
+from charsens.kernels.native.function import address, call, native
+from charsens.solver.crossing import own_with_sizes
+from charsens.solver.lanes import FORWARD, REST, Area, Flag, Lane, Stage
+from charsens.solver.plan import Plan
 from charsens.solver.segments import Segment, segment
 from charsens.solver.systems import Rates
 
-_START, _PROPOSAL, _END = int(Stage.START), int(Lane.PROPOSAL), int(Segment.END)
 # As a share of the whole time. One long first step would leap over a cycle, to its centre.
 _FIRST_STEP = 1e-12
 
@@ -36,16 +33,16 @@ def restless(rates: Rates, first: Sequence[Value], area: Area) -> Value:
     return less(0.0, summed(select(own, 1.0, 0.0) for own in moving))
 
 
-@inlined
+@native
 def rest(plan: Plan, anew: bool, values: int, known: int, work: Array) -> None:
     """Unless it is needed `anew`, the rest of the run before serves."""
-    area, width, index = area_of(plan, np.int64(0)), plan.width, len(plan.segments) - 1
+    area, width, index = plan.areas[FORWARD], plan.width, len(plan.segments) - 1
     own, kept = area.first * width, plan.spare_slot * width
     if anew:
         for lane in range(width):
-            work[own + _PROPOSAL * width + lane] = _FIRST_STEP * plan.segments[index, _END]
-        call_apart(plan.drivers[OWN], (plan, np.int64(REST), index, 0.0, values, known, work))
-        call(plan.routines[REST, _START], address(work, 0), values, known, address(plan.segments, index), 0)
-    source, target = (own, kept) if anew else (kept, own)
+            work[own + Lane.PROPOSAL * width + lane] = _FIRST_STEP * plan.segments[index, Segment.END]
+        own_with_sizes(plan, REST, index, 0.0, values, known, work)
+        call(plan.routines[REST, Stage.START], address(work, 0), values, known, address(plan.segments, index), 0)
+    source, target = own if anew else kept, kept if anew else own
     for place in range((area.streams - area.first) * width):
         work[target + place] = work[source + place]

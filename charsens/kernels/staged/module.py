@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from charsens.kernels.emit import POINTERS, Function, Routine
+from charsens.kernels.emit import ATTRIBUTES, POINTERS, Function, Routine
 from charsens.kernels.staged.cutting import needs_staging, staged
 
 _PART_PARAMETERS = f"{POINTERS}, ptr noalias %b5, ptr noalias %b6, i64 %column, double %passes"
@@ -22,7 +22,7 @@ def emit_module(routines: Mapping[str, Routine]) -> str:
         [
             *functions,
             *declarations,
-            'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }',
+            ATTRIBUTES,
             '!0 = !{!"branch_weights", i32 1000000, i32 1}',
         ]
     )
