@@ -1,14 +1,13 @@
 """Derivatives of recorded expressions.
 
-SymPy differentiates each operation, and the chain rule joins the results over the shared graph. The work
+Each operation has a rule, and the chain rule joins the results over the shared graph. The work
 is then linear in the size of an expression, however its definitions nest, and no algebraic rewriting can
 turn a finite value into 0/0.
 """
 
+import math
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
-from functools import cache, reduce
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 from charsens.kernels.graph import (
     CONDITIONS,
@@ -21,7 +20,6 @@ from charsens.kernels.graph import (
     node,
     ordered,
     select,
-    substitute,
     total,
 )
 
@@ -29,6 +27,32 @@ from charsens.kernels.graph import (
 JUMP = node("jump")
 # Stands in for an argument of exactly 0 where the slope is infinite, so that a zero tangent stays zero.
 _NEARLY_ZERO = 1e-100
+# From an operation's result and its arguments, its slope in each argument.
+_SLOPES: dict[str, Callable[..., tuple[Value | float, ...]]] = {
+    "add": lambda _, x, y: (1, 1),
+    "sub": lambda _, x, y: (1, -1),
+    "mul": lambda _, x, y: (y, x),
+    "div": lambda result, x, y: (1 / y, -result * (1 / y)),
+    "neg": lambda _, x: (-1,),
+    "abs": lambda _, x: (2 * apply("step", x) - 1,),
+    "sqrt": lambda result, x: (0.5 * (1 / _off_zero(result)),),
+    "exp": lambda result, x: (result,),
+    "log": lambda _, x: (1 / x,),
+    "log10": lambda _, x: (1 / math.log(10) * (1 / x),),
+    "sigmoid": lambda result, x: (result * apply("sigmoid", -x),),
+    "erf": lambda _, x: (2 / math.sqrt(math.pi) * apply("exp", -(x * x)),),
+    "sin": lambda _, x: (apply("cos", x),),
+    "cos": lambda _, x: (-apply("sin", x),),
+    "tan": lambda result, x: (1 + result * result,),
+    "asin": lambda _, x: (1 / apply("sqrt", 1 - x * x),),
+    "acos": lambda _, x: (-1 / apply("sqrt", 1 - x * x),),
+    "atan": lambda _, x: (1 / (1 + x * x),),
+    "atan2": lambda _, y, x: (x * (1 / (x * x + y * y)), -y * (1 / (x * x + y * y))),
+    "sinh": lambda _, x: (apply("cosh", x),),
+    "cosh": lambda _, x: (apply("sinh", x),),
+    "tanh": lambda result, x: (1 - result * result,),
+    "asinh": lambda _, x: (1 / apply("sqrt", 1 + x * x),),
+}
 
 
 def differentiate(outputs: Sequence[Value], direction: Mapping[Value, Value], jump: Value = JUMP) -> list[Value]:
@@ -79,12 +103,9 @@ def partial_derivative(value: Value, index: int) -> Value:
         # At a tie the first argument takes the whole slope.
         first_wins = apply("step", args[0] - args[1] if value.op == "max" else args[1] - args[0])
         return 1 - first_wins if index else first_wins
-    if value.op == "sigmoid":
-        return value * apply("sigmoid", -args[0])
     if value.op == "pow":
         return _power_slope(value, index)
-    slope = _recorded(_rule(value.op, index), args)
-    return substitute([slope], {value: _off_zero(value)})[0] if value.op == "sqrt" else slope
+    return lift(_SLOPES[value.op](value, *args)[index])
 
 
 def _power_slope(power: Value, index: int) -> Value:
@@ -97,28 +118,3 @@ def _power_slope(power: Value, index: int) -> Value:
 
 def _off_zero(value: Value) -> Value:
     return select(equal(value, 0.0), _NEARLY_ZERO, value)
-
-
-@cache
-def _rule(op: str, index: int) -> Any:
-    import sympy
-
-    x, y = variables = sympy.symbols("0 1", real=True)
-    forms = {"add": x + y, "sub": x - y, "mul": x * y, "div": x / y, "neg": -x}
-    forms |= {"log10": sympy.log(x, 10), "abs": sympy.Abs(x), "atan2": sympy.atan2(x, y)}
-    form = forms[op] if op in forms else getattr(sympy, op)(x)
-    return sympy.powsimp(sympy.diff(form, variables[index]))
-
-
-def _recorded(rule: Any, args: Sequence[Value]) -> Value:
-    if rule.is_Symbol:
-        return args[int(rule.name)]
-    if rule.is_number:
-        return lift(float(rule))
-    parts = [_recorded(part, args) for part in rule.args]
-    if rule.is_Add or rule.is_Mul:
-        return reduce(lambda a, b: apply("add" if rule.is_Add else "mul", a, b), parts)
-    if rule.is_Pow:
-        return 1 / apply("sqrt", parts[0]) if parts[1] is lift(-0.5) else parts[0] ** parts[1]
-    name = type(rule).__name__
-    return 2 * apply("step", parts[0]) - 1 if name == "sign" else apply(name, *parts)

@@ -19,7 +19,7 @@ from charsens.workers.pools import ClusterError, Pool, Workers, on_one_core
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 600
 # Whatever a job's numbers, or the unpacking of its arguments, depend on.
-_LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "sympy", "pydantic")
+_LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pydantic")
 # An adaptive cluster grows with the jobs that wait, so some must wait even while it has no workers.
 _SLOTS_WHILE_EMPTY = 16
 _SAME = "Install the same Python, charsens and libraries on every machine, then resume."

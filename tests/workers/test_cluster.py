@@ -67,15 +67,15 @@ def test_jobs_wait_on_an_empty_cluster_and_a_late_worker_is_checked(tmp_path):
                 time.sleep(0.1)
         return None
 
-    Path("other/sympy-0.1.dist-info").mkdir(parents=True)
-    Path("other/sympy-0.1.dist-info/METADATA").write_text("Name: sympy\nVersion: 0.1\n")
+    Path("other/pydantic-0.1.dist-info").mkdir(parents=True)
+    Path("other/pydantic-0.1.dist-info/METADATA").write_text("Name: pydantic\nVersion: 0.1\n")
     with scheduler(tmp_path) as (address, add_worker), session(scheduler=address) as pool:
         workers = []
         threading.Thread(target=scale_up_on_demand).start()
         assert pool.call(abs, -1) == 1
         workers[0].kill()
         add_worker(PYTHONPATH=str(tmp_path / "other"))
-        with pytest.raises(charsens.ComputationError, match=r"has sympy 0\.1 for"):
+        with pytest.raises(charsens.ComputationError, match=r"has pydantic 0\.1 for"):
             pool.call(abs, -1)
 
 
