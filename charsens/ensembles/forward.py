@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, cast
 
@@ -14,7 +15,7 @@ from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import InputError
 from charsens.kernels import threads
-from charsens.kernels.jit import Compiled
+from charsens.kernels.jit import Compiled, register_doubles
 from charsens.kernels.native.kinds import Packed
 from charsens.models.density import check_density
 from charsens.models.experiment import Experiment
@@ -60,7 +61,7 @@ class ForwardEnsemble(Ensemble):
         self.cost = max(1, sum(term.weights for term in experiment.population.terms) // 8)
         self._programs: dict[tuple[Options, Stage | None], Compiled] = {}
         self._prepared: dict[tuple[object, ...], Prepared] = {}
-        self._routines: dict[tuple[Options, int], Array] = {}
+        self._routines: dict[Options, Array] = {}
         self._pace: dict[tuple[object, ...], float] = {}
 
     def _moments(
@@ -148,11 +149,12 @@ class ForwardEnsemble(Ensemble):
             experiment, options = self.experiment, self._options(resolution, sensitivity, crossed)
             line, program = with_steps(self.timeline, resolution), self._program(options)
             baselines = np.where(targets.present & self.baseline, targets.values, 0.0)
-            width = program.layout.widths[0 if narrow else -1]
+            if narrow and program.layout.width > 2 * register_doubles() and not self.width:
+                program = self._program(options := replace(options, narrow=True))
             plan = Plan(
-                self._addresses(options, width),
+                self._addresses(options),
                 tuple(program.layout.areas[index] for index in (0, -1, 0)),
-                width,
+                program.layout.width,
                 len(experiment.population.draws),
                 experiment.population.processes,
                 len(experiment.population.fitted),
@@ -170,7 +172,7 @@ class ForwardEnsemble(Ensemble):
                 np.hstack([experiment.times[:, None], targets.frame, baselines]),
                 np.ascontiguousarray(experiment.sample),
                 self.repeats(batch),
-                several and resolution.tolerance > 0 and routine_name(0, Stage.EVEN, width) in program.addresses,
+                several and resolution.tolerance > 0 and routine_name(0, Stage.EVEN) in program.addresses,
                 self.sobol_table(batch),
             )
             scratch = allocate_scratch(plan, threads.available())
@@ -184,9 +186,7 @@ class ForwardEnsemble(Ensemble):
             return False
         for stage in {Stage(column) for _, column in np.argwhere(plan.routines == WANTED).tolist()}:
             addresses = self._program(options, stage).addresses
-            plan.routines[:REST, stage] = [
-                addresses.get(routine_name(track, stage, plan.width), 0) for track in range(2)
-            ]
+            plan.routines[:REST, stage] = [addresses.get(routine_name(track, stage), 0) for track in range(2)]
         return True
 
     @property
@@ -210,15 +210,15 @@ class ForwardEnsemble(Ensemble):
             )
         return self._programs[options, stage]
 
-    def _addresses(self, options: Options, width: int) -> Array:
+    def _addresses(self, options: Options) -> Array:
         """One table for all plans, so that a routine that is compiled later reaches them all."""
-        if (options, width) not in self._routines:
+        if options not in self._routines:
             program, table = self._program(options), np.zeros((REST + 1, len(Stage)), np.int64)
             for track, stage in product(range(len(table)), Stage):
                 later = track < len(program.layout.areas) and stage in program.layout.later
-                table[track, stage] = program.addresses.get(routine_name(track, stage, width), LATER * later)
-            self._routines[options, width] = table
-        return self._routines[options, width]
+                table[track, stage] = program.addresses.get(routine_name(track, stage), LATER * later)
+            self._routines[options] = table
+        return self._routines[options]
 
     def _sums(
         self,

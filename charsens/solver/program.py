@@ -47,6 +47,7 @@ class Options:
     crossed: bool = False  # also sum each feature times its derivative
     width: int | None = None  # particles per vector; chosen for the model when None
     looped: bool = False  # over the pathwise tangents
+    narrow: bool = False  # for the smallest ensembles, which cannot fill the widest vectors
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Layout:
     and the history.
     """
 
-    widths: tuple[int, ...]  # every routine exists at each of these, from narrow to wide
+    width: int
     areas: tuple[Area, ...]  # of the forward track, and of any backward one
     later: tuple[Stage, ...]  # the stages that are compiled when a lane first needs them
     spare_slot: int
@@ -86,8 +87,8 @@ def compile_program(
     return compile_routines(identity, lambda: Assembly(population, features, constants, options).build(stage))
 
 
-def routine_name(track: int, stage: Stage, width: int) -> str:
-    return f"{stage.name}{track}_{width}"
+def routine_name(track: int, stage: Stage) -> str:
+    return f"{stage.name}{track}"
 
 
 class Assembly:
@@ -149,14 +150,13 @@ class Assembly:
         if not stage:
             by_track[0] |= {Stage.OBSERVE: self._observe()} | self._kicks()
             _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
-        widths = (self.options.width,) if self.options.width else _widths(self.tracks[-1].rates, self.columns)
+        width = self.options.width or _width(self.tracks[-1].rates, self.columns, self.options.narrow)
         named = {
-            routine_name(track, name, width): replace(
+            routine_name(track, name): replace(
                 routine, width=1 if name is Stage.PREPARE else width, columns=self.columns
             )
             for track, routines in enumerate(by_track)
             for name, routine in routines.items()
-            for width in widths
         }
         prepared = max(
             len(routines[Stage.PREPARE].assignments) if Stage.PREPARE in routines else 0 for routines in by_track
@@ -164,7 +164,7 @@ class Assembly:
         spare = (2 + brownian.DEPTH) * self.population.processes
         spare += (self.areas[0].streams - self.areas[0].first) * bool(self.population.rest)
         layout = Layout(
-            widths,
+            width,
             tuple(self.areas),
             tuple(later),
             self.areas[-1].end,
@@ -323,12 +323,7 @@ def _check_size(values: Sequence[Value], stages: float) -> None:
         )
 
 
-def _widths(rates: Rates, columns: int) -> tuple[int, ...]:
-    """Several registers for each value hide the latency of long chains, but many unknowns would only spill.
-
-    The smallest ensembles cannot fill the widest vectors, so those come with a narrower twin.
-    """
+def _width(rates: Rates, columns: int, narrow: bool) -> int:
+    """Several registers for each value hide the latency of long chains, but many unknowns would only spill."""
     unknowns = sum(rate is not ZERO for rate in rates.values()) * max(columns, 1)
-    return tuple(
-        register_doubles() * factor for factor in ((2, 4) if unknowns <= 7 else (2,) if unknowns <= 40 else (1,))
-    )
+    return register_doubles() * (4 if unknowns <= 7 and not narrow else 2 if unknowns <= 40 else 1)

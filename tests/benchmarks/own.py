@@ -63,10 +63,10 @@ class Case:
 
     def operations_per_path(self):
         """Floating-point operations in the RK4 steps that depend on the particle."""
-        routines, layout = Assembly(
+        routines, _ = Assembly(
             self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise")
         ).build(None)
-        assignments = routines[routine_name(0, Stage.EVEN, layout.widths[0])].assignments
+        assignments = routines[routine_name(0, Stage.EVEN)].assignments
         varying, count = {target for target, value in assignments.items() if value is not target}, 0
         for value in ordered(vector_math.expand(list(assignments.values()))):
             if varying.intersection(value.args):

@@ -1,4 +1,5 @@
 import json
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -101,7 +102,7 @@ def test_one_characteristic_matches_the_reference(name, shared, monkeypatch):
     problem, model = example_problem(name), PEER_MODELS[name]
     start = np.array(reference["q0"])
     start[0] = np.log(start[0]) if model.first_in_logs else start[0]
-    draws = iter(np.tile((start - model.mean) / model.spread, 3))
+    draws = cycle(np.tile((start - model.mean) / model.spread, 3))
     monkeypatch.setattr(program, "normal_quantile", lambda _: lift(next(draws)))
     monkeypatch.setattr(program, "compile_routines", lambda key, build: compile_routines((key, "one point"), build))
     ensemble, size = ensemble_for(problem.experiment), len(start)
