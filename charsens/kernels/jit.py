@@ -97,6 +97,7 @@ def _machine_code(code: str, optimised: bool) -> bytes:
         module.verify()
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_unrolling = tuning.loop_interleaving = False
+        tuning.inlining_threshold = 50
         builder = binding.create_pass_builder(machine, tuning)
         builder.getModulePassManager().run(module, builder)
     return bytes(machine.emit_object(module))

@@ -20,7 +20,8 @@ SCRIPT = """
 import multiprocessing, numba, charsens
 
 def loss(seed):
-    return charsens.fit(charsens.load("spec.toml", {"fit.seed": seed}), store=False, threads=2).summary()["loss"]
+    spec = charsens.load("spec.toml", {"fit.seed": seed, "fit.method": "shampoo", "fit.iterations": 20})
+    return charsens.fit(spec, store=False, threads=2).summary()["loss"]
 
 numba.set_num_threads(1)
 first = loss(1)
@@ -66,7 +67,7 @@ def test_a_containers_quota_is_read(group, files, cores, tmp_path):
 
 
 def test_the_quota_sets_the_default_number_of_threads(monkeypatch):
-    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "64")
     monkeypatch.setattr(threads, "allowed_cores", lambda: 3)
     monkeypatch.setattr(threads._local, "limit", None)
     assert threads.available() == 3
