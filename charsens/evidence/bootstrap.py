@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import Stream
@@ -83,7 +83,7 @@ def _interval(values: Array, estimate: float, freedom: float) -> Array:
     if len(values) < _ENOUGH_FOR_PERCENTILES:
         return estimate + np.array([-1, 1]) * critical_value(min(freedom, len(values) - 1)) * values.std(ddof=1)
     # Hesterberg's expanded percentiles allow for having few groups, as Student's t does.
-    tail = special.ndtr(-critical_value(freedom))
+    tail = scipy.special.ndtr(-critical_value(freedom))
     return np.asarray(np.quantile(values, [tail, 1 - tail], method="weibull"))
 
 

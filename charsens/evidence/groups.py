@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from charsens.arrays import Array
 from charsens.data.dataset import Snapshot
@@ -21,8 +21,8 @@ _SMALL_SHARE = 0.002
 class Groups:
     """Sparse tables of groups × moments."""
 
-    shares: sparse.csr_array  # of each moment's rows
-    deviations: sparse.csr_array  # summed over the group's rows, from the snapshot's mean, over its row count
+    shares: "scipy.sparse.csr_array"  # of each moment's rows
+    deviations: "scipy.sparse.csr_array"  # summed over the group's rows, from the snapshot's mean, over its row count
 
     @property
     def count(self) -> int:
@@ -60,8 +60,8 @@ class Groups:
 
 def group_tables(experiment: Experiment, snapshots: Sequence[Snapshot], targets: Targets) -> Groups:
     count = 1 + max(int(snapshot.groups.max()) for snapshot in snapshots if snapshot.groups is not None)
-    shares: list[sparse.coo_array] = []
-    deviations: list[sparse.coo_array] = []
+    shares: list[scipy.sparse.coo_array] = []
+    deviations: list[scipy.sparse.coo_array] = []
     for index, snapshot in enumerate(snapshots):
         assert snapshot.groups is not None
         present, members = np.unique(snapshot.groups, return_inverse=True)
@@ -73,5 +73,5 @@ def group_tables(experiment: Experiment, snapshots: Sequence[Snapshot], targets:
         places = (np.tile(present, len(sums)), np.repeat(np.arange(len(sums)), len(present)))
         for columns, table in ((shares, rows), (deviations, sums)):
             values = table / np.maximum(rows.sum(axis=1, keepdims=True), 1)
-            columns.append(sparse.coo_array((values.ravel(), places), shape=(count, len(sums))))
-    return Groups(sparse.hstack(shares, format="csr"), sparse.hstack(deviations, format="csr"))
+            columns.append(scipy.sparse.coo_array((values.ravel(), places), shape=(count, len(sums))))
+    return Groups(scipy.sparse.hstack(shares, format="csr"), scipy.sparse.hstack(deviations, format="csr"))

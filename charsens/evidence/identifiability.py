@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from charsens.arrays import Array
 from charsens.ensembles.reference import SIGNIFICANT, Replicates, deviations
@@ -56,7 +56,7 @@ def analyse(replicates: Replicates, targets: Targets, sizes: Array, named: int, 
     """
     scaled = (replicates.jacobians * sizes)[:, targets.present] / feature_scales(replicates, targets, sizes)[:, None]
     scaled = np.hstack([scaled, np.broadcast_to(priors * sizes, (len(scaled), *priors.shape))])
-    axes = block_diag(np.eye(named), np.linalg.svd(scaled.mean(axis=0)[:, named:], full_matrices=False)[2])
+    axes = scipy.linalg.block_diag(np.eye(named), np.linalg.svd(scaled.mean(axis=0)[:, named:], full_matrices=False)[2])
     scaled = scaled @ axes.T
     rows, count = scaled.shape[1:]
     _, singular, right = np.linalg.svd(scaled.mean(axis=0), full_matrices=rows < count)

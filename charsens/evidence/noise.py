@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from charsens.arrays import Array
 from charsens.data.dataset import Snapshot
@@ -38,7 +38,7 @@ class Noise:
 
 
 def _from_blocks(targets: Targets, blocks: Array) -> Array:
-    return np.asarray(block_diag(*(targets.whitening @ blocks @ targets.whitening.transpose(0, 2, 1))))
+    return np.asarray(scipy.linalg.block_diag(*(targets.whitening @ blocks @ targets.whitening.transpose(0, 2, 1))))
 
 
 def _from_full(targets: Targets, covariance: Array) -> Array:

@@ -1,8 +1,7 @@
 """Standard errors by the sandwich formula, and a test of fit."""
 
 import numpy as np
-from scipy import special
-from scipy.linalg import block_diag
+import scipy
 
 from charsens.arrays import Array
 from charsens.ensembles.reference import Replicates, deviations
@@ -59,7 +58,7 @@ def _between_groups(influence: Array, groups: Groups, targets: Targets, replicat
 
 def critical_value(freedom: Array | float) -> Array:
     """How many standard errors make half of a 95% interval, by Student's t."""
-    return np.asarray(special.stdtrit(np.clip(freedom, 1, 1e9), 0.975))
+    return np.asarray(scipy.special.stdtrit(np.clip(freedom, 1, 1e9), 0.975))
 
 
 def correlation(covariance: Array) -> Array:
@@ -74,7 +73,7 @@ def fit_test(residual: Array, basis: Array, noise: Noise) -> FitTest | None:
     With any weights the statistic is a weighted sum of χ² variables, whose weights are the eigenvalues of
     the covariance that the fit leaves. A scaled χ² with the same first three cumulants stands in for it.
     """
-    covariance = block_diag(noise.for_test, np.eye(len(residual) - len(noise.for_test)))
+    covariance = scipy.linalg.block_diag(noise.for_test, np.eye(len(residual) - len(noise.for_test)))
     remaining = covariance - basis @ (basis.T @ covariance)
     remaining = remaining - (remaining @ basis) @ basis.T
     first, second = float(np.trace(remaining)), float((remaining * remaining).sum())
@@ -84,10 +83,10 @@ def fit_test(residual: Array, basis: Array, noise: Noise) -> FitTest | None:
     if noise.groups:
         # The covariance is itself estimated from the groups, so the reference is an F distribution.
         freedom = first**2 / second
-        p_value = special.fdtrc(freedom, freedom * (noise.groups.count - 1), statistic / first)
+        p_value = scipy.special.fdtrc(freedom, freedom * (noise.groups.count - 1), statistic / first)
     else:
         freedom = second**3 / float(((remaining @ remaining) * remaining).sum()) ** 2
         widened = second + 0.5 * noise.kurtosis
         freedom *= second / widened
-        p_value = special.chdtrc(freedom, max(freedom + (statistic - first) * np.sqrt(freedom / widened), 0.0))
+        p_value = scipy.special.chdtrc(freedom, max(freedom + (statistic - first) * np.sqrt(freedom / widened), 0.0))
     return FitTest(statistic, first, freedom, float(p_value))

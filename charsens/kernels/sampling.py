@@ -4,9 +4,12 @@ Nothing depends on the order in which particles are drawn, so results are the sa
 threads or machines, and after a resume.
 """
 
-from functools import cache
+from functools import cache, reduce
+from operator import xor
+from pathlib import Path
 
 import numpy as np
+import scipy
 
 from charsens.arrays import Array
 from charsens.kernels import cache as disk
@@ -21,12 +24,22 @@ RANDOM = np.zeros((0, _BITS + TABLE_SIZE), np.uint32)
 
 
 def _directions(dimensions: int) -> Array:
-    """Kept with the compiled code, since importing SciPy's statistics takes longer than a small fit."""
+    """Joe and Kuo's (2008), from SciPy's table. Importing SciPy's statistics for them takes longer than a small fit."""
     if not (kept := disk.read(key := disk.key_for("sobol", dimensions))):
-        from scipy.stats import qmc
-
-        disk.write(key, kept := qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv.astype(np.uint32).tobytes())
+        with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+            rows = list(map(_continued, table["poly"][:dimensions].tolist(), table["vinit"][:dimensions].tolist()))
+        disk.write(key, kept := (np.array(rows, np.uint32) << np.arange(_BITS, dtype=np.uint32)[::-1]).tobytes())
     return np.frombuffer(kept, np.uint32).reshape(dimensions, _BITS)
+
+
+def _continued(polynomial: int, first: list[int]) -> list[int]:
+    """Sobol's recurrence, whose coefficients are the bits of a primitive polynomial."""
+    degree = polynomial.bit_length() - 1
+    numbers = first[:degree] or [1] * _BITS
+    while len(numbers) < _BITS:
+        terms = (numbers[-back] << back for back in range(1, degree + 1) if polynomial >> (degree - back) & 1)
+        numbers.append(reduce(xor, terms, numbers[-degree]))
+    return numbers
 
 
 @cache

@@ -94,8 +94,10 @@ def together(job: Callable[[], object], pieces: int) -> None:
 
 @cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
     from threadpoolctl import ThreadpoolController
+
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import scipy.linalg  # noqa: F401  Its own BLAS must be loaded to be limited.
 
     return ThreadpoolController().select(user_api="blas")
 

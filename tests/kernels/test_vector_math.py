@@ -115,6 +115,13 @@ def points(table, count, stream=0, first=0, dimensions=5):
     return out
 
 
+def test_the_direction_numbers_give_scipys_points():
+    indices = np.arange(2048)
+    bits = (indices ^ indices >> 1)[:, None] >> np.arange(32) & 1
+    own = np.bitwise_xor.reduce(bits[:, None] * sampling._directions(300), axis=2)
+    np.testing.assert_array_equal(own / 2**32, qmc.Sobol(300, scramble=False).random(2048))
+
+
 def test_sobol_points_keep_the_net_of_scipys():
     scrambled, plain = points(sampling.sobol_table(5), 1024), qmc.Sobol(5, scramble=False).random(1024).T
     for cube in (scrambled, plain):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 from charsens.arrays import Array
 from charsens.errors import listed
@@ -77,7 +77,11 @@ def _share(
         return share, slopes, ErrorBar(abs(gradient[0]) * (bars[0].se or 0), [ends.min(), ends.max()])
     error = float(np.sqrt(gradient @ errors.covariance[np.ix_(used, used)] @ gradient))
     reach = critical_value(errors.freedom[used].min()) * error / (share * (1 - share) + 1e-300)
-    return share, slopes, ErrorBar(error, expit(logit(share) + np.array([-reach, reach])).tolist())
+    return (
+        share,
+        slopes,
+        ErrorBar(error, scipy.special.expit(scipy.special.logit(share) + np.array([-reach, reach])).tolist()),
+    )
 
 
 def _is_sure(share: float, bar: ErrorBar) -> bool:
