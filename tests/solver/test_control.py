@@ -20,7 +20,7 @@ WIDE = {"random.k": "lognormal(0, 2.5)"}
 
 
 @pytest.mark.parametrize(
-    ("stepper", "order", "estimated"), [(steppers.rk4, 4, 3), (steppers.dormand_prince, 5, 4), (steppers.rodas, 4, 3)]
+    ("stepper", "order", "estimated"), [(steppers.rk4, 4, 3), (steppers.dormand_prince, 5, 4), (steppers.rodas, 5, 4)]
 )
 def test_a_stepper_and_its_estimate_have_their_orders(stepper, order, estimated):
     t, y = TIME, symbol("y")
