@@ -71,7 +71,9 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
     """
     t, proposal, flag, spent, votes = map(area.lane, (Lane.TIME, Lane.PROPOSAL, Lane.FLAG, Lane.SPENT, Lane.STIFFNESS))
     stop, longest = system.end if system.due is None else smaller(system.due, system.end), segment(Segment.STEP)
-    wanted = select(less(0.0, proposal), smaller(proposal, longest), longest)
+    opening, fresh = area.lane(Lane.OPENING), equal(proposal, 0.0)
+    hoped = select(fresh & less(0.0, opening), larger(opening, 1e3 * instant()), proposal)
+    wanted = select(less(0.0, hoped), smaller(hoped, longest), longest)
     reach = larger(area.lane(Lane.REACH), instant()) if system.guards else lift(math.inf)
     moving = equal(flag, Flag.MOVING) & less(t, stop)
     later = select(less(stop - t, smaller(1.01 * wanted, reach)), stop, t + smaller(wanted, reach))
@@ -124,6 +126,7 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
         t: next_t,
         flag: next_flag,
         proposal: select(moving, next_proposal, proposal),
+        opening: select(moving & (fresh | equal(opening, 0.0)), select(accepted, next_proposal, 0.0), opening),
         spent: select(moving, spent + 1, spent),
     }
     return Routine(assignments | found.assignments, equal(next_flag, Flag.MOVING) & less(next_t, stop))

@@ -17,7 +17,7 @@ MOST_EVEN_STEPS = 48
 # A new number of even steps aims at this share of the tolerance, so that the next blocks pass too.
 AIM = 0.5
 # An unknown that starts from zero is credited with this share of the size that it is expected to reach.
-_CREDIT = 1e-2
+_CREDIT = 0.1
 _ATTEMPTS = 8
 NOTHING, LAST, KEPT = range(3)
 
@@ -64,6 +64,7 @@ def begin_chunk(plan: Plan, work: Array, source: int) -> None:
     """Sets the even steps of every segment, from NOTHING, from the LAST block for all chunks, or from those KEPT."""
     for track in range(2):
         area = plan.areas[track]
+        _fill(work, (area.first + Lane.OPENING) * plan.width, plan.width, 0.0)
         _fill(work, area.guesses * plan.width, area.total * plan.width, 1.0)
         for index in range(len(plan.segments)):
             row = own_segment(plan, track, index)
@@ -180,8 +181,8 @@ def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> boo
         elif flag != Flag.STUCK and value == 0:
             work[area.sizes * width + place] = 0.0
         else:
-            earned, lower = False, 1e-4 * granted
-            work[area.guesses * width + place] = value if lower < value < granted else lower
+            earned = False
+            work[area.guesses * width + place] = value if flag != Flag.STUCK and value < granted else 1e-4 * granted
     return earned
 
 

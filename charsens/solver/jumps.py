@@ -218,7 +218,7 @@ class Jumps:
     def _fresh(self) -> Rates:
         if not self.own_steps:
             return {self.area.lane(name): ZERO for name in (Lane.FLAG, Lane.STIFFNESS, Lane.HISTORY)}
-        lanes = {self.area.lane(name): lift(_NEW_LANE.get(name, 0.0)) for name in Lane}
+        lanes = {self.area.lane(name): lift(_NEW_LANE.get(name, 0.0)) for name in Lane if name is not Lane.OPENING}
         return lanes | dict.fromkeys(self.area.slots(self.area.sizes), ZERO)
 
     def _directions(self) -> list[Rates]:

@@ -53,6 +53,7 @@ class Lane(IntEnum):
     LAST = 10  # the time of the last one
     HISTORY = 11  # see models/branches.py
     RESUMED = 12  # the time at which the lane last went on after a point where its field is singular
+    OPENING = 13  # what the last path's first step proposed, for the next to begin with; it outlasts START
 
 
 class Flag(IntEnum):
