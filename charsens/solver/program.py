@@ -150,7 +150,7 @@ class Assembly:
         if not stage:
             by_track[0] |= {Stage.OBSERVE: self._observe()} | self._kicks()
             _check_size([value for routines in by_track for r in routines.values() for value in r.values], stages=1 / 3)
-        width = self.options.width or _width(self.tracks[-1].rates, self.columns, self.options.narrow)
+        width = self.options.width or _width(self.tracks[-1].rates, self.columns, self.options)
         named = {
             routine_name(track, name): replace(
                 routine, width=1 if name is Stage.PREPARE else width, columns=self.columns
@@ -323,7 +323,8 @@ def _check_size(values: Sequence[Value], stages: float) -> None:
         )
 
 
-def _width(rates: Rates, columns: int, narrow: bool) -> int:
+def _width(rates: Rates, columns: int, options: Options) -> int:
     """Several registers for each value hide the latency of long chains, but many unknowns would only spill."""
     unknowns = sum(rate is not ZERO for rate in rates.values()) * max(columns, 1)
-    return register_doubles() * (4 if unknowns <= 7 and not narrow else 2 if unknowns <= 40 else 1)
+    unknowns *= 8 if options.method == "stiff" else 1  # it keeps all its stages, and a matrix
+    return register_doubles() * (4 if unknowns <= 7 and not options.narrow else 2 if unknowns <= 40 else 1)

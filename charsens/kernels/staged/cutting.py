@@ -14,7 +14,7 @@ from charsens.kernels.columns import by_column, column_slot
 from charsens.kernels.emit import PASSES, PASSING, SCRATCH, Routine, is_per_lane, slot
 from charsens.kernels.graph import CONDITIONS, ONE, ZERO, Value, less, node, ordered, select
 
-_PART, _WHOLE = 400, 4000  # in instructions
+_PART, _WHOLE = 400, 8000  # in instructions
 _PLAIN = {*CONDITIONS, "add", "sub", "mul", "div", "neg", "abs", "sqrt", "select", "if", "min", "max", "step", "copy"}
 _FUNCTION = 25
 
