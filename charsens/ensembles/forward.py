@@ -73,7 +73,7 @@ class ForwardEnsemble(Ensemble):
         with np.errstate(all="ignore"):
             variance = np.maximum(means[:, 1 + count : 1 + 2 * count] - mean * mean, 0.0)
         jacobian = means[:, 1 + 2 * count : -TALLIES].reshape(*mean.shape, parameters.shape[-1] * derivatives)
-        own_steps, kicks = np.nan_to_num(means[:, -3]), self.kicks(resolution)
+        own_steps, kicks = np.fmax(means[:, -3], 0.0), self.kicks(resolution)
         steps = (EVEN_WORK + own_steps).sum() + kicks * (_KICK_WORK + own_steps.mean())
         self.work += batch.particles * steps * (1 if derivatives else 0.3)
         return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, means[:, -TALLIES:])

@@ -204,7 +204,7 @@ def normal_quantile(u: Value) -> Value:
     return numerator / denominator
 
 
-_EXPANSIONS: dict[str, Callable[..., Value]] = {
+EXPANDED: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "log": _log,
     "log10": lambda x: _log(x) * (1 / math.log(10)),
@@ -230,6 +230,6 @@ def expand(outputs: Sequence[Value]) -> list[Value]:
     new: dict[Value, Value] = {}
     for value in ordered(outputs):
         args = [new[arg] for arg in value.args]
-        expansion = _EXPANSIONS.get(value.op)
+        expansion = EXPANDED.get(value.op)
         new[value] = expansion(*args) if expansion else node(value.op, *args, payload=value.payload)
     return [new[output] for output in outputs]

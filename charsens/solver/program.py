@@ -13,7 +13,7 @@ from charsens.kernels.columns import column_slot, summed
 from charsens.kernels.emit import Buffer, Routine, slot
 from charsens.kernels.graph import ZERO, Value, apply, digest, equal, less, ordered, select, substitute, symbol, total
 from charsens.kernels.jit import Compiled, compile_routines, register_doubles
-from charsens.kernels.vector_math import normal_quantile
+from charsens.kernels.vector_math import EXPANDED, normal_quantile
 from charsens.models.branches import may_branch
 from charsens.models.noise import CELL, normal_symbol
 from charsens.models.population import Population, draw_symbol, sampled_symbol
@@ -327,4 +327,7 @@ def _width(rates: Rates, columns: int, options: Options) -> int:
     """Several registers for each value hide the latency of long chains, but many unknowns would only spill."""
     unknowns = sum(rate is not ZERO for rate in rates.values()) * max(columns, 1)
     unknowns *= 8 if options.method == "stiff" else 1  # it keeps all its stages, and a matrix
-    return register_doubles() * (4 if unknowns <= 7 and not options.narrow else 2 if unknowns <= 40 else 1)
+    # AVX-512 has twice as many registers, and only functions such as exp make very long chains.
+    roomy = register_doubles() > 4 or any(value.op in EXPANDED for value in ordered(rates.values()))
+    widest = unknowns <= (7 if roomy else 3) and not options.narrow
+    return register_doubles() * (4 if widest else 2 if unknowns <= 40 else 1)

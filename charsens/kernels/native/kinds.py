@@ -1,6 +1,8 @@
 """The kinds of value that compiled functions know, and how each lies in memory as 8-byte words."""
 
 import struct
+import sys
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -61,15 +63,22 @@ class Packed:
 
 
 def _packed(value: Any) -> tuple[Kind, bytes]:
+    if type(value) is int:
+        return INT, (value % 2**64).to_bytes(8, sys.byteorder)
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("compiled code takes only C-contiguous arrays")
-        words = struct.pack(f"={1 + value.ndim}q", value.ctypes.data, *value.shape)
-        return Table(NUMBERS[value.dtype.type], value.ndim), words
+        kind, form = _table(value.dtype.type, value.ndim)
+        return kind, form.pack(value.ctypes.data, *value.shape)
     if isinstance(value, Packed):
         return value.kind, value.words
     if isinstance(value, tuple):
         kinds, parts = zip(*map(_packed, value))
         return Record(getattr(value, "_fields", ()), kinds), b"".join(parts)
-    kind = number_kind(value)
-    return kind, struct.pack("=" + kind.word, (int(value) + 2**63) % 2**64 - 2**63 if kind == INT else value)
+    number = number_kind(value)
+    return _packed(int(value)) if number == INT else (number, struct.pack("=" + number.word, value))
+
+
+@cache
+def _table(element: type, dimensions: int) -> tuple[Table, struct.Struct]:
+    return Table(NUMBERS[element], dimensions), struct.Struct(f"={1 + dimensions}q")
