@@ -89,10 +89,14 @@ def _exp(x: Value) -> Value:
 
 
 def _tanh(x: Value) -> Value:
-    rounded, excess = _reduced_exponential(2 * select(less(20.0, abs(x)), 20.0, abs(x)))
-    scale = _power_of_two(rounded)
-    exp_minus_one = scale * excess + (scale - 1)
-    return _flip_sign(exp_minus_one / (exp_minus_one + 2), x)
+    """With exp(2r) as Padé's (even + odd)/(even − odd), whose division is the one that tanh needs anyway."""
+    size = select(less(20.0, abs(x)), 20.0, abs(x))
+    rounded = size * float(2 / _LN2) + _ROUNDER
+    for piece in _split(_LN2 / 2, 2):
+        size = size - (rounded - _ROUNDER) * piece
+    even, odd = _polynomial(size * size, (10395, 4725, 210, 1)), size * _polynomial(size * size, (10395, 1260, 21))
+    less_one, plus_one = _power_of_two(rounded) - 1, _power_of_two(rounded) + 1
+    return _flip_sign((less_one * even + plus_one * odd) / (plus_one * even + less_one * odd), x)
 
 
 def _log_series(power: int) -> Fraction:

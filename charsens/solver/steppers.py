@@ -74,8 +74,8 @@ rk4: Stepper = partial(_explicit, RK4)
 dormand_prince: Stepper = partial(_explicit, _DORMAND_PRINCE)
 
 
-# Rodas5P (Steinebach, BIT 63, 27, 2023), which keeps its order where a fast state follows a slow one. Each stage has its
-# time offset, its weight on ∂R/∂t, and the weights of earlier stages in its point and in its right side.
+# Rodas5P (Steinebach, BIT 63, 27, 2023), which keeps its order where a fast state follows a slow one. Each stage has
+# its time offset, its weight on ∂R/∂t, and the weights of earlier stages in its point and in its right side.
 _GAMMA = 0.21193756319429014
 _SIXTH_POINT = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
 _RODAS_STAGES: tuple[tuple[float, float, tuple[float, ...], tuple[float, ...]], ...] = (
