@@ -120,8 +120,11 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
         next_flag = select(
             equal(next_flag, Flag.MOVING) & less(system.due - instant(), next_t + 1e-300), Flag.PAUSED, next_flag
         )
+    noise = _noise(system, area)
     for y, size in zip(system.rates, area.slots(area.sizes)):
-        assignments[size] = larger(abs(assignments[y]), size)
+        # A tangent that is only rounding has another size in each lane, and none would earn its credit.
+        least = larger(select(equal(assignments[y], 0.0), 0.0, noise[y]), size) if y in noise else size
+        assignments[size] = larger(abs(assignments[y]), least)
     assignments |= {
         t: next_t,
         flag: next_flag,
@@ -139,13 +142,7 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
     before, after = ({TIME: t}, {TIME: t + h, **step.new})
     gross = magnitudes(rates)
     gross = [*substitute(gross[: area.states], before), *substitute(gross[area.states :], after)]
-    sizes = dict(zip(system.rates, area.slots(area.sizes)))
-    # At a steady state a tangent is only the rounding of its state, and passes that noise on to those it drives.
-    noise = {
-        tangent: sizes[y] * select(equal(parameter, 0.0), 0.0, 1e-13 / abs(parameter))
-        for parameter, block in zip(system.parameters, system.blocks[1:])
-        for y, tangent in zip(system.blocks[0], block)
-    }
+    sizes, noise = dict(zip(system.rates, area.slots(area.sizes))), _noise(system, area)
     for index, (y, size) in enumerate(sizes.items()):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
@@ -155,6 +152,16 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
             rounding = select(less(gross[index], math.inf), gross[index], 0.0)
             allowed[y] = tolerance * scale + ((1e-15 * h) * rounding + 1e-300) + noise.get(y, ZERO)
     return allowed
+
+
+def _noise(system: System, area: Area) -> Rates:
+    """At a steady state a tangent is only the rounding of its state, and passes that noise on to those it drives."""
+    sizes = dict(zip(system.rates, area.slots(area.sizes)))
+    return {
+        tangent: sizes[y] * select(equal(parameter, 0.0), 0.0, 1e-13 / abs(parameter))
+        for parameter, block in zip(system.parameters, system.blocks[1:])
+        for y, tangent in zip(system.blocks[0], block)
+    }
 
 
 def _below(y: Value, level: float) -> Value:
