@@ -38,7 +38,7 @@ def allowed_error(moments: Moments, targets: Targets, precision: float) -> float
 
 
 def probe_batch(ensemble: Ensemble, seed: int) -> Batch:
-    size = PROBE_PARTICLES // (8 if ensemble.large else 1)
+    size = PROBE_PARTICLES // ensemble.thrift
     return Batch(min(size, ensemble.experiment.ensemble_size(size)), seed)
 
 

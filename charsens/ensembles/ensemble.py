@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 # Applies a function to each tuple of arguments, perhaps on other machines, and yields results in order.
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
 
-_LARGE, _SLOPED_SHARE, _FEWEST_SLOPED = 150, 64, 128
+_LARGE, _THRIFT, _SLOPED_SHARE, _FEWEST_SLOPED = 150, 8, 64, 128
 
 
 class OverBudget(Exception):
@@ -102,10 +102,7 @@ class Ensemble(ABC):
             raise OverBudget
         if derivatives and 0 < batch.sloped < batch.particles:
             found = self.moments(parameters, batch, resolution, targets, False)
-            if not found.sound(targets):
-                return replace(found, jacobian=np.zeros((*found.mean.shape, len(parameters))))
-            few = self.moments(parameters, batch._replace(particles=batch.sloped), resolution, targets)
-            return replace(found, jacobian=few.jacobian) if few.sound(targets) else few
+            return self.with_slopes(found, parameters, batch, resolution, targets)
         count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular
         if count == len(self.experiment.times) or not derivatives:
             return self._moments(parameters, batch, regular, targets, derivatives)
@@ -118,6 +115,15 @@ class Ensemble(ABC):
                 with self.earliest(count) as early:
                     jacobian[:count] = early.moments(parameters, batch, regular, targets.earliest(count)).jacobian
         return replace(found, jacobian=jacobian)
+
+    def with_slopes(
+        self, found: Moments, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets
+    ) -> Moments:
+        """Adds the Jacobian of the batch's `sloped` particles to the moments of all."""
+        if not found.sound(targets):
+            return replace(found, jacobian=np.zeros((*found.mean.shape, len(parameters))))
+        few = self.moments(parameters, batch._replace(particles=batch.sloped), resolution, targets)
+        return replace(found, jacobian=few.jacobian) if few.sound(targets) else few
 
     def gradient(
         self, parameters: Array, batch: Batch, resolution: Resolution, targets: Targets, estimator: int
@@ -198,17 +204,17 @@ class Ensemble(ABC):
         return False
 
     @cached_property
-    def large(self) -> bool:
-        """Whether a particle's tangents cost tens of times as much as its path."""
+    def thrift(self) -> int:
+        """By which checks and scouts divide their particles: above 1 if the tangents cost tens of times the path."""
         population = self.experiment.population.for_solver
         many = len(population.states) * len(population.fitted) > _LARGE
-        return many and self.sensitivity == "pathwise" and is_worth_a_loop(population)
+        return _THRIFT if many and self.sensitivity == "pathwise" and is_worth_a_loop(population) else 1
 
     def thrifty(self, batch: Batch) -> Batch:
         """For a use that needs exact moments but only a rough Jacobian."""
         # Noise and branching paths make each particle's slopes far more scattered than its path.
         population = self.experiment.population
-        if not (self.large and batch.sobol) or population.noise or may_branch(population.for_solver):
+        if self.thrift == 1 or not batch.sobol or population.noise or may_branch(population.for_solver):
             return batch
         return batch._replace(
             sloped=self.experiment.ensemble_size(max(batch.particles // _SLOPED_SHARE, _FEWEST_SLOPED))

@@ -42,9 +42,10 @@ class Prepared(NamedTuple):
     options: Options
     records: int
     scratch: Array
+    chunk: int
 
     def job(self, parameters: Array, batch: Batch, first: int, last: int, recorded: int = 0) -> driver.Job:
-        snapshots, chunk = len(self.plan.frames), driver.chunk_size(batch.particles)
+        snapshots, chunk = len(self.plan.frames), self.chunk
         partial = np.empty((-(-(last - first) // chunk), snapshots * self.plan.sum_slots))
         records = np.full((snapshots, recorded, last - first), np.nan)
         where = (batch.seed, first, last, chunk, self.scratch, partial, records, driver.new_counters(batch.stream))
@@ -131,10 +132,12 @@ class ForwardEnsemble(Ensemble):
     def prepare(
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
-        narrow, several = batch.particles < _WIDE_FROM, batch.particles > driver.chunk_size(batch.particles)
+        chunk = driver.chunk_size(batch.particles, self.thrift > 1)
+        narrow, several = batch.particles < _WIDE_FROM, batch.particles > chunk
         key = (
             narrow,
             several,
+            chunk,
             batch.sobol,
             self.repeats(batch),
             resolution,
@@ -176,7 +179,7 @@ class ForwardEnsemble(Ensemble):
                 self.sobol_table(batch),
             )
             scratch = allocate_scratch(plan, threads.available())
-            self._prepared[key] = Prepared(plan, Packed(plan), options, program.layout.records, scratch)
+            self._prepared[key] = Prepared(plan, Packed(plan), options, program.layout.records, scratch, chunk)
         return self._prepared[key]
 
     def compile_wanted(self, prepared: Prepared) -> bool:
@@ -232,8 +235,7 @@ class ForwardEnsemble(Ensemble):
         prepared = self.prepare(batch, resolution, targets, sensitivity, crossed)
         total = np.zeros((len(targets.values), prepared.plan.sum_slots))
         if self.spread and batch.particles > _REMOTE_PARTICLES:
-            chunk = driver.chunk_size(batch.particles)
-            span = max(_REMOTE_PARTICLES, batch.particles // 256) // chunk * chunk
+            span = max(_REMOTE_PARTICLES, batch.particles // 256) // prepared.chunk * prepared.chunk
             request = (self, parameters, batch, resolution, targets, sensitivity, crossed)
             spans = ((*request, first, min(first + span, batch.particles)) for first in range(0, batch.particles, span))
             partials = self.spread(_span_sums, spans)
@@ -248,7 +250,7 @@ class ForwardEnsemble(Ensemble):
         self, prepared: Prepared, parameters: Array, batch: Batch, first: int, last: int, recorded: int = 0
     ) -> Iterator[tuple[Array, Array]]:
         """Each chunk's sums, and any records, in calls that are short enough to interrupt."""
-        plan, chunk = prepared.plan, driver.chunk_size(batch.particles)
+        plan, chunk = prepared.plan, prepared.chunk
         sums, pace_key = len(plan.frames) * plan.sum_slots, (plan.routines[0, 0], plan.segments.tobytes())
         while first < last:
             threads.check_stop()

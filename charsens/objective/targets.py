@@ -148,7 +148,7 @@ def synthetic_frame(problem: Problem) -> Array:
 def _synthetic_targets(problem: Problem) -> tuple[Targets, str]:
     source, settings = true_model(problem), problem.settings
     wanted = 2**20 if settings.stochastic else max(2**18, 16 * settings.particles)
-    wanted //= 2 if source.ensemble().large else 1
+    wanted //= min(source.ensemble().thrift, 2)
     particles = min(wanted, max(2**22, 2 * settings.particles))
     try:
         frame = synthetic_frame(problem)

@@ -104,7 +104,12 @@ def _step_to(task: Task, point: Array, scale: Array, bound: Array) -> Array:
 def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
     """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
     memory, targets, resolution = search.region, search.targets, search.resolution
-    moments = task.ensemble.moments(trial, _batch(task, memory.level), resolution, targets)
+    batch, ensemble = _batch(task, memory.level), task.ensemble
+    # A Jacobian that takes a solve of its own waits until the step has proved good.
+    waits = 0 < batch.sloped < batch.particles and not resolution.chaotic
+    moments = ensemble.moments(trial, batch, resolution, targets, derivatives=not waits)
+    if waits and task.loss(trial, moments, targets) < search.history.loss[-1]:
+        moments = ensemble.with_slopes(moments, trial, batch, resolution, targets)
     # In chaos the loss is rough, and a step gets the benefit of that doubt.
     doubt = memory.roughness * (3 * np.sqrt(np.mean(memory.residual**2)) + 0.5 * memory.roughness)
     gained = search.history.loss[-1] - task.loss(trial, moments, targets) + doubt

@@ -29,7 +29,7 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
     experiment, data = replace(problem.experiment, sample=sample), problem.data
     resolution, ensemble = first_resolution(experiment), replace(problem, experiment=experiment).sharpest_ensemble()
     # The errors of many unknowns are held together, so each is already far within the loosest tolerance.
-    if resolution.tolerance and not ensemble.large:
+    if resolution.tolerance and ensemble.thrift == 1:
         resolution = replace(resolution, tolerance=experiment.tolerance or _TOLERANCE)
     if data and data.snapshots:
         spreads = targets.errors * np.sqrt(data.rows)[:, None]
@@ -50,7 +50,7 @@ def landscape_of(problem: Problem, targets: Targets) -> Landscape:
 
 
 def _particles(landscape: Landscape) -> int:
-    return PARTICLES // 8 if landscape.ensemble.large else PARTICLES
+    return PARTICLES // landscape.ensemble.thrift
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ MOST_EVEN_STEPS = 48
 # A new number of even steps aims at this share of the tolerance, so that the next blocks pass too.
 AIM = 0.5
 # An unknown that starts from zero is credited with this share of the size that it is expected to reach.
-_CREDIT = 0.1
+_CREDIT = 1e-2
 _ATTEMPTS = 8
 NOTHING, LAST, KEPT = range(3)
 

@@ -49,7 +49,10 @@ def new_counters(stream: int) -> Array:
     return np.array([0, 0, stream], np.int64)
 
 
-def chunk_size(particles: int) -> int:
+def chunk_size(particles: int, heavy: bool = False) -> int:
+    """A few `heavy` particles are already worth sharing out."""
+    if heavy and particles <= TABLE_SIZE:
+        return TABLE_SIZE // (2 if particles > TABLE_SIZE // 2 else 4)
     return TABLE_SIZE * min(16, max(1, particles // (64 * TABLE_SIZE)))
 
 
