@@ -2,17 +2,19 @@
 
 import json
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import typer
 
 if TYPE_CHECKING:
     from charsens.store.runs import Run
 
-_PLAIN_LINE_SECONDS = 2.0
+_FIRST_SIGN, _PLAIN_LINE_SECONDS = 1.0, 2.0
+_Report: TypeAlias = Callable[[str, int, int | None, float | None], None]
 
 
 def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> None:
@@ -38,18 +40,11 @@ def report_run(run: "Run", as_json: bool, details: bool = False) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, int, int | None, float | None], None]]:
+def progress() -> Iterator[_Report]:
     """A bar on a terminal, and a line every few seconds anywhere else."""
     if not sys.stderr.isatty():
-        due = time.monotonic()
-
-        def line(stage: str, done: int, total: int | None, loss: float | None) -> None:
-            nonlocal due
-            if done and time.monotonic() >= due:
-                due = time.monotonic() + _PLAIN_LINE_SECONDS
-                print(_described(stage, done, total, loss), file=sys.stderr, flush=True)
-
-        yield line
+        with _plain_lines() as line:
+            yield line
         return
 
     from rich.console import Console
@@ -61,6 +56,36 @@ def progress() -> Iterator[Callable[[str, int, int | None, float | None], None]]
         yield lambda stage, done, total, loss: bar.update(
             task, description=_described(stage, done, total, loss), completed=done, total=total
         )
+
+
+@contextmanager
+def _plain_lines() -> Iterator[_Report]:
+    """A stage with nothing to count still shows that it is alive, ever more rarely so as not to fill a log."""
+    began = printed = time.monotonic()
+    due, finished = began, threading.Event()
+
+    def line(stage: str, done: int, total: int | None, loss: float | None) -> None:
+        nonlocal due, printed
+        if done and time.monotonic() >= due:
+            printed = time.monotonic()
+            due = printed + _PLAIN_LINE_SECONDS
+            print(_described(stage, done, total, loss), file=sys.stderr, flush=True)
+
+    def fill_silences() -> None:
+        nonlocal printed
+        while not finished.wait(_PLAIN_LINE_SECONDS / 8):
+            now = time.monotonic()
+            if now - printed > (1.25 * _PLAIN_LINE_SECONDS + (now - began) / 4 if printed > began else _FIRST_SIGN):
+                printed = now
+                with suppress(OSError):
+                    sys.stderr.write(f"working: {now - began:,.0f} s so far\n")
+
+    (watcher := threading.Thread(target=fill_silences, daemon=True)).start()
+    try:
+        yield line
+    finally:
+        finished.set()
+        watcher.join()
 
 
 def _described(stage: str, done: int, total: int | None, loss: float | None) -> str:

@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import charsens
+from charsens.cli import output
 from charsens.spec import examples
 from tests.helpers import PROBLEMS, command, estimates, example
 
@@ -82,6 +84,25 @@ def test_help_version_and_completion_need_no_heavy_import():
     assert (
         subprocess.check_output([Path(sys.executable).with_name("charsens")], env=os.environ | asking) == b"validate\n"
     )
+
+
+def test_a_silent_stage_shows_that_it_is_working(monkeypatch, capsys):
+    monkeypatch.setattr(output, "_FIRST_SIGN", 0.0)
+    shown = ""
+    with output.progress():
+        for _ in range(600):
+            time.sleep(0.05)
+            if shown := capsys.readouterr().err:
+                break
+    assert shown.startswith("working: ")
+
+
+def test_a_default_fit_loads_neither_numba_nor_scipys_statistics():
+    script = (
+        "import sys, charsens; charsens.fit(charsens.load(sys.argv[1], {'fit': {}}), store=False); "
+        "sys.exit(str({'numba', 'scipy.stats', 'pandas'} & set(sys.modules) or '') or None)"
+    )
+    subprocess.run([sys.executable, "-c", script, GOMPERTZ], check=True)
 
 
 def test_a_terminal_gets_a_progress_bar():
