@@ -21,7 +21,9 @@ $(VENV)/peers: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --only-binary jaxlib,heyoka --editable ".[bench]"
 	touch $@
 
+# Many tests start a process, and Python may be told not to keep its bytecode.
 test: setup
+	$(BIN)/python -m compileall -q charsens
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: setup

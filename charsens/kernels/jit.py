@@ -57,7 +57,6 @@ class Compiled:
 
     addresses: dict[str, int]
     layout: Any
-    library: Any
 
 
 _loaded: dict[str, Compiled] = {}
@@ -119,9 +118,14 @@ def _interruptibly(job: Callable[[], bytes]) -> bytes:
     return result.result()
 
 
+@remembered
+def _engine() -> Any:
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), _new_machine())
+
+
 def _load(key: str, payload: bytes) -> Compiled:
     code, names, layout = pickle.loads(payload)
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _new_machine())
+    engine = _engine()
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return Compiled({name: engine.get_function_address(f"{name}_{key}") for name in names}, layout, engine)
+    return Compiled({name: engine.get_function_address(f"{name}_{key}") for name in names}, layout)

@@ -31,6 +31,8 @@ def first_fits():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         trees = (unpack_release(folder), ROOT)
+        for tree in trees:
+            process(["-m", "compileall", "-q", "charsens"], folder=tree)  # as pip does
         for name, (arguments, repeats) in specs.items():
 
             def fit(side, name=name, arguments=arguments):
