@@ -31,7 +31,6 @@ SLICE_SECONDS = 0.15
 # The work of a snapshot that is reached in even steps, which are not counted.
 EVEN_WORK = 16
 _KICK_WORK = 2
-_WIDE_FROM = 32
 _PARTIAL_SUMS = 2**19
 _REMOTE_PARTICLES = 2**16
 
@@ -133,7 +132,7 @@ class ForwardEnsemble(Ensemble):
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
         chunk = driver.chunk_size(batch.particles, self.thrift > 1)
-        narrow, several = batch.particles < _WIDE_FROM, batch.particles > chunk
+        narrow, several = batch.particles <= 2 * register_doubles(), batch.particles > chunk
         key = (
             narrow,
             several,

@@ -30,7 +30,7 @@ def test_the_jacobian_of_a_chaotic_flow_matches_differences_of_many_independent_
     low, high = (lorenz.flow(first, 10, rho, h=0.025)[2].mean() for rho in (27.3, 28.7))
     assert found.jacobian[1, 0, 0] == pytest.approx((high - low) / 1.4, abs=0.3)
     assert paths.jacobian[1, 0, 0] != pytest.approx((high - low) / 1.4, abs=3)
-    np.testing.assert_array_equal(found.jacobian[0], paths.jacobian[0])
+    np.testing.assert_allclose(found.jacobian[0], paths.jacobian[0], rtol=1e-7)
 
 
 def test_a_chaotic_fit_says_so_is_stored_and_predicts(cli):

@@ -161,7 +161,7 @@ def test_settings_and_values_compile_nothing(monkeypatch):
         )
 
     fitted({})
-    monkeypatch.setattr(jit, "_compile", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(jit, "_machine_code", lambda *_: pytest.fail("compiled again"))
     summary = fitted(
         {"solver.tolerance": 1e-5, "fit.seed": 5, "fit.particles": 20, "parameters.c": 0, "parameters.k.truth": 0.5}
     )

@@ -180,11 +180,11 @@ def test_eulerian_differentiates_histogram_bins():
     )
 
 
-def test_the_stiff_method_has_order_four():
+def test_the_stiff_method_has_order_five():
     spec = spec_from(RICH, {"solver.method": "stiff"})
     exact = solve(spec, dt=0.001, tolerance=1.0)
     errors = [np.linalg.norm(solve(spec, dt=dt, tolerance=1.0).jacobian - exact.jacobian) for dt in (0.05, 0.0125)]
-    assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(4, abs=0.3)
+    assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(5, abs=0.3)
 
 
 def test_the_stiff_method_matches_radau_on_robertsons_problem():

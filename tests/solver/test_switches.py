@@ -326,7 +326,7 @@ def test_a_thousand_doses_compile_nothing_that_one_did_not(lag, monkeypatch):
         return solve(model({"x": 0}, {"x": 0}, doses=doses), dt=1).mean[-1, 0]
 
     assert total(1) == pytest.approx(1 / 1.1)
-    monkeypatch.setattr(jit, "_compile", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(jit, "_machine_code", lambda *_: pytest.fail("compiled again"))
     assert total(1000) == pytest.approx(500_500 / 1.1)
 
 
