@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test lint wheel-check floors-check fuzz fit-all paper paper-quick coverage decisions overview efficiency solver-study bench-starts bench bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check fuzz fit-all paper paper-quick coverage decisions overview efficiency solver-study bench-starts bench bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -22,9 +22,9 @@ $(VENV)/peers: $(VENV)/installed
 	touch $@
 
 # Many tests start a process, and Python may be told not to keep its bytecode.
-test: setup
+test test-slow: setup
 	$(BIN)/python -m compileall -q charsens
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile -m "$(if $(findstring slow,$@),,not )slow"
 
 lint: setup
 	$(BIN)/ruff check .

@@ -27,6 +27,7 @@ def blocks(name, language):
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
+@pytest.mark.slow
 def test_the_commands_run(name, cli):
     shutil.copytree(PROBLEMS, "problems")
     for file, text in zip(("dye.toml", "kinase.toml"), blocks(name, "toml")):
@@ -49,6 +50,7 @@ def test_the_commands_run(name, cli):
             assert 0.5 * truth < entry["interval"][0] < truth < entry["interval"][1] < 2 * truth
 
 
+@pytest.mark.slow
 def test_the_readmes_first_commands_run_on_real_data(cli, shared):
     shutil.copytree(PROBLEMS, "problems")
     shutil.copy(shared / "data/tumour/lung_vol_data.txt", ".")
@@ -77,6 +79,7 @@ def test_links_lead_somewhere():
             assert (file.parent / target).exists(), (file, target)
 
 
+@pytest.mark.slow
 def test_the_cytometrists_walk_leads_from_tubes_to_the_true_rates(cli):
     generator, rows = np.random.default_rng(0), ["file,time,dose,day"]
     Path("tubes").mkdir()

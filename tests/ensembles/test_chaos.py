@@ -33,6 +33,7 @@ def test_the_jacobian_of_a_chaotic_flow_matches_differences_of_many_independent_
     np.testing.assert_allclose(found.jacobian[0], paths.jacobian[0], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_chaotic_fit_says_so_is_stored_and_predicts(cli):
     run = charsens.fit(spec_from(lorenz.SPEC), lorenz.rows(np.random.default_rng(0), (4.0, 6.0)), out="run")
     summary = cli("show", "run", "--json").json

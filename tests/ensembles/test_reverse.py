@@ -69,10 +69,12 @@ def test_the_crossed_gradient_pairs_different_particles(small):
     )
 
 
+@pytest.mark.slow
 def test_cdf_features_recover_the_marginals():
     assert max(fit_summary(example("neural_cdf"))["wasserstein"]["w"]) <= 0.02
 
 
+@pytest.mark.slow
 def test_algorithm_1_trains_a_scalar_field_that_matches_the_moments_but_not_the_marginal():
     summary = fit_summary(example("neural_scalar", {"fit.iterations": 500, "fit.average": 100}))
     assert summary["loss"] < 0.01

@@ -16,6 +16,7 @@ def errors(summary):
 
 
 @pytest.mark.parametrize(("unit", "start"), [(1e-9, 1e-3), (1e-12, 1e-4), (1e9, 1e3), (1e9, 0)])
+@pytest.mark.slow
 def test_a_rate_in_odd_units_from_a_far_start_gets_the_same_verdict(unit, start):
     changes = {
         "model.equations.x": "-k/unit*x^2",

@@ -18,6 +18,7 @@ def errors(summary):
 
 
 @pytest.mark.parametrize("name", list(RIGHT)[:5])  # test_windows.py and test_chaos.py have the others
+@pytest.mark.slow
 def test_intervals_cover_and_right_models_pass(name):
     coverage, poor, _ = run_study(RIGHT[name], 60)
     assert min(coverage.values()) >= 0.85
@@ -25,6 +26,7 @@ def test_intervals_cover_and_right_models_pass(name):
     assert poor <= 0.08
 
 
+@pytest.mark.slow
 def test_the_study_fails_a_wrong_model_and_wrong_intervals():
     wrong_model, groups_ignored, files_pooled = WRONG.values()
     assert run_study(wrong_model, 10)[1] == 1
@@ -121,6 +123,7 @@ def test_a_sampling_error_is_given_only_where_it_bounds_the_real_one():
     assert [entry["sampling_error"] for entry in stochastic.values()] == [None, None]
 
 
+@pytest.mark.slow
 def test_many_single_rows_do_not_raise_a_false_alarm():
     def alarmed(seed):
         generator = np.random.default_rng(seed)
@@ -199,6 +202,7 @@ def test_profiles_of_a_stochastic_fit_match_the_sandwich_too():
         assert np.ptp(profiles[name]["interval"]) == pytest.approx(np.ptp(entry["interval"]), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_prediction_says_when_its_fit_fell_short():
     def stop(stage, done, total, loss):
         if done:

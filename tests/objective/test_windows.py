@@ -60,6 +60,7 @@ def test_the_trend_within_a_window_is_not_taken_for_scatter(features):
     assert codes(summary) == []
 
 
+@pytest.mark.slow
 def test_single_rows_determine_the_spreads():
     spec, scores = spec_from(SPARSE, {"fit.particles": 1024}), []
     for seed in range(8):
@@ -69,6 +70,7 @@ def test_single_rows_determine_the_spreads():
     assert 0.6 < np.std(scores) < 1.4
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_windows(cli):
     def stop(stage, done, *_):
         if done >= 2:
@@ -84,6 +86,7 @@ def test_a_run_keeps_its_windows(cli):
     assert charsens.identify(charsens.open_run("run"))["loss"] == pytest.approx(summary["loss"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_estimate_does_not_depend_on_where_the_weights_began():
     rows = sparse_rows(np.random.default_rng(0), 1200)
     near, far = (fitted(spec_from(SPARSE, {"fit.particles": 2048, "fit.starts": count}), rows) for count in (1, 3))

@@ -35,6 +35,7 @@ def roadrunner_path(runner, species, times, values):
 
 
 @pytest.mark.parametrize("name", ["boehm", "raia", "bachmann"])
+@pytest.mark.slow
 def test_paths_and_jacobians_agree_with_roadrunner(shared, name):
     roadrunner = pytest.importorskip("roadrunner")
     file, written = shared / f"data/sbml/{name}.xml", tomllib.loads((shared / f"data/sbml/{name}.toml").read_text())

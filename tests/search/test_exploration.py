@@ -31,6 +31,7 @@ def circle(w, g, **fit):
     return spec_from(CIRCLE, {"parameters.w.start": w, "parameters.g.start": g, "fit": {"particles": 1024, **fit}})
 
 
+@pytest.mark.slow
 def test_a_rough_guess_finds_what_a_local_search_misses():
     misses = []
     for start in ((20, 0.02), (9, 0.9), (40, 0.002)):
@@ -76,6 +77,7 @@ def test_a_start_that_blows_up_is_left_behind_and_named():
         fitted(spec_from(text, {"parameters.a.min": 2.5}), None)
 
 
+@pytest.mark.slow
 def test_a_search_is_resumed_from_every_state_and_does_not_depend_on_threads(monkeypatch):
     np.savetxt("rows.csv", np.array(list(circle_rows().values())).T, delimiter=",", header="time,seen", comments="")
     spec = circle(20, 0.02).changed(data="rows.csv")

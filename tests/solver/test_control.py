@@ -91,6 +91,7 @@ def test_a_substrate_does_not_pass_the_pole_of_its_rate():
     np.testing.assert_allclose(rows[1:], np.maximum(rows[0] - 0.7 * np.array([[1.3], [3]]), 0), atol=3e-5)
 
 
+@pytest.mark.slow
 def test_the_rungs_change_no_bit_with_the_threads_or_a_resume():
     events = [{"when": "x > 1.5", "set": {"x": 1}}]
     for tables in ({}, {"events": events}):

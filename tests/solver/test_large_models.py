@@ -107,6 +107,7 @@ def test_a_looped_routine_assigns_at_once_and_repeats(columns, passes, part):
     np.testing.assert_allclose(work, np.vstack([a, b, rest]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_model_is_fitted_as_well_with_few_tangents(monkeypatch):
     spec = web_spec(13, "stiff").changed({"fit": {"search": "local", "particles": 1024}})
     rows = charsens.simulate(spec, 200, seed=1).columns

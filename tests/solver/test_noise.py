@@ -235,6 +235,7 @@ def test_memory_grows_with_neither_steps_nor_particles():
     ("level", "time", "variance"),
     [("s*cos(2*pi*t)", 32, 0.36 * 16), ("20*s*exp(-((t - 3.3)/0.02)^2)", 10, 144 * 0.02 * np.sqrt(np.pi / 2))],
 )
+@pytest.mark.slow
 def test_a_cycle_or_a_pulse_of_noise_does_not_fall_between_the_kicks(level, time, variance):
     changes = {"model.equations.x": 0, "model.noise.x": level, "parameters.k": None, "data.times": [time]}
     found = charsens.identify(spec_from(REVERTING, changes | {"fit.particles": 2}))

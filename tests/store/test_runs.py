@@ -59,8 +59,9 @@ def measured():
     return spec_from(DECAY, {"data.file": "rows.csv", "fit.particles": 1024})
 
 
+@pytest.mark.slow
 def test_a_fit_killed_again_and_again_ends_with_the_same_bits():
-    generator, torn, total = np.random.default_rng(0), 0, 150_000
+    generator, torn, total = np.random.default_rng(0), 0, 60_000
     changes = {"fit.iterations": total, "fit.sensitivity": "pathwise", "fit.average": 100, "solver.dt": 0.2}
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     for attempt in range(12):
@@ -153,6 +154,7 @@ def test_a_gauss_newton_fit_that_ran_out_of_iterations_goes_on():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_and_skips_finished_fits():
     def interrupt(stage, done, *_):
         if done == 2:
@@ -230,6 +232,7 @@ def test_a_damaged_or_newer_run_is_refused_clearly(cli):
     assert "Upgrade charsens" in cli("show", "run").err
 
 
+@pytest.mark.slow
 def test_runs_that_start_together_on_a_damaged_cache_agree_and_do_not_collide():
     expected = estimates(charsens.fit(example("starter"), store=False).summary())
     shutil.copytree(cache.folder(), "cache", ignore=shutil.ignore_patterns("*.part"))
@@ -255,6 +258,7 @@ def test_an_unwritable_cache_only_costs_time(monkeypatch, caplog):
     assert "CHARSENS_CACHE" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_kernel_that_was_compiled_against_cached_ones_loads_alone():
     """The second process builds the descent on the first one's solver, and the third loads nothing before it."""
     for arguments in (

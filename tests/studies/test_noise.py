@@ -66,6 +66,7 @@ def test_a_neural_drift_sees_the_paths_of_the_kernels_and_pulls_back_through_the
     np.testing.assert_allclose(solve(spec, dt=0.25).jacobian, slopes, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_crossed_estimator_is_unbiased_with_girsanovs_weight():
     gates = {"features.expressions": ["step(x - 0.4)"], "parameters.s": 0.6, "initial.x": 1, "parameters.k.truth": 0.5}
     for estimator, passes in (("crossed", True), ("naive", False)):

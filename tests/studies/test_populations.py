@@ -60,6 +60,7 @@ def test_samples_give_the_kind_that_made_them():
     assert undosed.size()[2] / 20_000 == pytest.approx(1 / 3, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_mixture_gives_its_shares_and_a_swap_is_no_second_optimum(cli):
     run = charsens.fit(spec_from(MIXTURE), mixed_rows(np.random.default_rng(0)), out="run")
     summary = run.summary()
@@ -216,6 +217,7 @@ features.family = "auto"
 """
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_growth_law_beside_a_fitted_dose():
     def grown(x, time):
         return 3 / (1 + (3 / x - 1) * np.exp(-1.2 * time))
@@ -230,6 +232,7 @@ def test_a_network_learns_a_growth_law_beside_a_fitted_dose():
     assert Path("run/terms.png") in charsens.plot("run")
 
 
+@pytest.mark.slow
 def test_a_network_stops_before_it_learns_the_noise(cli):
     time = np.repeat([0.5, 1, 2, 3, 4], 1000)
     x = 1 / (1 + (1 / np.random.default_rng(0).lognormal(-1.5, 0.4, len(time)) - 1) * np.exp(-time))

@@ -35,6 +35,7 @@ def test_cd8(shared):
     np.testing.assert_allclose(found["moments"][:4], [11.4494, 11.5548, 7.0197, 20.2478], atol=6e-5)
 
 
+@pytest.mark.slow
 def test_signalling6(shared):
     summary = fit_summary(example("signalling6", data=shared / "data/signalling6"))
     for entry in summary["parameters"].values():

@@ -83,6 +83,7 @@ def test_a_wrong_hold_out_is_named(times, rows, words):
         build_problem(spec_from(DECAY, {"fit.hold_out": times, "data.times": [1, 2]}), rows)
 
 
+@pytest.mark.slow
 def test_the_gulf_forecast_beats_repeating_the_last_snapshot(shared):
     table = pd.read_csv(shared / "data/forecast/gulf.csv")
     before, last = (table[table.time == time][["x", "y"]].to_numpy() for time in (7.2, 8))
@@ -92,6 +93,7 @@ def test_the_gulf_forecast_beats_repeating_the_last_snapshot(shared):
     assert charsens.score(run)["snapshots"][0]["mmd2"] < repeated / 2
 
 
+@pytest.mark.slow
 def test_the_repressilator_with_a_hidden_gene(shared):
     changes = {"features": {"of": ["x", "y"]}, "fit.particles": 2048}
     summary = fit_summary(example("repressilator", changes, shared / "data/forecast"))

@@ -79,6 +79,7 @@ def test_jobs_wait_on_an_empty_cluster_and_a_late_worker_is_checked(tmp_path):
             pool.call(abs, -1)
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_killed_worker_and_matches_the_local_one(cluster):
     address, workers, folder = cluster
 
