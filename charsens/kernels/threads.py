@@ -83,8 +83,11 @@ def _helpers() -> ThreadPoolExecutor:
 def together(job: Callable[[], object], pieces: int) -> None:
     """Calls `job` in this thread, and in any others of a team that wake before it is done."""
     with team(pieces) as size:
-        helping = [_helpers().submit(job) for _ in range(size - 1)]
+        helping = []
         try:
+            with suppress(RuntimeError):  # no thread can be had, as once the main one has ended
+                for _ in range(size - 1):
+                    helping.append(_helpers().submit(job))
             job()
         finally:
             for helper in helping:
