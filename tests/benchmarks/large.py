@@ -14,6 +14,7 @@ from tests.benchmarks.release import RELEASE, unpack_release
 from tests.benchmarks.timing import markdown, process, process_with_memory, seconds
 from tests.helpers import PROBLEMS, ROOT, web_spec
 
+_LIBRARIES = "typer, pydantic.main, rich.table, h5py, llvmlite.binding, scipy.linalg, scipy.special"
 _SIZES, _PARTICLES = (20, 50, 100, 200), 64  # one chunk, so one core
 
 
@@ -25,7 +26,7 @@ def published():
 def first_fits():
     """Whole processes of this checkout and of the first release, taking turns, from an empty cache."""
     specs = {
-        "gompertz": ([PROBLEMS / "gompertz.toml", "--set", "fit={}"], 5),
+        "gompertz": ([PROBLEMS / "gompertz.toml", "--set", "fit={}"], 9),
         "bachmann": ([FOLDER / "bachmann.toml"], 1),
     }
     rows = []
@@ -47,6 +48,8 @@ def first_fits():
                 rows.append([f"{name}: {label}", old, new, old / new])
             labels = ("loss", "median error of log parameters", "parameters within 1%")
             rows += [[f"{name}: {label}", *first[:, column], ""] for column, label in enumerate(labels, 1)]
+    bare = np.median([process(["-c", f"import {_LIBRARIES}"], {"OPENBLAS_NUM_THREADS": "1"})[0] for _ in range(9)])
+    rows.insert(2, ["Importing the libraries alone (s)", "", bare, ""])
     return markdown(["", RELEASE, "Now", f"{RELEASE} / now"], rows)
 
 

@@ -67,6 +67,7 @@ def against_peers(name):
         "Gradient: charsens (ms)": 1e3 * own,
         **ratios,
         "Share of peak floating-point rate (%)": 100 * share,
+        "JAX, best of four ways / the same operations at peak": times["JAX, best of four ways"] / (own * share),
         **rows,
     }
 
