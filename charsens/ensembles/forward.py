@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, first_resolution
+from charsens.ensembles.batch import Batch, Stream, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
@@ -132,7 +132,9 @@ class ForwardEnsemble(Ensemble):
         self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
     ) -> Prepared:
         chunk = driver.chunk_size(batch.particles, self.thrift > 1)
-        narrow, several = batch.particles <= 2 * register_doubles(), batch.particles > chunk
+        # Only a stochastic descent solves so few particles often enough to repay compiling for them.
+        narrow = batch.particles <= 2 * register_doubles() and batch.stream >= Stream.DESCENT
+        several = batch.particles > chunk
         key = (
             narrow,
             several,

@@ -109,7 +109,7 @@ def _interruptibly(job: Callable[[], bytes]) -> bytes:
     def work() -> None:
         try:
             result.set_result(job())
-        except Exception as error:
+        except BaseException as error:  # or the caller would wait for ever
             result.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()
