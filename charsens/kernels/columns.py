@@ -4,9 +4,12 @@ Written out for each parameter, the code of a large model grows as states × par
 compile, and runs from main memory.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from charsens.kernels.graph import ZERO, Value, node, ordered, total
+from charsens.kernels.graph import ZERO, Value, dot, node, ordered, total
+
+# With fewer entries, working a sum out is cheaper than fetching it from a table that may outgrow the cache.
+_FEWEST_TABLED = 3
 
 
 def column_slot(buffer: int, first: int, stride: int) -> Value:
@@ -18,11 +21,18 @@ def chosen(column: int) -> Value:
     return node("chosen", payload=column)
 
 
+def picked(entries: Mapping[int, Value]) -> Value:
+    """In each column its own entry, or 0. It has no derivative, so it comes after all differentiation."""
+    if len(entries) < _FEWEST_TABLED:
+        return dot(entries.values(), map(chosen, entries))
+    return node("picked", *entries.values(), payload=tuple(entries))
+
+
 def by_column(outputs: Iterable[Value]) -> set[Value]:
     """All that differs from column to column."""
     found: set[Value] = set()
     for value in ordered(outputs):
-        leaf = value.op == "chosen" or (value.op == "slot" and len(value.payload) == 3)
+        leaf = value.op in ("chosen", "picked") or (value.op == "slot" and len(value.payload) == 3)
         if leaf or (value.op != "over_columns" and not found.isdisjoint(value.args)):
             found.add(value)
     return found

@@ -138,15 +138,20 @@ def own_steps(system: System, stepper: Stepper, area: Area, checked: bool, hands
 def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rates:
     """Each unknown's error is measured against its own value, down to a share of its largest and to rounding."""
     # A sensitivity that is nothing but rounding shows that only once the state has moved, if that starts from zero.
-    rates, allowed = list(system.rates.values()), {}
+    rates, allowed = [rate for y, rate in system.rates.items() if y not in system.looped], {}
     before, after = ({TIME: t}, {TIME: t + h, **step.new})
     gross = magnitudes(rates)
     gross = [*substitute(gross[: area.states], before), *substitute(gross[area.states :], after)]
+    coefficients = substitute(magnitudes(system.linear.coefficients), after)
+    factors = {x: abs(after.get(x, x)) for x in system.linear.factors}
+    gross += system.linear.sums(dict.fromkeys(system.looped, ZERO), (coefficients, factors)).values()
     sizes, noise = dict(zip(system.rates, area.slots(area.sizes))), _noise(system, area)
     for index, (y, size) in enumerate(sizes.items()):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
-            floor = 1e3 * _HELD / tolerance if y in system.rebounding else segment(Segment.FLOOR) * size
+            # A tangent follows its state's steps, so those already look after it while both are small.
+            share = segment(Segment.FLOOR) if index < area.states else apply("sqrt", segment(Segment.FLOOR))
+            floor = 1e3 * _HELD / tolerance if y in system.rebounding else share * size
             scale = larger(abs(y), abs(step.new[y])) + floor
             # At a singular point the bound on the rounding is itself undefined.
             rounding = select(less(gross[index], math.inf), gross[index], 0.0)

@@ -106,7 +106,10 @@ def rodas(system: System, t: Value, h: Value) -> Step:
     and the tangents are the exact derivatives of the state's step.
     """
     rates, blocks, differentiate = system.rates, system.blocks, partial(derive.differentiate, jump=ZERO)
-    state, unknowns, slopes = blocks[0], list(rates), list(rates.values())
+    state, unknowns, linear = blocks[0], list(rates), system.linear
+    # A loop's tangent takes its rates from coefficients, which are worked out once for all columns.
+    plain = [y for y in unknowns if y not in system.looped]
+    slopes, count = [*(rates[y] for y in plain), *linear.coefficients], len(plain)
 
     def now(values: Sequence[Value]) -> list[Value]:
         return substitute(values, {TIME: t})
@@ -122,15 +125,16 @@ def rodas(system: System, t: Value, h: Value) -> Step:
     for offset, drift_weight, point_weights, side_weights in _RODAS_STAGES:
         point = {y: y + dot(point_weights, stages[y]) for y in unknowns}
         scaled_weights = [weight * (1 / h) for weight in side_weights]
-        side = {
-            y: slope + dot(scaled_weights, stages[y]) + (drift_weight * h) * change
-            for y, slope, change in zip(unknowns, substitute(slopes, {TIME: t + offset * h, **point}), drift)
-        }
+        there, drifted = substitute(slopes, {TIME: t + offset * h, **point}), [(drift_weight * h) * d for d in drift]
+        earlier = {y: dot(scaled_weights, stages[y]) for y in unknowns}
+        side = {y: slope + earlier[y] + change for y, slope, change in zip(plain, there, drifted)}
         increments = dict(zip(state, solve(factors, [side[y] for y in state])))
-        coupling = dict(zip(unknowns, differentiate(slopes_now, increments)))
+        coupling = differentiate(slopes_now, increments)
+        side = {y: side[y] + change for y, change in zip(plain, coupling)}
+        changes = [a + b for a, b in zip(coupling[count:], drifted[count:])]
+        side |= linear.sums({y: earlier[y] for y in system.looped}, (changes, {}), (there[count:], point))
         for block in tangents:
-            right_side = [ZERO if y is ZERO else side[y] + coupling[y] for y in block]
-            increments.update(zip(block, solve(factors, right_side)))
+            increments.update(zip(block, solve(factors, [ZERO if y is ZERO else side[y] for y in block])))
         for y in unknowns:
             stages[y].append(increments[y])
     return Step({y: point[y] + stages[y][-1] for y in unknowns}, {y: stages[y][-1] for y in unknowns})

@@ -5,14 +5,15 @@ gives the rate of change of each of its unknowns.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from charsens.expressions.bounds import multiplies_itself
 from charsens.expressions.derive import differentiate, partials
 from charsens.expressions.references import TIME
+from charsens.kernels.columns import by_column, picked
 from charsens.kernels.graph import (
     ONE,
     ZERO,
@@ -21,6 +22,7 @@ from charsens.kernels.graph import (
     apply,
     dot,
     less,
+    ordered,
     select,
     substitute,
     total,
@@ -29,6 +31,25 @@ from charsens.kernels.linear_algebra import Matrix, factorise, solve, times, tra
 from charsens.models.field import Derivatives
 
 Rates: TypeAlias = dict[Value, Value]
+
+
+class Linear(NamedTuple):
+    """The rates of a tangent that stands for all, as coefficients that all columns share times what each has of its own."""
+
+    unknowns: list[Value]  # whose rate each coefficient belongs to
+    factors: list[Value]
+    coefficients: list[Value]
+
+    def sums(self, start: Rates, *products: tuple[Sequence[Value], Mapping[Value, Value]]) -> Rates:
+        """Adds to `start` each product of other coefficients with the factors, of which it may replace some."""
+        sums, forcings = dict(start), {y: dict[int, Value]() for y in start}
+        for coefficients, replaced in products:
+            for y, factor, coefficient in zip(self.unknowns, self.factors, coefficients):
+                if factor.op == "chosen":
+                    forcings[y][factor.payload] = forcings[y].get(factor.payload, ZERO) + coefficient
+                else:
+                    sums[y] += coefficient * replaced.get(factor, factor)
+        return {y: sums[y] + picked(forcings[y]) for y in start}
 
 
 @dataclass(frozen=True)
@@ -54,6 +75,21 @@ class System:
     def rebounding(self) -> list[Value]:
         """The states whose error must stay relative however small they become."""
         return [y for y in self.blocks[0] if multiplies_itself(y, self.rates[y])]
+
+    @cached_property
+    def looped(self) -> Rates:
+        """The rates of the tangent that stands for all, if there is one."""
+        varying = by_column(self.rates)
+        return {y: rate for y, rate in self.rates.items() if y in varying}
+
+    @cached_property
+    def linear(self) -> Linear:
+        rates = list(self.looped.values())
+        varying = by_column(rates)
+        factors = [value for value in ordered(rates) if value in varying and not value.args]
+        rows = zip(factors, partials(rates, factors, jump=ZERO))
+        terms = [(y, x, slope) for x, row in rows for y, slope in zip(self.looped, row) if slope is not ZERO]
+        return Linear(*([term[index] for term in terms] for index in range(3)))
 
     def reversed(self) -> "System":
         """The same paths from the end to the start, in a time of the opposite sign."""

@@ -7,7 +7,7 @@ run once or for each column in turn. A sum over the columns ends a phase, since 
 import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
 
 from charsens.kernels.columns import by_column, column_slot
@@ -51,7 +51,7 @@ def staged(routine: Routine) -> Staged:
     if routine.repeat_while:
         stores[again] = select(routine.repeat_while, 1.0, 0.0)
     stores = dict(zip(stores, _with_reciprocals(list(stores.values()))))
-    steps, leaves = _by_phase(stores, bool(routine.repeat_while), reserved)
+    steps, leaves = _by_phase(stores, bool(routine.repeat_while), reserved, routine.columns)
     leaves |= {v: column_slot(SCRATCH, middle + v.payload, -1) for v in ordered(stores.values()) if v.op == "chosen"}
     steps[0].append((slot(SCRATCH, middle), ONE))
     cut = [(phase, part) for phase, own in enumerate(steps) for part in _parts(own)]
@@ -71,7 +71,7 @@ def _with_reciprocals(outputs: list[Value]) -> list[Value]:
     """A divisor that all lanes share is inverted once."""
     varying, new = set[Value](), dict[Value, Value]()
     for value in ordered(outputs):
-        if is_per_lane(value) or value.op == "chosen" or not varying.isdisjoint(value.args):
+        if is_per_lane(value) or value.op in ("chosen", "picked") or not varying.isdisjoint(value.args):
             varying.add(value)
             args = [new.get(arg, arg) for arg in value.args]
             if value.op == "div" and value.args[1] not in varying:
@@ -86,14 +86,19 @@ _Step = tuple[Value | None, Value]
 
 
 def _by_phase(
-    stores: dict[Value, Value], repeated: bool, reserved: Iterator[int]
+    stores: dict[Value, Value], repeated: bool, reserved: Iterator[int], columns: int
 ) -> tuple[list[list[_Step]], dict[Value, Value]]:
-    """Each value as early as it can be had, and the results last. Also the slot of each sum over the columns."""
+    """Each value as early as it can be had, and the results last. Also the slots of the sums and the tables."""
     varying, phase_of, sums = by_column([*stores, *stores.values()]), dict[Value, int](), dict[Value, Value]()
     steps: dict[int, list[_Step]] = {}
     for value in ordered(stores.values()):
         changes = not repeated or value is PASSES or value in stores
         phase = max((phase_of[arg] for arg in value.args), default=int(changes))
+        if value.op == "picked":
+            table = list(islice(reserved, columns))
+            sums[value] = column_slot(SCRATCH, table[0], 1)
+            for column, entry in zip(value.payload, value.args):
+                steps.setdefault(phase_of[entry], []).append((slot(SCRATCH, table[column]), entry))
         if value in varying or value.op == "over_columns":
             phase = max(2, phase + phase % 2)
         if value.op == "over_columns":
@@ -101,7 +106,7 @@ def _by_phase(
             steps.setdefault(phase - 1, []).append((running, ZERO))
             steps.setdefault(phase, []).extend([(None, more := node("add", running, *value.args)), (running, more)])
             phase += 1
-        elif value.args:
+        elif value.args and value.op != "picked":
             steps.setdefault(phase, []).append((None, value))
         phase_of[value] = phase
     looped = [target for target in stores if target in varying]
