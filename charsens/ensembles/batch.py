@@ -33,6 +33,10 @@ class Batch(NamedTuple):
     sobol: bool = True
     sloped: int = 0  # unless it is 0, the Jacobian of `moments` comes from only so many
 
+    @property
+    def slopes_apart(self) -> bool:
+        return 0 < self.sloped < self.particles
+
 
 def first_resolution(experiment: Experiment) -> Resolution:
     return Resolution(

@@ -100,7 +100,7 @@ class Ensemble(ABC):
         """The features' means in the targets' frame."""
         if self.work > self.last_work:
             raise OverBudget
-        if derivatives and 0 < batch.sloped < batch.particles:
+        if derivatives and batch.slopes_apart:
             found = self.moments(parameters, batch, resolution, targets, False)
             return self.with_slopes(found, parameters, batch, resolution, targets)
         count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular

@@ -4,6 +4,7 @@ Holding the particles fixed makes the loss a smooth least-squares problem. Most 
 ensemble; each larger one starts from the last answer and chooses its own tolerance.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from charsens.ensembles.reference import replicate, without_effect
 from charsens.errors import ComputationError
 from charsens.results.course import Resolution
 from charsens.search.state import Region, Search, Task
-from charsens.search.trust_region import bounded_step
+from charsens.search.trust_region import bent_step, bounded_step
 
 _COARSE_SIZES = (256, 4096)
 _COARSE_ITERATIONS = 50
@@ -64,18 +65,51 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
     # A step that promises little only because the radius cuts it short is tried all the same.
     cramped = memory.growing and length > 0.9 * memory.radius
     spent = not last_level and search.iteration - memory.entered >= _COARSE_ITERATIONS
-    factors = np.exp(np.clip(step, -_MOST_FOLDS, _MOST_FOLDS))
-    trial = np.where(task.logarithmic, search.parameters * factors, search.parameters + scale * step)
-    trial = np.clip(trial, task.lower, task.upper)
-    trial = np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
+
+    def after(step: Array) -> Array:
+        factors = np.exp(np.clip(step, -_MOST_FOLDS, _MOST_FOLDS))
+        trial = np.where(task.logarithmic, search.parameters * factors, search.parameters + scale * step)
+        trial = np.clip(trial, task.lower, task.upper)
+        return np.where(step == low, task.lower, np.where(step == high, task.upper, trial))
+
     if (promised <= negligible and not cramped) or promised <= 0 or memory.idle >= 3 or spent or _creeps(task, search):
         if pause:
             return search
         ended = _finish(task, search) if last_level else _enter(task, search, memory.level + 1)
-        return _extrapolated(ended, trial, change) if ended.status == "converged" and memory.roughness else ended
+        return _extrapolated(ended, after(step), change) if ended.status == "converged" and memory.roughness else ended
     if search.iteration >= task.settings.iterations:
         return replace(search, status="not-converged")
-    return _try(task, replace(search, iteration=search.iteration + 1), trial, length, promised, negligible)
+    search = replace(search, iteration=search.iteration + 1)
+    if _waits(task, search):
+        foreseen = _rehearsal(task, search)
+        step, gained = bent_step(jacobian, residual, low, high, step, lambda step: foreseen(after(step)))
+        if gained <= 0:
+            return replace(
+                search, memory=replace(memory, radius=0.3 * length, growing=False, blocked=gained == -np.inf)
+            )
+    return _try(task, search, after(step), length, promised, negligible)
+
+
+def _waits(task: Task, search: Search) -> bool:
+    """Whether the Jacobian takes a solve of its own, which can wait until a step has proved good."""
+    return _batch(task, search.region.level).slopes_apart and not search.resolution.chaotic
+
+
+def _rehearsal(task: Task, search: Search) -> Callable[[Array], Array | None]:
+    """The residual at a nearby point, from how that of the few particles that give the Jacobian changes."""
+    batch, targets = _batch(task, search.region.level), search.targets
+
+    def of_few(point: Array) -> Array | None:
+        found = task.ensemble.moments(point, batch._replace(particles=batch.sloped), search.resolution, targets, False)
+        return np.append(targets.residual(found.mean), task.priors.residual(point)) if found.sound(targets) else None
+
+    here = of_few(search.parameters)
+
+    def foreseen(point: Array) -> Array | None:
+        there = of_few(point)
+        return None if here is None or there is None else search.region.residual + (there - here)
+
+    return foreseen
 
 
 def _creeps(task: Task, search: Search) -> bool:
@@ -104,9 +138,7 @@ def _step_to(task: Task, point: Array, scale: Array, bound: Array) -> Array:
 def _try(task: Task, search: Search, trial: Array, length: float, promised: float, negligible: float) -> Search:
     """Moves to the trial point if the loss falls there, and adapts the radius to how well that was foreseen."""
     memory, targets, resolution = search.region, search.targets, search.resolution
-    batch, ensemble = _batch(task, memory.level), task.ensemble
-    # A Jacobian that takes a solve of its own waits until the step has proved good.
-    waits = 0 < batch.sloped < batch.particles and not resolution.chaotic
+    batch, ensemble, waits = _batch(task, memory.level), task.ensemble, _waits(task, search)
     moments = ensemble.moments(trial, batch, resolution, targets, derivatives=not waits)
     if waits and task.loss(trial, moments, targets) < search.history.loss[-1]:
         moments = ensemble.with_slopes(moments, trial, batch, resolution, targets)

@@ -1,5 +1,7 @@
 """One Gauss–Newton step inside a ball and a box."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from charsens.arrays import Array
@@ -7,6 +9,7 @@ from charsens.arrays import Array
 # A step goes at most this far towards a bound, since a spread of exactly 0 has no slope to leave by.
 _APPROACH = 0.9
 _SNAP = 1e-4
+_BENDS, _LONGEST_BEND = 6, 0.5  # of the step
 
 
 def bounded_step(jacobian: Array, residual: Array, low: Array, high: Array, radius: float) -> Array:
@@ -31,6 +34,29 @@ def bounded_step(jacobian: Array, residual: Array, low: Array, high: Array, radi
         step = np.clip(step + shares[first] * (goal - step), low, high)
         step[first], free[first] = wall[first], False
     return step
+
+
+def bent_step(
+    jacobian: Array, residual: Array, low: Array, high: Array, step: Array, residual_at: Callable[[Array], Array | None]
+) -> tuple[Array, float]:
+    """The step, bent to follow a curved valley, and what the loss then gains. This pays where residuals are cheap.
+
+    Each bend cancels what the residual has beyond its linear model, under the damping that gave the step.
+    """
+    aim, length = residual + jacobian @ step, float(np.linalg.norm(step))
+    damping = max(-float(aim @ (jacobian @ step)), 0.0) / length**2
+    damped = np.vstack([jacobian, np.sqrt(damping) * np.eye(len(step))])
+    best, gained, bend = step, -np.inf, np.zeros(len(step))
+    for _ in range(_BENDS):
+        found = residual_at(step + bend)
+        if found is None or not (gain := 0.5 * float(residual @ residual - found @ found)) > gained:
+            break
+        best, gained = step + bend, gain
+        if gained > 0.9 * 0.5 * (residual @ residual - aim @ aim):
+            break
+        excess = np.append(found - aim - jacobian @ bend, np.zeros(len(step)))
+        bend = bounded_step(damped, excess, low - step, high - step, _LONGEST_BEND * length)
+    return best, gained
 
 
 def _ball_step(jacobian: Array, residual: Array, radius: float) -> Array:

@@ -34,7 +34,7 @@ Rates: TypeAlias = dict[Value, Value]
 
 
 class Linear(NamedTuple):
-    """The rates of a tangent that stands for all, as coefficients that all columns share times what each has of its own."""
+    """The looped tangent's rates, as coefficients that all columns share times factors that each has of its own."""
 
     unknowns: list[Value]  # whose rate each coefficient belongs to
     factors: list[Value]

@@ -12,7 +12,7 @@ from charsens.ensembles import forward
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.estimators import CROSSED
-from charsens.kernels.columns import chosen, column_slot, summed
+from charsens.kernels.columns import chosen, column_slot, picked, summed
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
 from charsens.kernels.graph import ONE, ZERO, less, ordered, select, symbol
 from charsens.kernels.jit import compile_routines
@@ -34,6 +34,11 @@ data.times = [0.6, 2]
 VARIANTS = {
     "even steps": {"doses": [{"time": 1, "state": "y", "amount": "a*x"}]},
     "stiff, from rest": {"solver.method": "stiff", "model.steady_state.conditions.u": 0},
+    "stiff, driven in time, with a switch and an infusion": {
+        "solver.method": "stiff",
+        "model.equations.x": "u + a*sin(3*c*t)^2 - b*x*y + m*step(x - 1.5) - 0.1*c*x",
+        "doses": [{"time": "m", "state": "y", "amount": "b", "duration": "c"}],
+    },
     "events and a fitted lag": {
         "events": [{"when": "y > 1.2*c", "set": {"y": "0.1*a"}}],
         "doses": [{"time": "m", "state": "x", "amount": "b", "duration": 0.5}],
@@ -90,7 +95,7 @@ def test_a_hub_is_eliminated_last_and_so_fills_nothing_in():
 @given(st.integers(1, 20), st.integers(1, 4), st.integers(1, 12))
 def test_a_looped_routine_assigns_at_once_and_repeats(columns, passes, part):
     first, second, own = slot(Buffer.WORK, 0), slot(Buffer.WORK, 1), column_slot(Buffer.WORK, 2, 1)
-    grown = own * 0.5 + first + 3 * chosen(columns // 2)
+    grown = own * 0.5 + first + 3 * chosen(columns // 2) + picked({c: second / (c + 9) for c in range(0, columns, 2)})
     whole = summed([second, grown * grown])
     assignments = {first: second, second: first + ONE / whole, own: select(less(grown, 3.0), grown, grown / whole)}
     routine = Routine(assignments, less(PASSES + 1, passes), 2, columns)
@@ -101,6 +106,7 @@ def test_a_looped_routine_assigns_at_once_and_repeats(columns, passes, part):
     (a, b), rest = work[:2].copy(), work[2:].copy()
     for _ in range(passes):
         rest = rest * 0.5 + a + 3 * (np.arange(columns) == columns // 2)[:, None]
+        rest[::2] += b / (np.arange(0, columns, 2) + 9)[:, None]
         total = b + (rest**2).sum(axis=0)
         a, b, rest = b, a + 1 / total, np.where(rest < 3, rest, rest / total)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)(work.ctypes.data)
