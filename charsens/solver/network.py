@@ -18,6 +18,7 @@ from charsens.kernels.numba_loops.bridge import address, call, helper, kernel, t
 from charsens.kernels.numba_loops.rows import BLOCK, LANES, ROW_BYTES, add_products, combine
 from charsens.solver.steppers import RK4
 
+_TANH_WIDTH = 4 * LANES  # more registers would spill
 _WEIGHT, _ERROR = np.array(RK4.result), np.array(RK4.error)
 _REACH, _LAST_STAGE = np.array([*(row[-1] for row in RK4.stages[1:4]), 0.0]), np.array(RK4.stages[4], float)
 
@@ -26,12 +27,12 @@ class Net(NamedTuple):
     sizes: Array  # units in each layer, the state at both ends
     rows: Array  # where each layer's activations begin in a stage's tape, and the total
     offsets: Array  # where each layer's weights begin, and the total
-    tanh: int  # address of a routine that replaces one row by its tanh
+    tanh: int  # address of a routine that replaces `_TANH_WIDTH` values by their tanh
 
 
 def describe(sizes: tuple[int, ...]) -> Net:
     row = slot(Buffer.WORK, 0)
-    routine = compile_routines("tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=BLOCK)}, None))
+    routine = compile_routines("tanh", lambda: ({"tanh": Routine({row: apply("tanh", row)}, width=_TANH_WIDTH)}, None))
     units = np.array(sizes)
     rows, offsets = (np.cumsum([0, *counts]) for counts in (units[:-1] + 1, (units[:-1] + 1) * units[1:]))
     return Net(units, rows, offsets, routine.addresses["tanh"])
@@ -62,8 +63,8 @@ def _field(net: Net, weights: Array, tape: Array, slope: Array) -> None:
         for unit in range(units):
             factors = address(weights, net.offsets[index] + unit)
             combine(outputs + unit * ROW_BYTES, inputs, factors, units, net.sizes[index] + 1)
-        for unit in range(units if index < last else 0):
-            call(net.tanh, outputs + unit * ROW_BYTES, 0, 0, 0, 0)
+        for first in range(0, units * BLOCK if index < last else 0, _TANH_WIDTH):
+            call(net.tanh, outputs + 8 * first, 0, 0, 0, 0)
 
 
 @helper
