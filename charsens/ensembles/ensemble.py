@@ -222,7 +222,7 @@ class Ensemble(ABC):
 
     def affordable(self, particles: int) -> int:
         """The size for a check that would take so many particles of a small model."""
-        return min(particles, max(2048, particles // (self.cost * self.thrift)))
+        return min(particles, max(2048, particles // self.cost))
 
     def sobol_table(self, batch: Batch) -> Array:
         population = self.experiment.population

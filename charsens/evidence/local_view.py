@@ -144,7 +144,7 @@ def tail_warnings(
     population, settings = problem.experiment.population, problem.settings
     if not len(point) or not population.is_random or resolution.chaotic:
         return []
-    batch = Batch(sample_size(problem, max(8192 // ensemble.thrift**2, 512)), settings.seed, Stream.PICTURES)
+    batch = Batch(sample_size(problem, 8192 if ensemble.thrift == 1 else 512), settings.seed, Stream.PICTURES)
     rough = replace(resolution, tolerance=resolution.tolerance and LOOSEST)  # enough to see the tails
     squares = ensemble.slope_squares(point, batch, rough, targets)
     if squares is None:
