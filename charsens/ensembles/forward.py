@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch, Stream, first_resolution
+from charsens.ensembles.batch import Batch, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT, estimate_gradient
 from charsens.ensembles.schedule import with_steps
@@ -129,11 +129,17 @@ class ForwardEnsemble(Ensemble):
         self._program(self._options(first_resolution(self.experiment), self.sensitivity, False))
 
     def prepare(
-        self, batch: Batch, resolution: Resolution, targets: Targets, sensitivity: str, crossed: bool = False
+        self,
+        batch: Batch,
+        resolution: Resolution,
+        targets: Targets,
+        sensitivity: str,
+        crossed: bool = False,
+        often: bool = False,
     ) -> Prepared:
+        """A batch that is too small for the widest vectors repays routines of its own if it is solved `often`."""
         chunk = driver.chunk_size(batch.particles, self.thrift > 1)
-        # Only a stochastic descent solves so few particles often enough to repay compiling for them.
-        narrow = batch.particles <= 2 * register_doubles() and batch.stream >= Stream.DESCENT
+        narrow = often and batch.particles <= 2 * register_doubles()
         several = batch.particles > chunk
         key = (
             narrow,

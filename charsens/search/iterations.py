@@ -1,6 +1,7 @@
 """Algorithm 1's step, and runs of its iterations that stay in compiled code."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +74,10 @@ def run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows
     ensemble, settings, targets = task.ensemble.in_kernel(), task.settings, search.targets
     assert ensemble
     estimator, batch = estimator_code(settings.estimator, settings.sobol), batch_at(task, search.iteration)
-    solves = [ensemble.prepare(batch, search.resolution, targets, ensemble.sensitivity, estimator == CROSSED)]
+    prepare = partial(ensemble.prepare, batch, search.resolution, targets, often=True)
+    solves = [prepare(ensemble.sensitivity, estimator == CROSSED)]
     if estimator == SPLIT:
-        solves.append(ensemble.prepare(batch, search.resolution, targets, "none"))
+        solves.append(prepare("none"))
     jobs = [
         own.job(parameters, batch._replace(stream=batch.stream + index), 0, batch.particles)
         for index, own in enumerate(solves)
