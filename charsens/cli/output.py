@@ -4,17 +4,17 @@ import json
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 if TYPE_CHECKING:
     from charsens.store.runs import Run
+    from charsens.studies.recording import Progress as Reporter
 
 _FIRST_SIGN, _PLAIN_LINE_SECONDS = 1.0, 2.0
-_Report: TypeAlias = Callable[[str, int, int | None, float | None], None]
 
 
 def report(view: dict[str, Any], as_json: bool, lines: Iterable[Any] = ()) -> None:
@@ -40,7 +40,7 @@ def report_run(run: "Run", as_json: bool, details: bool = False) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[_Report]:
+def progress() -> Iterator["Reporter"]:
     """A bar on a terminal, and a line every few seconds anywhere else."""
     if not sys.stderr.isatty():
         with _plain_lines() as line:
@@ -59,7 +59,7 @@ def progress() -> Iterator[_Report]:
 
 
 @contextmanager
-def _plain_lines() -> Iterator[_Report]:
+def _plain_lines() -> Iterator["Reporter"]:
     """A stage with nothing to count still shows that it is alive, ever more rarely so as not to fill a log."""
     began = printed = time.monotonic()
     due, finished = began, threading.Event()

@@ -72,17 +72,13 @@ def _exp_series(power: int) -> Fraction:
     return Fraction(1, math.factorial(power + 2))
 
 
-def _reduced_exponential(x: Value) -> tuple[Value, Value]:
-    """k + _ROUNDER and m, with exp(x) = 2^k (1 + m)."""
+def _exp(x: Value) -> Value:
+    """As 2^k (1 + excess)."""
+    x = select(less(710.0, x), 710.0, select(less(x, -746.0), -746.0, x))
     rounded = x * float(1 / _LN2) + _ROUNDER
     for piece in _split(_LN2, 2):
         x = x - (rounded - _ROUNDER) * piece
-    return rounded, x * x * _polynomial(x, _economised(_exp_series, -0.35, 0.35, 11)) + x
-
-
-def _exp(x: Value) -> Value:
-    x = select(less(710.0, x), 710.0, select(less(x, -746.0), -746.0, x))
-    rounded, excess = _reduced_exponential(x)
+    excess = x * x * _polynomial(x, _economised(_exp_series, -0.35, 0.35, 11)) + x
     # Two factors, as 2^k alone overflows or underflows at the ends of the range.
     half = (rounded - _ROUNDER) * 0.5 + _ROUNDER
     return (1 + excess) * _power_of_two(half) * _power_of_two(rounded - half + _ROUNDER)

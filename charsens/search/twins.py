@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from charsens.arrays import Array
 from charsens.results.course import Attempt, Launch
@@ -22,8 +23,7 @@ def twin_launches(goal: Landscape, best: Attempt) -> list[Launch]:
 def _corners(goal: Landscape, point: Array) -> Array:
     """Twins mostly have two rates in the other order. In these few corners, most pairs part both ways."""
     columns = np.arange(len(point))
-    rows = np.arange(4 if len(point) < 4 else 8)
-    corners = 1.0 - np.bitwise_count(rows[:, None] & rows[1:]) % 2  # Hadamard's matrix, as 1 and 0
+    corners = (1 + hadamard(4 if len(point) < 4 else 8)[:, 1:]) / 2
     corners = corners[:, columns % corners.shape[1]]
     return goal.coordinates.around(point, np.unique(np.where(columns // 7 % 2, 1 - corners, corners), axis=0), _FAR)
 

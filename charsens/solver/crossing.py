@@ -119,9 +119,10 @@ def load_impulses(plan: Plan, work: Array) -> None:
 @native
 def settle(plan: Plan, track: int, segment: int, values: int, known: int, work: Array) -> None:
     """After a jump: any events that it sets off, and then the way back to ordinary tangents."""
-    for stage in range(Stage.FIRE, Stage.DEPART + 1):
-        if plan.routines[track, stage]:
-            call(plan.routines[track, stage], address(work, 0), values, known, segment, 0)
+    if plan.routines[track, Stage.FIRE]:
+        call(plan.routines[track, Stage.FIRE], address(work, 0), values, known, segment, 0)
+    if plan.routines[track, Stage.DEPART]:
+        call(plan.routines[track, Stage.DEPART], address(work, 0), values, known, segment, 0)
 
 
 @native
