@@ -30,6 +30,7 @@ def test_the_jacobian_of_a_chaotic_flow_matches_differences_of_many_independent_
     low, high = (lorenz.flow(first, 10, rho, h=0.025)[2].mean() for rho in (27.3, 28.7))
     assert found.jacobian[1, 0, 0] == pytest.approx((high - low) / 1.4, abs=0.3)
     assert paths.jacobian[1, 0, 0] != pytest.approx((high - low) / 1.4, abs=3)
+    # Not bit for bit: a block's first step is proposed by the block before, which may have gone further.
     np.testing.assert_allclose(found.jacobian[0], paths.jacobian[0], rtol=1e-7)
 
 

@@ -61,7 +61,7 @@ def measured():
 
 @pytest.mark.slow
 def test_a_fit_killed_again_and_again_ends_with_the_same_bits():
-    generator, torn, total = np.random.default_rng(0), 0, 60_000
+    generator, torn, total = np.random.default_rng(0), 0, 150_000
     changes = {"fit.iterations": total, "fit.sensitivity": "pathwise", "fit.average": 100, "solver.dt": 0.2}
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     for attempt in range(12):

@@ -19,15 +19,18 @@ from tests.helpers import spec_from
 SCRIPT = """
 import multiprocessing, numba, charsens
 
-def loss(seed):
-    spec = charsens.load("spec.toml", {"fit.seed": seed, "fit.method": "shampoo", "fit.iterations": 20})
-    return charsens.fit(spec, store=False, threads=2).summary()["loss"]
+def losses(seed):
+    # The default method runs on Python's threads, and Algorithm 1 on Numba's.
+    specs = (charsens.load("spec.toml", {"fit": fit, "fit.seed": seed}) for fit in ({}, SHAMPOO))
+    return [charsens.fit(spec, store=False, threads=2).summary()["loss"] for spec in specs]
+
+SHAMPOO = {"method": "shampoo", "iterations": 20}
 
 numba.set_num_threads(1)
-first = loss(1)
+first = losses(1)
 assert numba.get_num_threads() == 1
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    assert pool.map_async(loss, [1]).get(60) == [first]
+    assert pool.map_async(losses, [1]).get(60) == [first]
 """
 
 
