@@ -12,6 +12,8 @@ from pathlib import Path
 
 import platformdirs
 
+from charsens.kernels.source import SOURCE_HASH, source_has_changed
+
 _CHECKSUM_BYTES = 32
 
 
@@ -26,17 +28,9 @@ def folder() -> Path:
     raise OSError(errno.ENOENT, "there is no home folder")
 
 
-@cache
-def source_hash() -> str:
-    checksum = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        checksum.update(source.read_bytes())
-    return checksum.hexdigest()
-
-
 def key_for(*parts: object) -> str:
     """A name that changes with the parts and with any of the package's source files."""
-    return hashlib.sha256(repr((source_hash(), sys.version, parts)).encode()).hexdigest()[:32]
+    return hashlib.sha256(repr((SOURCE_HASH, sys.version, parts)).encode()).hexdigest()[:32]
 
 
 def read(key: str) -> bytes | None:
@@ -49,6 +43,8 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
+    if source_has_changed():
+        return
     place = ""
     try:
         place, temporary = f" in {folder()}", folder() / f"{key}.{uuid.uuid4().hex}.part"

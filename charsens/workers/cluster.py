@@ -13,7 +13,7 @@ from typing import Any
 
 from charsens.errors import InputError, import_extra, listed
 from charsens.kernels import threads
-from charsens.kernels.cache import source_hash
+from charsens.kernels.source import SOURCE_HASH
 from charsens.workers.pools import ClusterError, Pool, Workers, on_one_core
 
 _CONNECT_SECONDS = 15
@@ -31,7 +31,7 @@ class WrongWorker(ClusterError):
 
 @cache
 def _software() -> dict[str, str]:
-    own = {"Python": platform.python_version(), "charsens": f"source {source_hash()[:8]}"}
+    own = {"Python": platform.python_version(), "charsens": f"source {SOURCE_HASH[:8]}"}
     return own | {name: version(name) for name in _LIBRARIES}
 
 

@@ -9,8 +9,10 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.errors import CharsensError
 from charsens.kernels.jit import compile_module
 from charsens.kernels.native.kinds import FLOAT, INT, NUMBERS, Kind, Packed
+from charsens.kernels.source import source_has_changed
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -54,6 +56,11 @@ class native(Generic[_Arguments, _Result]):
         def build(name: str) -> tuple[str, list[str], None]:
             from charsens.kernels.native.statements import translate
 
+            if source_has_changed():
+                raise CharsensError(
+                    "charsens was changed on disk while it ran, so it cannot compile its own code. "
+                    "Start it again; `charsens resume` goes on with a run."
+                )
             return translate(self.python, arguments, f"entry_{name}"), ["entry"], None
 
         identity = (Path(self.python.__code__.co_filename).read_bytes(), self.python.__qualname__, arguments)

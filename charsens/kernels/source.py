@@ -1,0 +1,22 @@
+"""The package's own source, as it was when this process began to use it."""
+
+import hashlib
+from pathlib import Path
+
+_FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
+def _stamps() -> list[tuple[int, int]]:
+    return [(status.st_mtime_ns, status.st_size) for status in map(Path.stat, _FILES)]
+
+
+_STAMPS = _stamps()
+SOURCE_HASH = hashlib.sha256(b"".join(file.read_bytes() for file in _FILES)).hexdigest()
+
+
+def source_has_changed() -> bool:
+    """After an upgrade or an edit, what the process reads from now on may not match what it has imported."""
+    try:
+        return _stamps() != _STAMPS
+    except OSError:
+        return True
