@@ -48,7 +48,7 @@ class Prepared(NamedTuple):
         partial = np.empty((-(-(last - first) // chunk), snapshots * self.plan.sum_slots))
         records = np.full((snapshots, recorded, last - first), np.nan)
         where = (batch.seed, first, last, chunk, self.scratch, partial, records, driver.new_counters(batch.stream))
-        return driver.Job(cast(Plan, self.packed), parameters.ravel(), *where)
+        return driver.Job(cast(Plan, self.packed), np.asarray(parameters, float).ravel(), *where)
 
 
 class ForwardEnsemble(Ensemble):

@@ -25,7 +25,7 @@ def on_whole_numbers(a: int, b: int, out: np.ndarray) -> None:
     for index in range(b % 9, -1, -2):
         if index == 3:
             continue
-        for other in range(1, 50, a % 5 + 1):
+        for other in range(1, a % 99 - 49, a % 4 * 2 - 3):
             if other > index:
                 break
             out[5] += index * other
@@ -120,10 +120,71 @@ def allocates(x: float) -> float:
     return np.zeros(3)[0]
 
 
-@pytest.mark.parametrize("function", [truncates, mixes_signs, counts_from_the_end, allocates])
+def slices_from_the_end(x: np.ndarray) -> int:
+    return len(x[:-1])
+
+
+def returns_undeclared(x: float) -> None:
+    return x
+
+
+def falls_through(x: float) -> float:  # noqa: RET503
+    while x > 2:
+        return x
+
+
+def keeps_a_tuple(x: float) -> float:
+    last = Pair(True, x)
+    for _ in range(3):
+        own = Pair(True, last.size + 1)
+        x, last = own.size - last.size, own
+    return x
+
+
+def calls_in_its_target(x: np.ndarray) -> None:
+    x[take_ticket(x, 0)] += 1
+
+
+def calls_late_in_a_chain(x: np.ndarray) -> bool:
+    return 2 < x[1] < take_ticket(x, 0)
+
+
+def overflows_a_literal(x: float) -> bool:
+    return np.uint32(x) < 2**32
+
+
+def by_position(x: float, /) -> float:
+    return 1
+
+
+def closed_over(WHOLE):
+    def closure(x: float) -> float:
+        return WHOLE
+
+    return closure
+
+
+ON_ARRAYS = [counts_from_the_end, slices_from_the_end, calls_in_its_target, calls_late_in_a_chain]
+ON_FLOATS = [truncates, mixes_signs, allocates, returns_undeclared, falls_through, keeps_a_tuple, overflows_a_literal]
+
+
+@pytest.mark.parametrize("function", [*ON_ARRAYS, *ON_FLOATS, by_position, closed_over(2)])
 def test_what_would_differ_from_python_is_refused_with_its_line(function):
     with pytest.raises(SyntaxError, match=r"test_native.py, line \d+"):
-        native(function)(np.ones(2) if function is counts_from_the_end else 1.5)
+        native(function)(np.zeros(2, np.int64) if function in ON_ARRAYS else 1.5)
+
+
+@native
+def unsigned(x: float) -> np.uint64:
+    return np.uint64(x)
+
+
+def test_numbers_arrive_whole_or_not_at_all():
+    assert unsigned(1e19) == 10**19
+    with pytest.raises(OverflowError):
+        unsigned(10**19)
+    with pytest.raises(TypeError, match="byte order"):
+        on_floats(1, 2, 3, np.zeros(6, np.dtype(float).newbyteorder()))
 
 
 @native

@@ -33,6 +33,7 @@ _INSTRUCTIONS = {
     "ne": ("fcmp une", "icmp ne", "icmp ne"),
     **{name: (f"fcmp o{name}", f"icmp s{name}", f"icmp u{name}") for name in ("lt", "le", "gt", "ge")},
 }
+_RANGES = {INT: range(-(2**63), 2**63), UINT64: range(2**64), UINT32: range(2**32)}
 # A store to an array changes no tuple and no array of another kind. Told so, LLVM can vectorise the loops.
 _TAGS = {kind: index for index, kind in enumerate((None, BOOL, INT, FLOAT, UINT64, UINT32), 1)}
 METADATA = ['!0 = !{!"kinds"}'] + [
@@ -111,6 +112,8 @@ class Code:
         if not isinstance(value, Typed):
             if kind == FLOAT:
                 return Typed(kind, ("0x" + struct.pack(">d", value).hex(),))
+            if kind in _RANGES and int(value) not in _RANGES[kind]:
+                raise TypeError(f"{value} does not fit the kind of its place")
             return Typed(kind, (str(int(bool(value) if kind == BOOL else value)),))
         if not isinstance(value.kind, Number):
             raise TypeError("a number is needed")
@@ -118,8 +121,10 @@ class Code:
             return Typed(kind, value.registers)
         if kind == BOOL:
             return self.operate("ne", value, 0)
-        if FLOAT in (kind, value.kind):
-            change = "fptosi" if kind != FLOAT else "sitofp" if value.kind == INT else "uitofp"
+        if kind == FLOAT:
+            change = "sitofp" if value.kind == INT else "uitofp"
+        elif value.kind == FLOAT:
+            change = "fptosi" if kind == INT else "fptoui"
         else:
             change = "trunc" if (value.kind.register, kind) == ("i64", UINT32) else "zext"
         return self.number(kind, f"{change} {value.operands} to {kind.register}")

@@ -40,6 +40,10 @@ DECLARATIONS = [
 ]
 
 
+def makes_a_call(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Call) for part in ast.walk(node))
+
+
 class Expressions(ast.NodeVisitor):
     def __init__(self, code: Code, look_up: Callable[[str], Any], call_native: Callable[[Any, list[Any]], Any]) -> None:
         self.code, self.look_up, self.call_native = code, look_up, call_native
@@ -77,6 +81,7 @@ class Expressions(ast.NodeVisitor):
         owner = self.visit(node.value)
         if isinstance(part := node.slice, ast.Slice) and part.upper and not part.step:
             first, last = self.visit(part.lower or ast.Constant(0)), self.visit(part.upper)
+            self.code.row(owner, last)  # refuses a negative one
             length = self.code.widen(self.operate(ast.Sub(), last, first), INT)
             return Typed(
                 owner.kind, (self.code.row(owner, first).registers[0], *length.registers, *owner.registers[2:])
@@ -105,6 +110,8 @@ class Expressions(ast.NodeVisitor):
         return self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> Any:
+        if any(map(makes_a_call, node.comparators[1:])):
+            raise TypeError("a chain of comparisons is worked out whole, so it cannot end in a call")
         values = list(map(self.visit, [node.left, *node.comparators]))
         results = map(self.operate, node.ops, values, values[1:])
         return reduce(lambda first, second: self.operate(ast.BitAnd(), first, second), results)

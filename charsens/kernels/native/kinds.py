@@ -64,10 +64,10 @@ class Packed:
 
 def _packed(value: Any) -> tuple[Kind, bytes]:
     if type(value) is int:
-        return INT, (value % 2**64).to_bytes(8, sys.byteorder)
+        return INT, value.to_bytes(8, sys.byteorder, signed=True)
     if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise TypeError("compiled code takes only C-contiguous arrays")
+        if not (value.flags.c_contiguous and value.dtype.isnative):
+            raise TypeError("compiled code takes only C-contiguous arrays in this machine's byte order")
         kind, form = _table(value.dtype.type, value.ndim)
         return kind, form.pack(value.ctypes.data, *value.shape)
     if isinstance(value, Packed):

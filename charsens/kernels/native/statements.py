@@ -4,11 +4,13 @@ import ast
 import builtins
 import inspect
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from charsens.kernels.emit import ATTRIBUTES
 from charsens.kernels.native.code import METADATA, Code, Typed, kind_of, register_types
-from charsens.kernels.native.expressions import DECLARATIONS, Expressions
+from charsens.kernels.native.expressions import DECLARATIONS, Expressions, makes_a_call
 from charsens.kernels.native.kinds import FLOAT, INT, NUMBERS, UINT64, Kind, Number, Record, Table
 
 
@@ -58,24 +60,38 @@ class _Function(ast.NodeVisitor):
     def define(self, name: str, kinds: tuple[Kind, ...]) -> str:
         tree = ast.parse(textwrap.dedent(inspect.getsource(self.function))).body[0]
         assert isinstance(tree, ast.FunctionDef)
+        with self._at(tree):
+            self._check_shape(tree)
         parameters = []
         for parameter, kind in zip(tree.args.args, kinds):
             parameters.append(Typed(kind, tuple(f"%{parameter.arg}.{i}" for i in range(len(register_types(kind))))))
             self._assign(ast.Name(parameter.arg), parameters[-1])
         self._run(tree.body)
-        if self.returned and not isinstance(tree.body[-1], ast.Return | ast.While):
-            raise SyntaxError(f"{self.function.__qualname__} must end in a return")
         self.code.lines.append("unreachable" if self.returned else "ret void")
         result = self.returned.register if self.returned else "void"
         return _definition(f"internal {result} {name}({', '.join(own.operands for own in parameters)})", self.code)
 
+    def _check_shape(self, tree: ast.FunctionDef) -> None:
+        if self.function.__code__.co_freevars or tree.args.posonlyargs or tree.args.kwonlyargs:
+            raise TypeError("a function takes plain parameters, and cannot be a closure")
+        last = tree.body[-1]
+        endless = isinstance(last, ast.While) and ast.unparse(last.test) == "True"
+        endless = endless and not any(isinstance(part, ast.Break) for part in ast.walk(last))
+        if self.returned and not (isinstance(last, ast.Return) or endless):
+            raise TypeError("the function must end in a return")
+
+    @contextmanager
+    def _at(self, statement: ast.stmt) -> Iterator[None]:
+        try:
+            yield
+        except TypeError as error:
+            line = self.function.__code__.co_firstlineno + statement.lineno - 1
+            raise SyntaxError(f"{self.function.__code__.co_filename}, line {line}: {error}") from error
+
     def _run(self, statements: list[ast.stmt]) -> None:
         for statement in statements:
-            try:
+            with self._at(statement):
                 self.visit(statement)
-            except TypeError as error:
-                line = self.function.__code__.co_firstlineno + statement.lineno - 1
-                raise SyntaxError(f"{self.function.__code__.co_filename}, line {line}: {error}") from error
 
     def _look_up(self, name: str) -> Any:
         if name in self.variables:
@@ -99,6 +115,8 @@ class _Function(ast.NodeVisitor):
             if target.id not in self.variables:
                 kind = kind_of(value)
                 self.variables[target.id] = Typed(kind, tuple(map(code.allocate, register_types(kind))))
+            elif self.loops and isinstance(kind_of(value), Record):
+                raise TypeError("a tuple cannot outlast the turn of a loop that made it")
             kind, places = self.variables[target.id]
             for own, register, place in zip(register_types(kind), code.widen(value, kind).registers, places):
                 code.lines.append(f"store {own} {register}, ptr {place}")
@@ -117,9 +135,13 @@ class _Function(ast.NodeVisitor):
             self._assign(target, value)
 
     def visit_AugAssign(self, node: ast.AugAssign) -> None:
+        if makes_a_call(node.target):
+            raise TypeError("the target is worked out twice, so it cannot hold a call")
         self._assign(node.target, self.expressions.visit(ast.BinOp(node.target, node.op, node.value)))
 
     def visit_Return(self, node: ast.Return) -> None:
+        if bool(node.value) != bool(self.returned):
+            raise TypeError("a function returns a value if, and only if, it is annotated with a number")
         value = node.value and self.returned and self.code.widen(self.expressions.visit(node.value), self.returned)
         self.code.lines.append(f"ret {value.operands if isinstance(value, Typed) else 'void'}")
         self.code.begin(*self.code.labels("dead"))
@@ -139,20 +161,18 @@ class _Function(ast.NodeVisitor):
         self._loop(node, test, done)
 
     def visit_For(self, node: ast.For) -> None:
-        """Over a `range`, whose step is positive unless it is a constant."""
         if not isinstance(node.iter, ast.Call) or self.expressions.visit(node.iter.func) is not range:
             raise TypeError("a loop must be over a range")
         code, limits = self.code, list(map(self.expressions.visit, node.iter.args))
         start, stop, step = (0, *limits, 1) if len(limits) == 1 else (*limits, 1)[:3]
         advance, test, body, done = code.labels("advance", "test", "body", "done")
-        counter, backwards = ast.Name(f"{test} counter"), not isinstance(step, Typed) and step < 0
+        counter = ast.Name(f"{test} counter")
         self._assign(counter, code.widen(start, INT))
         code.jump(test, advance)
         self._assign(counter, code.operate("add", self._look_up(counter.id), step))
         code.jump(test)
-        code.branch(
-            code.operate("gt" if backwards else "lt", self._look_up(counter.id), code.widen(stop, INT)), body, done
-        )
+        above, below = (code.operate(name, self._look_up(counter.id), code.widen(stop, INT)) for name in ("gt", "lt"))
+        code.branch(code.select(code.operate("lt", step, 0), above, below), body, done)
         self._assign(node.target, self._look_up(counter.id))
         self._loop(node, advance, done)
 
