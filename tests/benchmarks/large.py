@@ -27,7 +27,7 @@ def first_fits():
     """Whole processes of this checkout and of the first release, taking turns, from an empty cache."""
     specs = {
         "gompertz": ([PROBLEMS / "gompertz.toml", "--set", "fit={}"], 9),
-        "bachmann": ([FOLDER / "bachmann.toml"], 1),
+        "bachmann": ([FOLDER / "bachmann.toml"], 2),
     }
     rows = []
     with tempfile.TemporaryDirectory() as folder:

@@ -10,8 +10,9 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.schedule import with_steps
 from charsens.kernels import threads, vector_math
+from charsens.kernels.columns import by_column
 from charsens.kernels.emit import PASSES, Buffer, Routine, slot
-from charsens.kernels.graph import less, ordered
+from charsens.kernels.graph import apply, less, moved_by
 from charsens.kernels.jit import compile_routines, register_doubles
 from charsens.objective.targets import first_targets
 from charsens.results.course import Resolution
@@ -35,6 +36,9 @@ class Case:
             (int(row[Segment.STEPS]), float(row[Segment.STEP]))
             for row in with_steps(self.ensemble.timeline, Resolution(DT)).segments
         ]
+
+    def steps(self, dt):
+        return with_steps(self.ensemble.timeline, Resolution(dt)).segments[:, Segment.STEPS].sum()
 
     def batch(self, particles):
         return Batch(particles, 0, sobol=False)
@@ -66,13 +70,22 @@ class Case:
         routines, _ = Assembly(
             self.experiment.population, self.ensemble.features_of_state, [], Options("pathwise")
         ).build(None)
-        assignments = routines[routine_name(0, Stage.EVEN)].assignments
-        varying, count = {target for target, value in assignments.items() if value is not target}, 0
-        for value in ordered(vector_math.expand(list(assignments.values()))):
-            if varying.intersection(value.args):
-                varying.add(value)
-                count += value.op in ("add", "sub", "mul", "div", "sqrt")
-        return count * sum(steps for steps, _ in self.segments)
+        return operations(routines[routine_name(0, Stage.EVEN)]) * self.steps(DT)
+
+    def network_operations_per_path(self):
+        """A product with each weight forward and two back, and each hidden unit's tanh and its slope."""
+        sizes, unit = self.experiment.population.network.sizes, slot(Buffer.WORK, 0)
+        each = 6 * len(self.point) + (operations(Routine({unit: apply("tanh", unit)})) + 3) * sum(sizes[1:-1])
+        return 4 * each * self.steps(DT)
+
+
+def operations(routine):
+    """The floating-point operations of one pass that depend on what the routine changes."""
+    outputs = vector_math.expand(list(routine.assignments.values()))
+    varying = moved_by(outputs, [target for target, value in routine.assignments.items() if value is not target])
+    looped = by_column(outputs)
+    counted = (value for value in varying if value.op in ("add", "sub", "mul", "div", "sqrt"))
+    return sum(routine.columns if value in looped else 1 for value in counted)
 
 
 def peak_job(cores, passes=10**7):

@@ -14,6 +14,9 @@ from charsens.kernels.graph import evaluate
 from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
+from charsens.solver.lanes import Stage
+from charsens.solver.program import Assembly, Options, is_worth_a_loop, routine_name
+from tests.benchmarks.own import operations, peak_job
 from tests.benchmarks.timing import interleaved, seconds
 from tests.helpers import ROOT
 
@@ -41,10 +44,19 @@ class Contest:
         self.ensemble, self.point = self.problem.ensemble(), self.problem.parameters.truth
         self.targets, self.model = blank_targets(self.problem.experiment), compiled(name)
 
-    def own(self, particles, tolerance):
+    def moments(self, particles, tolerance):
         resolution = Resolution(first_resolution(self.problem.experiment).dt, tolerance)
-        found = self.ensemble.moments(self.point, Batch(particles, 0), resolution, self.targets)
+        return self.ensemble.moments(self.point, Batch(particles, 0), resolution, self.targets)
+
+    def own(self, particles, tolerance):
+        found = self.moments(particles, tolerance)
         return found.mean, found.jacobian * self.point
+
+    def operations_per_path(self, tolerance):
+        population = self.problem.experiment.population
+        options = Options("pathwise", "stiff", looped=is_worth_a_loop(population))
+        routines, _ = Assembly(population, self.ensemble.features_of_state, [], options).build(None)
+        return operations(routines[routine_name(0, Stage.OWN)]) * self.moments(_TIMED, tolerance).tallies[:, -3].sum()
 
     def peer(self, particles, relative, absolute):
         """A job. Setting the particles up is left out of it."""
@@ -107,7 +119,11 @@ def against_amici(name):
         tolerance = next(t for t in 10 ** -np.arange(1, 8, 0.5) if error(contest.own(_CHECKED, t), exact) <= most)
         _, best = min(found for absolute in (1e-3, 1e-6, 1e-9, 1e-12, 1e-15) for found in enough(most, absolute))
         print(f"  at {most:g}: charsens's tolerance {tolerance:.2g}, AMICI's {best}", file=sys.stderr)
-        times = interleaved({"own": partial(contest.own, _TIMED, tolerance), "peer": contest.peer(_TIMED, *best)}, 3)
+        jobs = {"own": partial(contest.own, _TIMED, tolerance), "peer": contest.peer(_TIMED, *best)}
+        jobs["peak"], peak_operations = peak_job(threads.available())
+        times = interleaved(jobs, 3)
+        at_peak = _TIMED * contest.operations_per_path(tolerance) / peak_operations * times["peak"]
         rows[f"At error {most:g}: charsens (µs a particle)"] = 1e6 * times["own"] / _TIMED
         rows[f"At error {most:g}: AMICI / charsens"] = times["peer"] / times["own"]
+        rows[f"At error {most:g}: AMICI / the same operations at peak"] = times["peer"] / at_peak
     return rows

@@ -20,6 +20,7 @@ from tests.helpers import EQUATIONS, MODELS, example_problem
 
 PARTICLES = 16_384
 CHECKED = 1024
+_FINER = 4  # the time that so many times the steps add is that of the steps alone
 PAPER_ITERATIONS = {"linear": 40_000, "gompertz": 60_000, "bistable": 20_000, "drag": 1000}
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
 
@@ -59,14 +60,17 @@ def against_peers(name):
     assert distance(plain(draws), expected) < 1e-10
     jobs["NumPy"] = lambda: plain(generator.standard_normal((size, PARTICLES)))
     jobs["peak"], peak_operations = peak_job(threads.available())
+    jobs["finer"] = case.moments(PARTICLES, DT / _FINER)
     times = interleaved(jobs, rounds=5)
     share = case.operations_per_path() * PARTICLES / times["own"] / (peak_operations / times.pop("peak"))
     own = times.pop("own")
+    stepping = (times.pop("finer") - own) / (case.steps(DT / _FINER) / case.steps(DT) - 1)
     ratios = {f"Gradient: {peer} / charsens": time / own for peer, time in times.items()}
     return {
         "Gradient: charsens (ms)": 1e3 * own,
         **ratios,
         "Share of peak floating-point rate (%)": 100 * share,
+        "That share within the steps (%)": 100 * share * own / stepping,
         "JAX, best of four ways / the same operations at peak": times["JAX, best of four ways"] / (own * share),
         **rows,
     }
@@ -169,10 +173,14 @@ def network():
     theirs = np.concatenate([np.ravel(layer) for layer in peer_jax.jax.jit(gradient)(layers, case.draws(256))])
     assert distance([theirs], [own()]) < 1e-10
     ways = {f"JAX network on {n}": peer_jax.sampled(gradient, layers, 2, 256, n) for n in {1, peer_jax.CORES}}
-    times = interleaved({"own": own, "JAX": fastest(ways)[0]}, rounds=15)
+    peak, peak_operations = peak_job(threads.available())
+    times = interleaved({"own": own, "JAX": fastest(ways)[0], "peak": peak}, rounds=15)
+    at_peak = 256 * case.network_operations_per_path() / peak_operations * times["peak"]
     return {
         "Neural gradient: charsens (ms)": 1e3 * times["own"],
         "Neural gradient: JAX / charsens": times["JAX"] / times["own"],
+        "Neural gradient: share of peak floating-point rate (%)": 100 * at_peak / times["own"],
+        "Neural gradient: JAX / the same operations at peak": times["JAX"] / at_peak,
     }
 
 
