@@ -149,9 +149,7 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
     for index, (y, size) in enumerate(sizes.items()):
         if step.new[y] is not y:
             tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _SENSITIVITY_SLACK)
-            # A tangent follows its state's steps, so those already look after it while both are small.
-            share = segment(Segment.FLOOR) if index < area.states else apply("sqrt", segment(Segment.FLOOR))
-            floor = 1e3 * _HELD / tolerance if y in system.rebounding else share * size
+            floor = 1e3 * _HELD / tolerance if y in system.rebounding else segment(Segment.FLOOR) * size
             scale = larger(abs(y), abs(step.new[y])) + floor
             # At a singular point the bound on the rounding is itself undefined.
             rounding = select(less(gross[index], math.inf), gross[index], 0.0)

@@ -125,7 +125,7 @@ def test_one_that_stays_down_there_is_not():
 
 
 # In the last, a fast state at rest drives another, whose sensitivity is then nothing but rounding.
-@pytest.mark.parametrize("seed", [0, 1, 2, 83])
+@pytest.mark.parametrize("seed", [0, 1, 2, 83, 577])
 def test_random_models_match_scipy(seed):
     assert random_models.outcome(seed) == "right"
 

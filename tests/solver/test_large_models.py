@@ -22,6 +22,7 @@ from charsens.objective.problem import build_problem
 from charsens.results.course import Resolution
 from charsens.results.targets import blank_targets
 from charsens.solver.program import Assembly, Options
+from tests.benchmarks import random_models
 from tests.helpers import differences, fit_summary, solve, spec_from, web_spec
 
 MODEL = """
@@ -62,6 +63,12 @@ def test_the_loop_gives_the_written_out_jacobian(variant, monkeypatch):
     assert np.abs(written[0]).max(axis=(0, 1))[:3].min() > 0.01
     for own, expected in zip(solved(), written):
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 16])
+def test_the_looped_stiff_step_matches_scipy_on_random_models(seed, monkeypatch):
+    monkeypatch.setattr(forward, "is_worth_a_loop", lambda population: True)
+    assert random_models.outcome(seed, {"method": "stiff"}) == "right"
 
 
 def test_a_stiff_network_has_the_jacobian_of_differences():
