@@ -174,8 +174,10 @@ def _sizes_were_earned(area: Area, width: int, work: Array, attempt: int) -> boo
     earned = True
     for place in range(area.total * width):
         granted, size = work[area.granted * width + place], work[area.sizes * width + place]
+        if granted == 0:
+            continue
         value, flag = abs(work[area.unknowns * width + place]), work[(area.first + Lane.FLAG) * width + place % width]
-        if granted == 0 or flag > Flag.STUCK or (flag == Flag.STUCK and attempt > 1):
+        if flag > Flag.STUCK or (flag == Flag.STUCK and attempt > 1):
             continue
         if flag != Flag.STUCK and size > granted:
             work[area.guesses * width + place] = size
@@ -215,9 +217,10 @@ def own_with_sizes(plan: Plan, track: int, index: int, shift: float, values: int
             return False
         if not controlled or _sizes_were_earned(area, width, work, attempt):
             break
-    for place in range(area.total * width):
-        if work[(area.first + Lane.FLAG) * width + place % width] >= Flag.STUCK:
-            work[area.unknowns * width + place] = np.nan
+    for lane in range(width):
+        if work[(area.first + Lane.FLAG) * width + lane] >= Flag.STUCK:
+            for unknown in range(area.unknowns, area.unknowns + area.total):
+                work[unknown * width + lane] = np.nan
     return True
 
 
