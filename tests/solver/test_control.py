@@ -124,7 +124,8 @@ def test_one_that_stays_down_there_is_not():
     assert np.abs(found["moments"]).max() < 1e-100
 
 
-# In the last, a fast state at rest drives another, whose sensitivity is then nothing but rounding.
+# In 83 a fast state at rest drives another, whose sensitivity is then nothing but rounding.
+# In 577 the Jacobian is wrong if tangents get a looser floor than states.
 @pytest.mark.parametrize("seed", [0, 1, 2, 83, 577])
 def test_random_models_match_scipy(seed):
     assert random_models.outcome(seed) == "right"
