@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
+from charsens.compiler.lookups import SCALAR_FUNCTIONS, Subroutine, with_calls
+from charsens.compiler.shuffles import Vector, resized, transposed
 from charsens.compiler.vector_math import expand
-from charsens.expressions.graph import CONDITIONS, ONE, Value, node, ordered, substitute
+from charsens.expressions.graph import CONDITIONS, ONE, Value, digest, node, ordered, substitute
 
 
 class Buffer(IntEnum):
@@ -71,6 +73,8 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "equal": "oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
 _CONDITIONS = {*CONDITIONS, "odd", "positive_normal"}
+_CALL_WIDTH = 8  # the lanes that a subroutine takes at once; more would not stay in registers
+_ROUNDER = 2.0**52  # adding this leaves a whole number in the low bits
 
 
 class Function:
@@ -86,11 +90,13 @@ class Function:
         self.names: dict[Value, str] = {PASSES: "%passes"}
         self.bases: dict[str, str] = {}  # the lines that find where this column begins
         self.varying: set[Value] = set()
+        self.items: dict[Value, list[str]] = {}  # of an operation with several results
 
     def emit(self, head: str, routine: Routine) -> str:
         targets = [target for target, value in routine.assignments.items() if value is not target]
         condition = [routine.repeat_while] if routine.repeat_while else []
-        outputs = expand([*(routine.assignments[target] for target in targets), *condition])
+        outputs = [*(routine.assignments[target] for target in targets), *condition]
+        outputs = expand(with_calls(outputs))
         if condition:
             self._loop(dict(zip(targets, outputs)), outputs[-1])
         else:
@@ -161,6 +167,14 @@ class Function:
             return self._let(f"load {real}, ptr {self._address(value, wide)}, align 8")
         if op == "lane_mean":
             return self._lane_mean(value.args[0])
+        if op in ("call", "row"):
+            self.items[value] = (self._subroutine if op == "call" else self._row)(value, wide)
+            return ""
+        if op == "item":
+            return self.items[value.args[0]][value.payload]
+        if op == "read":
+            place = self._element(self._pointer(value.args[0]), "double", str(value.payload.place))
+            return self._let(f"load double, ptr {place}, align 8")
         if op == "div" and wide and value.args[1] not in self.varying:
             return self._times_reciprocal(*value.args)
         args = [self._operand(arg, wide) for arg in value.args]
@@ -200,6 +214,85 @@ class Function:
                 f"{instruction} {whole} {patterns[0]}, {self._integer(operand, wide)}"
             )
         return self._let(f"bitcast {whole} {result} to {real}")
+
+    def _subroutine(self, call: Value, wide: bool) -> list[str]:
+        """One shared copy keeps routines quick to compile. It takes a few lanes at a time."""
+        width = min(self.width if wide else 1, _CALL_WIDTH)
+        head, result = Function(width, self.declarations).declare(call.payload)
+        shared, *others = call.args
+        operands = [
+            [part.typed for part in resized(self._let, [Vector(name, self.width)], width)]
+            if width > 1
+            else [f"double {name}"]
+            for name in (self._operand(arg, wide) for arg in others)
+        ]
+        calls = [
+            self._let(f"call {result} {head}(double {self.names[shared]}, {', '.join(own)})")
+            for own in zip(*operands)
+        ]
+        items = (
+            [Vector(self._let(f"extractvalue {result} {own}, {index}"), width) for own in calls]
+            for index in range(len(call.payload.results))
+        )
+        return [resized(self._let, own, width * len(own))[0].name for own in items]
+
+    def declare(self, subroutine: Subroutine) -> tuple[str, str]:
+        """Writes it, and returns its name and the type of its results."""
+        name, real = f"@lookup_{digest(subroutine.results)[:16]}_{self.width}", self._type(True)
+        result = f"{{{', '.join([real] * len(subroutine.results))}}}"
+        head = f"define internal {result} {name}("
+        if any(text.startswith(head) for text in self.declarations):
+            return name, result
+        self.names |= {own: f"%x{own.payload}" for own in subroutine.arguments}
+        self.varying.update(subroutine.arguments[1:])
+        for value in ordered(subroutine.results):
+            self._define(value)
+        every = "poison"
+        for index, value in enumerate(subroutine.results):
+            own = self._operand(value, True)
+            every = self._let(f"insertvalue {result} {every}, {real} {own}, {index}")
+        lanes = ", ".join(f"{real} {self.names[own]}" for own in subroutine.arguments[1:])
+        head += f"double %x0, {lanes}) noinline #0 {{"
+        lines = [head, "entry:", *self.lines, f"ret {result} {every}", "}"]
+        self.declarations["\n".join(lines)] = None
+        return name, result
+
+    def _row(self, row: Value, wide: bool) -> list[str]:
+        (address, index, shift), (count, single) = row.args, row.payload
+        element, key = "float" if single else "double", node("pointers", address, index)
+        if key not in self.items:
+            self._define(rounder := node("constant", payload=_ROUNDER))
+            self._define(rounded := node("add", index, rounder))
+            whole, halves = self._type(True, "i64"), f"<{2 * self.width} x i32>"
+            bits = self._let(f"bitcast {self._type(True)} {self.names[rounded]} to {whole}")
+            bits, base = self._let(f"bitcast {whole} {bits} to {halves}"), self._pointer(address)
+            lows = (
+                self._let(f"extractelement {halves} {bits}, i32 {2 * lane}")
+                for lane in range(self.width)
+            )
+            self.items[key] = [
+                self._element(base, element, self._let(f"zext i32 {low} to i64")) for low in lows
+            ]
+        further = self._let(f"fptosi double {self.names[shift]} to i64")
+        places = (self._element(first, element, further) for first in self.items[key])
+        rows = [
+            Vector(self._let(f"load <{count} x {element}>, ptr {place}, align 4"), count, element)
+            for place in places
+        ]
+        columns = [
+            own.name if self.width > 1 else self._let(f"extractelement {own.typed}, i32 0")
+            for own in transposed(self._let, rows)
+        ]
+        narrow, real = self._type(True, element), self._type(True)
+        return [self._let(f"fpext {narrow} {own} to {real}") if single else own for own in columns]
+
+    def _pointer(self, address: Value) -> str:
+        """A double holds any address exactly."""
+        whole = self._let(f"fptosi double {self.names[address]} to i64")
+        return self._let(f"inttoptr i64 {whole} to ptr")
+
+    def _element(self, base: str, element: str, index: str) -> str:
+        return self._let(f"getelementptr {element}, ptr {base}, i64 {index}")
 
     def _lane_mean(self, value: Value) -> str:
         if self.width == 1 or value not in self.varying:
@@ -243,7 +336,8 @@ class Function:
         )
 
     def _lane_by_lane(self, function: str, args: list[str], wide: bool) -> str:
-        self.declarations[f"declare double @{function}({', '.join(['double'] * len(args))})"] = None
+        declared = f"declare double @{function}({', '.join(['double'] * len(args))})"
+        self.declarations[SCALAR_FUNCTIONS.get(function, declared)] = None
         real, result = self._type(wide), "poison"
         if real == "double":
             return self._let(

@@ -21,6 +21,7 @@ from charsens.expressions.graph import (
     total,
     without_guards,
 )
+from charsens.expressions.tables import share_of_sweep, size_of_terms
 
 # Each is flat far from zero, so a step that passes over zero can miss all that it does.
 _LOCAL = ("exp", "tanh", "sigmoid", "erf", "atan")
@@ -47,7 +48,14 @@ def leap(outputs: Sequence[Value], ends: Mapping[Value, _Range]) -> Value:
     ranges = _Ranges(ends)
     for value in (value for value in ordered(outputs) if value in moving and value.args):
         first, last = value.args[0], value.args[-1]
-        if value.op in _PERIODIC:
+        if value.op == "lookup":
+            along = zip(value.payload.form.axes, value.args[1:])
+            ratios += [
+                share_of_sweep(value, index, *ranges.of(x))
+                for index, (axis, x) in enumerate(along)
+                if x in moving and axis.degree
+            ]
+        elif value.op in _PERIODIC:
             low, high = ranges.of(first)
             ratios.append((high - low) * (1 / _RADIANS))
         elif value.op in _LOCAL or (value.op == "pow" and last in moving):
@@ -127,7 +135,8 @@ class _Ranges:
             )
         elif op not in CONDITIONS:
             # The rest are monotone in each argument, as long as no pole lies between.
-            self.ranges[value] = _hull(*(apply(op, *corner) for corner in product(*parts)))
+            corners = (apply(op, *corner, payload=value.payload) for corner in product(*parts))
+            self.ranges[value] = _hull(*corners)
 
 
 def multiplies_itself(state: Value, rate: Value) -> bool:
@@ -171,6 +180,8 @@ def magnitudes(outputs: Sequence[Value]) -> list[Value]:
             size[value] = total(size[arg] for arg in args)
         elif op in ("if", "select"):
             size[value] = apply(op, args[0], size[args[1]], size[args[2]])
+        elif op in ("lookup", "position"):
+            size[value] = abs(value) + (size_of_terms(value) if op == "lookup" else ZERO)
         else:
             # A product is as accurate as its factors, unless they have lost digits themselves.
             exact = op in ("mul", "div", "neg", "sqrt")

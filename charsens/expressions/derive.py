@@ -22,6 +22,7 @@ from charsens.expressions.graph import (
     select,
     total,
 )
+from charsens.expressions.tables import tangent_of
 
 # The derivative of step() and floor(). Whoever meets it must account for the jump, or refuse.
 JUMP = node("jump")
@@ -108,6 +109,8 @@ def _chained(value: Value, moved: list[Value], jump: Value) -> Value:
         )
     if value.op in ("step", "floor"):
         return jump * moved[0]
+    if value.op in ("lookup", "position"):
+        return tangent_of(value, moved, jump)
     return total(
         partial_derivative(value, i) * tangent
         for i, tangent in enumerate(moved)

@@ -359,7 +359,9 @@ def evaluate(outputs: Sequence[Value], inputs: Mapping[str, Any]) -> list[Any]:
             elif value.op == "constant":
                 results[value] = value.payload
             else:
-                results[value] = NUMPY_OPERATIONS[value.op](*(results[arg] for arg in value.args))
+                # Those of tables.py bring their own meaning.
+                meaning = NUMPY_OPERATIONS.get(value.op, value.payload)
+                results[value] = meaning(*(results[arg] for arg in value.args))
     return [results[output] for output in outputs]
 
 

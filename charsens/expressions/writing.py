@@ -37,6 +37,11 @@ def _one(value: Value, parts: list[tuple[str, int]]) -> tuple[str, int]:
 
     if value.op == "symbol":
         return "t" if value is TIME else value.payload, _ATOM
+    if value.op == "table":
+        return value.payload.name, _ATOM
+    if value.op == "lookup":
+        point = (text for text, _ in parts[1 : 1 + len(value.payload.orders)])
+        return f"{parts[0][0]}({', '.join(point)})", _ATOM
     if value.op == "constant":
         return f"{value.payload:.12g}", _SUM if value.payload < 0 else _ATOM
     if value.op == "mul" and value.args[0] is value.args[1]:
