@@ -10,6 +10,7 @@ import pandas as pd
 
 from charsens.arrays import Array
 from charsens.data.cells import as_number, is_number, name_and_unit, narrow, plain
+from charsens.data.dates import as_date, since_origin
 from charsens.data.precision import as_typed
 from charsens.data.table import Column, Table
 from charsens.errors import InputError
@@ -189,7 +190,9 @@ def refuse_wrapped_clock(table: Table, index: int, in_order: bool) -> None:
             )
 
 
-def read_times(table: Table, index: int, time_unit: str | None, strict: bool = True) -> Array:
+def read_times(
+    table: Table, index: int, time_unit: str | None, strict: bool = True, origin: Any = None
+) -> Array:
     """In `time_unit`. Bare numbers are converted too if their column states its unit."""
     column, wanted = table.columns[index], _UNITS.get(time_unit or "")
     stated, bare = unit_seconds(unit := stated_unit(column)), table.numbers(index, strict=False)
@@ -203,8 +206,12 @@ def read_times(table: Table, index: int, time_unit: str | None, strict: bool = T
     if not (typed := np.isinf(bare)).any():
         return times
     codes, distinct = table.distinct(index, among=typed)
+    rows, dates = np.flatnonzero(typed), list(map(as_date, distinct))
     found = [duration(cell, table.decimal, column.unit) for cell in distinct]
-    rows = np.flatnonzero(typed)
+    if any(dates) and (origin or strict):
+        place = table.place(int(rows[np.array(list(map(bool, dates)))[codes].argmax()]))
+        start = since_origin(f"{place}: the time is a date", origin, time_unit)[0]
+        found = [((d - start).total_seconds(), 0.0) if d else own for d, own in zip(dates, found)]
     for code in (code for code, value in enumerate(found) if value is None and strict):
         table.refuse_cell(index, int(rows[(codes == code).argmax()]), _advice(distinct[code]))
     if not any(found):
@@ -235,8 +242,6 @@ def _advice(cell: Any) -> str:
             'It may be hours or minutes: add the seconds, or head the column "time (h:mm)" or '
             '"time (mm:ss)".'
         )
-    if isinstance(cell, datetime.date | np.datetime64) or re.match(
-        r"\s*\d+[-/.]\d+[-/.]\d+", str(cell)
-    ):
-        return "Give the time since the start, not a date."
+    if re.match(r"\s*\d+[-/.]\d+[-/.]\d+", str(cell)):
+        return "Write a date as 2002-01-31 12:00:00, or give the time since the start."
     return ""

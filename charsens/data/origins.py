@@ -76,7 +76,7 @@ def _from_sheet(data: Data, conditions: Conditions, reading: Reading) -> list[Or
     for key, name in names.items():
         if (index := table.find(name)) is not None:
             keys[key] = (
-                read_times(table, index, data.time_unit)
+                read_times(table, index, data.time_unit, origin=data.time_origin)
                 if key == "time"
                 else conditions.of_column(key, table, index)
             )

@@ -97,10 +97,8 @@ class Rows:
         return {name: found[name] for name in names if name in found}
 
     def times(self, index: int, strict: bool = True) -> Array:
-        source = self.reading.source
-        return read_times(
-            self.table, index, source.time_unit if isinstance(source, Data) else None, strict
-        )
+        data = source if isinstance(source := self.reading.source, Data) else Data()
+        return read_times(self.table, index, data.time_unit, strict, data.time_origin)
 
     def measured(self, index: int, name: str, limits: Sequence[float] | None) -> Array:
         """With limits, a value beyond one, or a mark such as BLQ, counts as that limit."""

@@ -1,5 +1,6 @@
 """The keys of a spec, their types and their ranges."""
 
+import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -94,6 +95,29 @@ class Source(Section):
     compensate: bool | str | None = None
 
 
+class Table(Source):
+    file: str
+    axes: Annotated[
+        list[str], BeforeValidator(_as_list), Field(min_length=1, max_length=limits.TABLE_AXES)
+    ]
+    value: str | None = None
+    interpolation: Annotated[
+        list[Literal["cubic", "linear", "previous"]], BeforeValidator(_as_list)
+    ] = ["cubic"]
+    outside: Annotated[list[Literal["error", "clamp", "periodic"]], BeforeValidator(_as_list)] = [
+        "error"
+    ]
+    missing: Literal["error", "fill"] | float = "error"
+    interval: Positive | None = None
+    fingerprint: str | None = None
+
+
+class Boundary(Section):
+    low: Expression | None = None
+    high: Expression | None = None
+    kind: Literal["reflect", "absorb", "periodic"]
+
+
 class Snapshot(Section):
     time: float
     file: str | None = None
@@ -118,6 +142,7 @@ class Data(Source):
     samples: str | None = None
     wide: str | None = None
     time_unit: Literal["s", "min", "h", "d"] | None = None
+    time_origin: datetime.datetime | datetime.date | str | None = None
     censor: dict[str, Annotated[list[Bound], Field(min_length=2, max_length=2)]] = {}
     moments: str | None = None
     times: Annotated[list[float], BeforeValidator(_as_list), Field(min_length=1)] | None = None
@@ -195,6 +220,8 @@ class Document(Section):
     doses: list[Dose] = []
     events: list[Event] = []
     detection: Detection = Detection()
+    tables: dict[str, Table] = {}
+    boundaries: dict[str, Boundary] = {}
     features: Features = Features()
     data: Data = Data()
     solver: Solver = Solver()
