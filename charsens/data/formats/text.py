@@ -16,6 +16,7 @@ import pandas as pd
 
 from charsens import limits
 from charsens.data.cells import MISSING
+from charsens.data.formats import piv
 from charsens.data.formats.blocks import body_of
 from charsens.data.formats.dialect import (
     SEPARATORS,
@@ -64,6 +65,9 @@ def read_text(path: Path, source: str, request: Request) -> Table:
                 source,
                 sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) - HEADER_ROWS,
             )
+    if description := piv.description_in(lines[0]):
+        request = replace(request, names=[column.name for column in description.columns])
+        lines[0] = ""
     dialect = find_dialect(source, _with_header_joined(lines), request)
     heading, decimal = dialect.heading, request.decimal or decimal_mark(source, dialect, request)
     body = _Body(path, source, encoding, dialect)
@@ -83,6 +87,7 @@ def read_text(path: Path, source: str, request: Request) -> Table:
     )
     table = body_of(_by_line(table.compacted(), dialect.separator))
     body.check_short_rows(table)
+    table = piv.described(table, description) if description else table
     return (
         table.noting(f"{body.comments:,} line{'s' * (body.comments > 1)} of comment")
         if body.comments
