@@ -23,6 +23,10 @@ class InputError(CharsensError):
     exit_status = 2
 
 
+class ChangedInput(InputError):
+    """A file no longer holds what a run was begun with."""
+
+
 class ComputationError(CharsensError):
     """The input was well formed, but the computation could not be carried out."""
 

@@ -12,6 +12,7 @@ from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.ensembles.table_misses import missed_point
 from charsens.errors import DivergenceError, InputError, listed
 from charsens.expressions.graph import Value, evaluate, ordered, symbols_in
 from charsens.expressions.references import TIME_NAME
@@ -59,6 +60,10 @@ def diagnosed(
                 experiment.unconstrained(), snapshot, parameters, batch, resolution
             ):
                 return DivergenceError(cause)
+        if experiment.population.tables and (
+            cause := missed_point(experiment, parameters, batch, resolution, targets)
+        ):
+            return DivergenceError(cause)
     return error
 
 
@@ -130,17 +135,18 @@ def _first_undefined(
 ) -> str | None:
     """Of the first place that is no number: the operation where that begins, and its inputs."""
     for place, output in places.items():
-        parts = ordered([output])
+        parts = [own for own in ordered([output]) if own.op != "table"]
         table = np.array(np.broadcast_arrays(*evaluate(parts, inputs), [0.0]), float)[:-1]
         if np.isfinite(table[-1]).all():
             continue
         values = dict(zip(parts, table[:, int(np.isfinite(table[-1]).argmin())]))
         culprit = output
-        while wrong := [arg for arg in culprit.args if not np.isfinite(values[arg])]:
+        while wrong := [arg for arg in culprit.args if not np.isfinite(values.get(arg, 0))]:
             culprit = wrong[-1]
-        overflows = np.isinf(values[culprit]) and all(values[arg] for arg in culprit.args)
-        if overflows or not (fault := _FAULTS.get(culprit.op)):
+        if not (fault := _FAULTS.get(culprit.op)):
             return None
+        if np.isinf(values[culprit]) and all(values[arg] for arg in culprit.args):
+            return None  # an overflow
         named = {own.payload: value for own, value in values.items() if own.op == "symbol"}
         shown = [
             f"{'t' if name == TIME_NAME else name} = {named[name]:.4g}"

@@ -24,7 +24,13 @@ from charsens.runtime import threads
 from charsens.solver import driver, statistics
 from charsens.solver.lanes import FORWARD, STEADY, Stage
 from charsens.solver.plan import LATER, WANTED, Plan, allocate_block
-from charsens.solver.program import Options, compile_program, is_worth_a_loop, routine_name
+from charsens.solver.program import (
+    Options,
+    compile_program,
+    is_worth_a_loop,
+    routine_name,
+    tables_of,
+)
 
 # Python gets control back this often, to report progress and to hear Ctrl-C.
 SLICE_SECONDS = 0.15
@@ -197,6 +203,7 @@ class ForwardEnsemble(Ensemble):
         learns_steps = (
             resolution.tolerance > 0 and routine_name(FORWARD, Stage.FIXED) in program.addresses
         )
+        addresses = np.array([header.ctypes.data for header in self._headers], float)
         plan = Plan(
             routines=self._addresses(options),
             areas=Structs(layout.areas[FORWARD], layout.areas[-1], layout.areas[FORWARD]).memory,
@@ -207,7 +214,7 @@ class ForwardEnsemble(Ensemble):
             sum_slots=layout.sum_slots,
             segments=line.segments,
             bounds=line.bounds,
-            known=np.ascontiguousarray(experiment.known),
+            known=np.hstack([experiment.known, np.tile(addresses, (len(experiment.known), 1))]),
             leaders=line.leaders,
             settles_anew=line.settles_anew.astype(np.int64),
             impulses=line.impulses,
@@ -223,6 +230,12 @@ class ForwardEnsemble(Ensemble):
             for _ in range(threads.available())
         ]
         return Prepared(plan, options, layout.records, chunk, Structs(plan), Structs(*blocks))
+
+    @functools.cached_property
+    def _headers(self) -> list[Array]:
+        misses = self.experiment.misses
+        leaves = tables_of(self.experiment.population, self.features_of_state)
+        return [own.payload.spline.header(misses and misses[own.payload]) for own in leaves]
 
     def compile_wanted(self, prepared: Prepared) -> bool:
         """Gets ready any routine for whose lack the last solve stopped, and says whether there was

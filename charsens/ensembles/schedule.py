@@ -17,8 +17,11 @@ from charsens.errors import InputError
 from charsens.expressions.derive import differentiate
 from charsens.expressions.graph import ONE, ZERO, Value, evaluate, ordered, symbols_in
 from charsens.expressions.references import TIME, TIME_NAME
+from charsens.expressions.splines import LEAST_SWEEP
+from charsens.expressions.tables import coordinates_in
 from charsens.models.experiment import Experiment
 from charsens.models.population import Population
+from charsens.models.switches import is_scheduled
 from charsens.qmc import brownian
 from charsens.results.trace import Resolution
 from charsens.solver.segments import Segment
@@ -82,16 +85,9 @@ def timeline(experiment: Experiment) -> Timeline:
             _Stop(float(time), 1, snapshot=snapshot) for time, snapshot in zip(times, snapshots)
         ]
         stops += _doses(population, inputs, start, times)
-        stops += [
-            _Stop(time, 0)
-            for time in _switch_times(population, inputs)
-            if start < time < times.max()
-        ]
-        stops += [
-            _Stop(time, 0)
-            for time in _noise_times(population, inputs)
-            if start < time < times.max()
-        ]
+        others = _switch_times(population, inputs) + _noise_times(population, inputs)
+        others += _knot_times(population, inputs, start, times.max())
+        stops += [_Stop(time, 0) for time in others if start < time < times.max()]
         now = start
         for stop in sorted(stops, key=lambda stop: stop[:2]):
             rows.append(
@@ -257,10 +253,34 @@ def _doses(
 
 
 def _switch_times(population: Population, inputs: Mapping[str, float]) -> list[float]:
-    arguments = (
-        [] if population.locates else [switch.argument for switch in population.switching.switches]
-    )
-    return _zeros(arguments, inputs)
+    switches = [] if population.locates else population.switching.switches
+    return _zeros([switch.argument for switch in switches if switch.op == "step"], inputs)
+
+
+def _knot_times(
+    population: Population, inputs: Mapping[str, float], start: float, end: float
+) -> list[float]:
+    """Where a table that follows the time is not smooth. Between those, steps keep their order.
+
+    Only a stepwise table must have them. The others go without where noise takes the steps, or
+    where there would be too many, and the error control then sees to the knots.
+    """
+    found: set[float] = set()
+    levels = population.noise.levels if population.noise else []
+    for axis, x in coordinates_in([*population.rates, *levels]):
+        smooth = axis.form.degree == 3 and axis.sweep > LEAST_SWEEP
+        if not is_scheduled(x, inputs) or smooth or (axis.form.degree and population.noise):
+            continue
+        first, last = (float(evaluate([x], {**inputs, TIME_NAME: t})[0]) for t in (start, end))
+        knots = axis.knots_between(*sorted((first, last)), limits.TABLE_STOPS)
+        if knots is None and not axis.form.degree:
+            raise InputError(
+                f"A stepwise table changes over {limits.TABLE_STOPS:,} times along {axis.name} "
+                'before the last snapshot, which is the limit. Use interpolation = "linear".'
+            )
+        if knots is not None and len(knots):
+            found.update((start + (knots - first) * ((end - start) / (last - first))).tolist())
+    return sorted(found)
 
 
 def _noise_times(population: Population, inputs: Mapping[str, float]) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.references import TIME_NAME
+from charsens.expressions.tables import Table
 from charsens.features.feature_set import SIZE, Features
 from charsens.models.population import Population, draw_symbol
 from charsens.models.strata import component_name
@@ -46,6 +47,8 @@ class Experiment:
     tolerance: float | None = None
     windows: Windows | None = None  # with these, `times` are the means of the rows' times
     whole_span: float = 0.0  # of the experiment that this is another view of
+    # If it is given, solves leave here the last point at which each table had no value.
+    misses: dict[Table, Array] | None = None
 
     @property
     def span(self) -> float:

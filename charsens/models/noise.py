@@ -52,6 +52,10 @@ class Noise:
     def levels(self) -> list[Value]:
         return [level for column in self.columns for level in column.values()]
 
+    @property
+    def values(self) -> list[Value]:
+        return [value for column in self.columns for value in (*column, *column.values())]
+
     def substituted(self, changes: Mapping[Value, Value]) -> "Noise":
         columns = (dict(zip(own, substitute(list(own.values()), changes))) for own in self.columns)
         return replace(self, columns=tuple(columns))

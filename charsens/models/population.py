@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as default
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from charsens.expressions.graph import (
     symbols_in,
 )
 from charsens.expressions.linear_algebra import transpose
+from charsens.expressions.splines import Spline
 from charsens.models.dosing import Dosing
 from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
@@ -70,6 +72,7 @@ class Population:
     release: Value | None = None  # when it enters
     sized: bool = False  # whether the mean weight is the expected number of rows
     tilted: tuple[int, ...] = ()  # the draws that known values shift and scale
+    tables: dict[str, Spline] = default(default_factory=dict)
 
     @property
     def networks(self) -> tuple[Network, ...]:
@@ -154,15 +157,18 @@ class Population:
         ]
 
     @cached_property
+    def values(self) -> list[Value]:
+        """All the expressions that compiled code holds."""
+        values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
+        values += self.noise.values if self.noise else []
+        return values + [value for pair in (self.steady_state or {}).items() for value in pair]
+
+    @cached_property
     def identity(self) -> tuple[object, ...]:
         """All that compiled code depends on."""
-        values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
         names = (self.states, self.fitted, self.known, self.sampled, tuple(self.observables))
         counts = (len(self.dosing.scheduled), [event.manner for event in self.events])
-        columns = self.noise.columns if self.noise else ()
-        values += [value for column in columns for value in (*column, *column.values())]
-        noise = self.noise and (self.noise.stratonovich, list(map(len, columns)))
-        values += [value for pair in (self.steady_state or {}).items() for value in pair]
+        noise = self.noise and (self.noise.stratonovich, list(map(len, self.noise.columns)))
         return (
             type(self.field).__name__,
             names,
@@ -170,7 +176,7 @@ class Population:
             counts,
             noise,
             len(self.steady_state or ()),
-            digest(values),
+            digest(self.values),
         )
 
     @cached_property

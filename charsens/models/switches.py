@@ -53,6 +53,11 @@ class Switch:
     jumps: bool  # false for a kink, across which the value is continuous
 
     @property
+    def clock(self) -> Value:
+        """The argument; or, for the cell of a stepwise table, the coordinate along its axis."""
+        return self.argument.args[1] if self.argument.op == "position" else self.argument
+
+    @property
     def surface(self) -> tuple[Value, Value]:
         """The two values that are equal at a step. A switch with the two swapped is its mirror."""
         argument = self.argument
@@ -92,7 +97,7 @@ class Switching:
         rough = moved_by(outputs, states if noisy else [])
         for value in (value for value in ordered(outputs) if value in moving and value.args):
             args = [new.get(arg, arg) for arg in value.args]
-            kept = value in rough or value.payload
+            kept = value in rough or value.payload is not None
             own = partial(apply, payload=value.payload) if kept else self._frozen
             new[value] = own(value.op, *args)
             if value.op in ("asin", "acos", "sqrt") and _is_clamped(value.args[0]) and not kept:
@@ -115,13 +120,12 @@ class Switching:
         return event_functions
 
     def linear_in_time(self, known: Collection[str]) -> bool:
-        """Whether every switch has one time, which is known before any solve."""
-        arguments = [switch.argument for switch in self.switches]
-        steps = all(switch.op == "step" for switch in self.switches) and {
-            TIME_NAME,
-            *known,
-        }.issuperset(symbols_in(arguments))
-        return steps and TIME_NAME not in symbols_in(differentiate(arguments, {TIME: ONE}))
+        """Whether the times of all switches are known before any solve."""
+        return all(
+            (switch.op == "step" or switch.argument.op == "position")
+            and is_scheduled(switch.clock, known)
+            for switch in self.switches
+        )
 
     def _frozen(self, op: str, *args: Value) -> Value:
         first, last = args[0], args[-1]
@@ -146,6 +150,13 @@ class Switching:
         )
         self._found[op, argument] = replace(switch, jumps=switch.jumps or jumps)
         return switch.mode
+
+
+def is_scheduled(value: Value, known: Collection[str]) -> bool:
+    """Whether it is linear in time, with coefficients that are known before any solve."""
+    return {TIME_NAME, *known}.issuperset(symbols_in([value])) and TIME_NAME not in symbols_in(
+        differentiate([value], {TIME: ONE})
+    )
 
 
 def _is_clamped(value: Value) -> bool:

@@ -28,7 +28,7 @@ from charsens.models.population import Population
 from charsens.objective.hold_out import held_out
 from charsens.objective.measurements import check_domain
 from charsens.objective.windows import pooled, windows_of
-from charsens.results.data import DataReport, FileReport, described
+from charsens.results.data import DataReport, FileReport, TableReport, described
 from charsens.results.scores import Clouds
 from charsens.results.trace import Parameters
 from charsens.spec import overrides, schema
@@ -47,6 +47,7 @@ from charsens.spec.labels import (
 from charsens.spec.loading import Spec, from_tables, load, named_errors
 from charsens.spec.parameters import (
     Beliefs,
+    Spread,
     build_beliefs,
     build_parameters,
     check_spreads,
@@ -78,6 +79,7 @@ class Problem:
     source: "Problem | None" = None  # the model that makes synthetic targets, if it is another
     spreads: tuple[int, ...] = ()  # the parameters that stand alone as the spread of a draw
     held_out: Clouds | None = None
+    tables: dict[str, TableReport] = field(default_factory=dict)
 
     @property
     def conditions(self) -> list[str]:
@@ -148,17 +150,26 @@ class Problem:
         if self.source:
             tables = self.source.spec.tables
             model = {key: tables.get(key) for key in _MODEL_TABLES} | {
-                key: tables[key] for key in sorted({"events", "detection"} & set(tables))
+                key: tables[key]
+                for key in sorted({"events", "detection", "boundaries"} & set(tables))
             }
+            model |= {f"tables.{name}": own.fingerprint for name, own in self.source.tables.items()}
             arrays += [np.frombuffer(json.dumps(model).encode(), np.uint8), self.source.sample.rows]
             arrays += (
                 [np.frombuffer(sbml.encode(), np.uint8)] if (sbml := self.source.spec.sbml) else []
             )
         return fingerprint(arrays)
 
+    def with_fingerprints(self, tables: Record) -> Record:
+        """A copy of a spec's tables, which will refuse any of [tables] whose file has changed."""
+        tables = copy.deepcopy(tables)
+        for name, report in self.tables.items():
+            tables["tables"][name]["fingerprint"] = report.fingerprint
+        return tables
+
     def resolved_spec(self) -> str:
         """The spec with its defaults written out, which repeats the run as it stands."""
-        tables, features = copy.deepcopy(self.spec.tables), self.experiment.features
+        tables, features = self.with_fingerprints(self.spec.tables), self.experiment.features
         tables["fit"] = resolved_table(self.settings)
         if features.bases:
             tables["features"] = {
@@ -196,7 +207,7 @@ def build_problem(spec: Spec, content: Any = None, sample: InitialSample | None 
     spec = _for_content(spec, content)
     with named_errors(spec.name):
         document, sample = spec.document, sample or read_sample(spec)
-        population = build_population(document, sample.states)[0]
+        population = _population(document, sample)[0]
         data = read_measured(spec, population, content) if _is_measured(document) else None
         held = None
         if data and (labels := _labels_in(data, document)):
@@ -204,7 +215,7 @@ def build_problem(spec: Spec, content: Any = None, sample: InitialSample | None 
             spec = spec.changed({"data.labels": labels})
         if data and data.edges:
             spec = spec.changed({"data.edges": data.edges})
-            population = build_population(spec.document, sample.states)[0]
+            population = _population(spec.document, sample)[0]
         if document.fit.hold_out:
             data, held = held_out(data, document.fit.hold_out)
         origin = load(document.data.source) if document.data.source else None
@@ -229,6 +240,19 @@ def build_problem(spec: Spec, content: Any = None, sample: InitialSample | None 
         if origin:
             return replace(problem, source=_source_problem(problem, origin, keys))
         return replace(problem, held_out=held)
+
+
+def _population(
+    document: schema.Document, sample: InitialSample
+) -> tuple[Population, list[Spread], dict[str, TableReport]]:
+    tables = {}
+    if document.tables:
+        from charsens.data.grids.reading import read_tables
+
+        tables = read_tables(document)
+    splines = {name: own.spline for name, own in tables.items()}
+    reports = {name: own.report for name, own in tables.items()}
+    return *build_population(document, sample.states, splines), reports
 
 
 def _labels_in(data: Dataset, document: schema.Document) -> Labels:
@@ -314,7 +338,7 @@ def assemble(
     Only `matched` moments need weights.
     """
     document = spec.document
-    population, spreads = build_population(document, sample.states)
+    population, spreads, tables = _population(document, sample)
     for name in (name for name in by_columns(document) if name not in labels_of(document)):
         raise InputError(
             f"The labels of {name} are not known. Give data, or data.labels = "
@@ -360,7 +384,15 @@ def assemble(
     alone = (index for index, name in enumerate(population.named) if is_spread(name, spreads))
     beliefs = build_beliefs(document, population)
     return Problem(
-        spec, experiment, parameters, beliefs, settings, sample, data, spreads=tuple(alone)
+        spec,
+        experiment,
+        parameters,
+        beliefs,
+        settings,
+        sample,
+        data,
+        spreads=tuple(alone),
+        tables=tables,
     )
 
 

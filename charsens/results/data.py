@@ -60,6 +60,31 @@ class FileReport:
 
 
 @dataclass(frozen=True)
+class AxisReport:
+    name: str
+    unit: str | None
+    points: int
+    low: float
+    high: float
+    even: bool
+
+    def __str__(self) -> str:
+        span = f"{self.low:.6g} to {self.high:.6g} {self.unit or ''}".rstrip()
+        return f"{self.name} from {span} ({self.points:,} points{', uneven' * (not self.even)})"
+
+
+@dataclass(frozen=True)
+class TableReport:
+    file: str
+    files: int
+    unit: str | None
+    axes: list[AxisReport]
+    missing: int  # points
+    fingerprint: str
+    doubts: Annotated[list[Notice] | None, Shown.IF_SET] = None
+
+
+@dataclass(frozen=True)
 class DataReport:
     files: list[FileReport] = field(default_factory=list)
     columns: dict[str, str] = field(default_factory=dict)  # each observable's label in the files

@@ -28,6 +28,7 @@ from charsens.expressions.graph import (
     total,
 )
 from charsens.expressions.references import TIME
+from charsens.expressions.tables import tables_in
 from charsens.models.branches import may_branch, mixed, observed_sides, recorded, sides
 from charsens.models.noise import NOISE_STEP, normal_symbol
 from charsens.models.population import Population, draw_symbol, sampled_symbol
@@ -121,6 +122,11 @@ def compile_program(
     return compile_routines(
         identity, lambda: Assembly(population, features, constants, options).build(stage)
     )
+
+
+def tables_of(population: Population, features: Sequence[Value]) -> list[Value]:
+    """Their headers' addresses follow the known values, in this order."""
+    return tables_in([*population.values, *features])
 
 
 def routine_name(phase: int, stage: Stage) -> str:
@@ -257,9 +263,8 @@ class Assembly:
         places |= {
             symbol(name): slot(Buffer.FITTED, index) for index, name in enumerate(population.fitted)
         }
-        places |= {
-            symbol(name): slot(Buffer.KNOWN, index) for index, name in enumerate(population.known)
-        }
+        known = [*map(symbol, population.known), *tables_of(population, self.features)]
+        places |= {name: slot(Buffer.KNOWN, index) for index, name in enumerate(known)}
         *groups, delays = held_values(population, len(self.tangents))
         held = [value for group in (*groups, delays) for value in group]
         more = max(self.columns - 1, 0)

@@ -354,8 +354,8 @@ def check_smooth(population: Population, sensitivity: str) -> None:
         if has_jump([value for table in carried.tables for value in table.values()]):
             raise InputError(
                 "The Eulerian forms need a field with a continuous slope, but a state or a fitted "
-                "parameter is inside step, if, floor, mod, abs, min or max. Set fit.sensitivity = "
-                '"pathwise".'
+                "parameter is inside step, if, floor, mod, abs, min or max, or in a table that is "
+                'clamped or is not cubic. Set fit.sensitivity = "pathwise".'
             )
 
 

@@ -88,6 +88,12 @@ def fixed_steps(
     return routines | dict(zip((Stage.PREPARE, Stage.FIXED), hoist(steps, len(Segment))))
 
 
+def _slack(system: System) -> Value:
+    """Across a kink a state errs as h² and its tangents as h, at random from path to path."""
+    root = 1 / apply("sqrt", segment(Segment.TOLERANCE))
+    return larger(root, _SENSITIVITY_SLACK) if system.kinked else lift(_SENSITIVITY_SLACK)
+
+
 def _error_sums(system: System, area: Area, new: Rates, errors: Rates) -> tuple[Rates, list[Value]]:
     """Running sums of each unknown's squared errors and values, and the ratios of the two."""
     sums, ratios = Rates(), []
@@ -98,7 +104,7 @@ def _error_sums(system: System, area: Area, new: Rates, errors: Rates) -> tuple[
             continue
         sums |= {error: error + errors[y] ** 2, square: square + new[y] ** 2}
         scale = square if is_state and not system.noisy else square + _POOLED * lane_mean(square)
-        ratios.append(error / ((1.0 if is_state else _SENSITIVITY_SLACK**2) * scale + 1e-300))
+        ratios.append(error / ((1.0 if is_state else _slack(system) ** 2) * scale + 1e-300))
     return sums, ratios
 
 
@@ -259,9 +265,7 @@ def _allowed(system: System, step: Step, area: Area, t: Value, h: Value) -> Rate
     for index, (y, size) in enumerate(zip(system.rates, area.slots(area.sizes))):
         if step.new[y] is y:
             continue
-        tolerance = segment(Segment.TOLERANCE) * (
-            1.0 if index < area.states else _SENSITIVITY_SLACK
-        )
+        tolerance = segment(Segment.TOLERANCE) * (1.0 if index < area.states else _slack(system))
         floor = 1e3 * _HELD / tolerance if y in system.rebounding else segment(Segment.FLOOR) * size
         scale = larger(abs(y), abs(step.new[y])) + floor
         # At a singular point the bound on the rounding is itself undefined.

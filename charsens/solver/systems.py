@@ -28,6 +28,7 @@ from charsens.expressions.graph import (
 )
 from charsens.expressions.linear_algebra import Matrix, factorise, solve, times, transpose
 from charsens.expressions.references import TIME
+from charsens.expressions.tables import has_kinks
 from charsens.models.field import Derivatives
 
 Rates: TypeAlias = dict[Value, Value]
@@ -85,6 +86,11 @@ class System:
     def rebounding(self) -> list[Value]:
         """The states whose error must stay relative however small they become."""
         return [y for y in self.blocks[0] if multiplies_itself(y, self.rates[y])]
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether the tangents' rates jump where nothing stops the steps."""
+        return has_kinks(self.rates.values())
 
     @cached_property
     def looped(self) -> Rates:

@@ -1,4 +1,4 @@
-"""The functions that a model brings with it: discrete draws, `pick` and its networks."""
+"""The functions that a model brings with it: discrete draws, `pick`, networks and tables."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,11 +9,22 @@ from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.graph import Value, substitute, symbol
 from charsens.expressions.parse import FUNCTIONS, Call
+from charsens.expressions.splines import Spline
+from charsens.expressions.tables import Table, lookup
 from charsens.models.network import Network
 from charsens.models.strata import Mixture, component_name
 from charsens.spec.parameters import Spread
 from charsens.spec.schema import Model
 from charsens.spec.strata import choice, pick
+
+_TAKEN = (*FUNCTIONS, "bernoulli", "categorical", "pick")
+
+
+def table_calls(tables: Mapping[str, Spline]) -> dict[str, Call]:
+    return {
+        name: Call(partial(lookup, Table(name, own.fingerprint)), len(own.axes), len(own.axes))
+        for name, own in tables.items()
+    }
 
 
 class Calls:
@@ -28,7 +39,11 @@ class Calls:
         spreads: list[Spread],
         resolve: Callable[[Value, str], Value],
         standard: Callable[[str, str], Value],
+        tables: Mapping[str, Spline],
     ) -> None:
+        for name in (name for name in tables if name in _TAKEN):
+            raise InputError(f"tables.{name} has the name of a function. Rename it.")
+        self.tables = table_calls(tables)
         self.spreads, self._resolve, self._standard = spreads, resolve, standard
         self.mixtures, self.picks = list[Mixture](), list[tuple[str, Value, int]]()
         self.terms, self._arguments = self._terms(model), dict[str, dict[tuple[Value, ...], None]]()
@@ -56,6 +71,7 @@ class Calls:
             "bernoulli": Call(partial(discrete, "bernoulli"), 1, 1, draws=True),
             "categorical": Call(partial(discrete, "categorical"), 2, draws=True),
             "pick": Call(picked, 2),
+            **self.tables,
             **{
                 name: Call(partial(term, name), own.sizes[0], own.sizes[0])
                 for name, own in self.terms.items()
@@ -67,9 +83,7 @@ class Calls:
             name: Network((own.inputs, *own.hidden, 1), name)
             for name, own in model.networks.items()
         }
-        for name in (
-            name for name in terms if name in (*FUNCTIONS, "bernoulli", "categorical", "pick")
-        ):
+        for name in (name for name in terms if name in _TAKEN):
             raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
         if (weights := sum(term.weights for term in terms.values())) > limits.TERM_WEIGHTS:
             raise InputError(

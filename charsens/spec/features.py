@@ -12,6 +12,7 @@ from charsens.features.families import DEFAULT_SIZE, build_family
 from charsens.features.feature_set import Features
 from charsens.models.population import Population
 from charsens.spec import schema
+from charsens.spec.calls import table_calls
 
 
 def features_for(
@@ -86,7 +87,8 @@ def build_features(
 def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Value]:
     unmeasured = {*population.for_solver.fitted, *population.random}
     names = [*population.observables, *population.known, TIME_NAME, *sorted(unmeasured)]
-    values = [parse(text, place, names) for text in texts]
+    calls = table_calls(population.tables) or None
+    values = [parse(text, place, names, calls=calls) for text in texts]
     for text, value in zip(texts, values):
         used = symbols_in([value])
         for name in (name for name in used if name in unmeasured):
@@ -94,6 +96,8 @@ def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Va
                 f"{place} = {text!r}: a feature is computed from the data too, so it cannot hold "
                 f"'{name}'. Put that part in [observables]."
             )
+        if any("\0" in name for name in used):
+            raise InputError(f"{place} = {text!r}: put the comparison of labels in [observables].")
         if not any(name in population.observables for name in used):
             raise InputError(f"{place} = {text!r} uses no state or observable. Remove it.")
     return values

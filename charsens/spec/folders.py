@@ -1,5 +1,7 @@
 """Tells a folder that is one table from a folder of data files."""
 
+import glob
+import os
 import re
 from pathlib import Path
 
@@ -19,3 +21,11 @@ def holds_parquet_parts(path: Path) -> bool:
 
 def is_folder_of_files(path: str | Path) -> bool:
     return Path(path).is_dir() and not holds_parquet_parts(Path(path))
+
+
+def matching(pattern: str | Path) -> list[Path]:
+    """The file of this name, or else those that it matches with * and ?."""
+    if os.path.exists(pattern):
+        return [Path(pattern)]
+    found = glob.glob(str(pattern).replace("[", "[[]")) if "\0" not in str(pattern) else []
+    return sorted(map(Path, found))

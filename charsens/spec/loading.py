@@ -18,7 +18,7 @@ from charsens.encoding import decode
 from charsens.errors import InputError
 from charsens.results.stored import SBML_FILE
 from charsens.spec import overrides
-from charsens.spec.folders import is_folder_of_files
+from charsens.spec.folders import is_folder_of_files, matching
 from charsens.spec.sbml import sbml_text, with_sbml
 from charsens.spec.schema import Document
 from charsens.spec.validation import validate
@@ -129,6 +129,8 @@ def from_tables(
             # Path.expanduser raises if there is no such home.
             path = Path(os.path.expanduser(table[key]))
             moved = data is not None and data_folder and key not in ("source", "sbml")
+            # A table may well lie beside the spec, while the snapshots are elsewhere.
+            moved = moved and ("axes" not in table or bool(matching(Path(str(data), path.name))))
             table[key] = os.path.abspath(Path(str(data), path.name) if moved else folder / path)
         document = validate(tables)
         if not document.model.sbml:

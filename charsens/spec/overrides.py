@@ -8,7 +8,7 @@ from typing import Any
 
 from charsens.arrays import Record
 from charsens.errors import InputError
-from charsens.spec.folders import is_folder_of_files
+from charsens.spec.folders import is_folder_of_files, matching
 
 
 def parse_value(text: str) -> Any:
@@ -62,7 +62,7 @@ def assign(tables: Record, key: str, value: Any) -> None:
     if (
         parts[-1] in ("file", "moments", "source", "samples", "compensate", "sbml")
         and isinstance(value, str)
-        and Path(value).exists()
+        and matching(value)
         and not is_folder_of_files(value)
     ):
         value = str(Path(value).resolve())
@@ -132,4 +132,5 @@ def file_keys(tables: Record) -> list[tuple[Record, str]]:
     places = [(data, key) for key in ("file", "samples", "moments", "source", "compensate")]
     places += [(sample, "file"), (sample, "compensate"), (tables.get("model", {}), "sbml")]
     places += [(snapshot, "file") for snapshot in data.get("snapshots", [])]
+    places += [(table, "file") for table in tables.get("tables", {}).values()]
     return [(table, key) for table, key in places if isinstance(table.get(key), str)]

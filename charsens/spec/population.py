@@ -24,6 +24,7 @@ from charsens.expressions.overflow import without_overflow
 from charsens.expressions.parse import NAME, RESERVED, parse, parse_condition
 from charsens.expressions.references import TIME, TIME_NAME, resolved, written_in
 from charsens.expressions.singularities import with_limits
+from charsens.expressions.splines import Spline
 from charsens.models.builtin import BUILT_IN
 from charsens.models.classes import binned, within_classes
 from charsens.models.dosing import Dose, Dosing
@@ -64,18 +65,18 @@ def state_names(document: Document) -> tuple[str, ...]:
 
 
 def build_population(
-    document: Document, sampled: Sequence[str] = ()
+    document: Document, sampled: Sequence[str], tables: Mapping[str, Spline]
 ) -> tuple[Population, list[Spread]]:
     """`sampled` names the states that start from the initial sample."""
-    builder = _Builder(document)
+    builder = _Builder(document, tables)
     population = builder.population(tuple(sampled))
     check_combination(document, population)
     return population, builder.spreads
 
 
 class _Builder:
-    def __init__(self, document: Document) -> None:
-        self.document, self.states = document, state_names(document)
+    def __init__(self, document: Document, tables: Mapping[str, Spline]) -> None:
+        self.document, self.states, self.tables = document, state_names(document), dict(tables)
         self.known = (*known_parameters(document), *condition_names(document))
         self.fitted = tuple(name for name in document.parameters if name not in self.known)
         self.imported = document.imported
@@ -84,7 +85,7 @@ class _Builder:
         self.names = self._declared()
         self.definitions: dict[Value, Value] = {}
         self.labels = labels_of(document)
-        self.calls = Calls(document.model, self.spreads, self._resolve, self._standard)
+        self.calls = Calls(document.model, self.spreads, self._resolve, self._standard, tables)
         texts = document.model.definitions
         parsed = {
             name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()
@@ -151,6 +152,7 @@ class _Builder:
             dosing,
             events,
             network,
+            tables=self.tables,
         )
         population = with_noise(population, document.model, self._level, self._reaction_noise())
         population = with_weight(population, factors)
@@ -191,6 +193,9 @@ class _Builder:
                         f"'{name}' is declared as {names[name]} and again as {role}. Rename one."
                     )
                 names[name] = role
+        for name in document.tables:
+            if not re.fullmatch(NAME, name) or name in (*RESERVED, *document.model.networks):
+                raise InputError(f"{name!r} cannot be the name of a table. Rename it.")
         for what, count, limit in (
             ("states", len(self.states), limits.STATES),
             ("fitted parameters", len(self.fitted), limits.FITTED_PARAMETERS),

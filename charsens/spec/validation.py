@@ -27,8 +27,10 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "data.summary": schema.Summary,
     "solver": schema.Solver,
     "fit": schema.Fit,
+    "tables": schema.Table,
+    "boundaries": schema.Boundary,
 }
-_NAMED_TABLES = ("model.networks", "data.summary")
+_NAMED_TABLES = ("model.networks", "data.summary", "tables", "boundaries")
 _TABLE_TYPES = ("model_type", "dict_type")
 
 
@@ -47,6 +49,7 @@ def validate(tables: Record) -> schema.Document:
     _check_tallies(document.data)
     _check_methods(document)
     _check_by(document)
+    _check_tables(document)
     check_combination(document)
     for number, dose in enumerate(document.doses, 1):
         if (dose.every is None) != (dose.count is None):
@@ -84,6 +87,10 @@ def _worded(error: Any) -> str:
         error["loc"][1:4]
     ):
         alternative = len(error["loc"]) - 1
+    if error["loc"][0] == "tables" and len(error["loc"]) > 3 and error["loc"][2] != "derive":
+        alternative = 3
+    if error["loc"][:2] == ("data", "time_origin"):
+        return f"data.time_origin = {error['input']!r:.60} should be a date, as 2002-01-31 is."
     path = [part for index, part in enumerate(error["loc"]) if index != alternative]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     if error["type"] == "extra_forbidden":
@@ -244,6 +251,20 @@ def _check_by(document: schema.Document) -> None:
                 f"parameters.{name}.by = {entry.by!r}, but the snapshots have no such label. "
                 f'Give each of [[data.snapshots]] conditions = {{ {entry.by} = "..." }}.'
             )
+
+
+def _check_tables(document: schema.Document) -> None:
+    for name, table in document.tables.items():
+        count = len(table.axes)
+        for key in ("interpolation", "outside"):
+            if len(getattr(table, key)) not in (1, count):
+                raise InputError(f"tables.{name}.{key}: give one, or one for each of the axes.")
+        if len({*table.axes, table.value or name}) <= count:
+            raise InputError(f"tables.{name}: each of the axes, and the value, needs its own name.")
+        if table.interval and count < 2:
+            raise InputError(f"tables.{name}.interval makes the last of two or more axes. Add it.")
+        if table.compensate is not None:
+            raise InputError(f"tables.{name}.compensate is for a cytometer's events. Remove it.")
 
 
 def _check_methods(document: schema.Document) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from charsens.errors import InputError
+from charsens.errors import ChangedInput, InputError
 from charsens.objective.problem import problem_with
 from charsens.results.fit import FitResult
 from charsens.results.sweep import SweepResult
@@ -69,6 +69,8 @@ def _check_finished(run: Run, data: Any) -> None:
     """
     try:
         problem = problem_with(stored_spec(run.result), data)
+    except ChangedInput:
+        raise
     except InputError:
         return
     check_same_data(run, problem)
