@@ -4,9 +4,11 @@ The drift and the diffusion take turns (solver/strang_splitting.py). A diffusion
 noise alone does in one noise step of time.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +23,7 @@ from charsens.expressions.graph import (
     equal,
     evaluate,
     factors_of,
+    lift,
     moved_by,
     ordered,
     select,
@@ -29,6 +32,7 @@ from charsens.expressions.graph import (
     symbols_in,
     total,
 )
+from charsens.models.walls import Wall
 
 # A value for each state that is moved.
 Column: TypeAlias = Mapping[Value, Value]
@@ -47,6 +51,8 @@ class Noise:
     stratonovich: bool
     # What the drift and the noise take roots of. Below zero these count as zero.
     radicands: tuple[Value, ...] = ()
+    walls: tuple[Wall, ...] = ()
+    drifts: tuple[Value, ...] = ()  # of their states
 
     @property
     def levels(self) -> list[Value]:
@@ -54,7 +60,8 @@ class Noise:
 
     @property
     def values(self) -> list[Value]:
-        return [value for column in self.columns for value in (*column, *column.values())]
+        walls = ((w.state, w.place, lift(w.inward), lift(w.absorbs)) for w in self.walls)
+        return [*chain(*((*column, *column.values()) for column in self.columns), *walls)]
 
     def substituted(self, changes: Mapping[Value, Value]) -> "Noise":
         columns = (dict(zip(own, substitute(list(own.values()), changes))) for own in self.columns)
@@ -80,7 +87,7 @@ class Noise:
     def diffusion_steps(self, riders: Sequence[Column] = ()) -> list[dict[Value, Value]]:
         """Each process's map of the states.
 
-        A process also drives its `riders`, as Itô integrals.
+        A process also drives its `riders`, as Itô integrals. With walls there is one map for all.
         """
         maps = []
         for process, (column, more) in enumerate(
@@ -89,7 +96,14 @@ class Noise:
             bends = differentiate(list(column.values()), column) if self.stratonovich else []
             drift = {y: 0.5 * bend for y, bend in zip(column, bends) if bend is not ZERO}
             maps.append(_platen_step({**column, **more}, drift, normal_symbol(process)))
-        return maps
+        return [self._within_walls(in_turn(maps))] if self.walls else maps
+
+    def _within_walls(self, new: dict[Value, Value]) -> dict[Value, Value]:
+        for number, (wall, drift) in enumerate(zip(self.walls, self.drifts), 1):
+            variance = NOISE_STEP * total(own.get(wall.state, ZERO) ** 2 for own in self.columns)
+            draw = normal_symbol(0) * math.sqrt(number)
+            new |= wall.after_step(new, 0.5 * NOISE_STEP * drift, variance, draw)
+        return new
 
 
 def in_turn(maps: Sequence[Column]) -> dict[Value, Value]:

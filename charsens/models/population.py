@@ -240,8 +240,8 @@ class Population:
             for train in self.dosing.trains
             for value in (train.offset, train.factor, train.dose.every)
         ]
-        levels = self.noise.levels if self.noise else []
-        return self.columns_of([*self.rates, *self.initial, *self.jump_values, *trains, *levels])
+        noise = self.noise.values if self.noise else []
+        return self.columns_of([*self.rates, *self.initial, *self.jump_values, *trains, *noise])
 
     def with_modes(self) -> "Population":
         """The same, with a field that holds its switches fixed."""

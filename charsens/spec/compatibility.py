@@ -18,6 +18,8 @@ class Feature(Enum):
 
     NOISE = "`[model.noise]`"
     EVENTS = "`[[events]]`"
+    BOUNDARIES = "`[boundaries]`"
+    WALLS = "a boundary that reflects or absorbs"
     STEADY_STATE = "`[model.steady_state]`"
     NEURAL = '`builtin = "neural"`'
     TERMS = "`[model.networks]`"
@@ -79,6 +81,10 @@ CONFLICTS = (
         "the noise would jump with it",
         "Give the dose a short duration, or a known time.",
     ),
+    Conflict(_F.WALLS, _F.EULERIAN, "the density has an edge there", _PATHWISE),
+    Conflict(_F.BOUNDARIES, _F.STEADY_STATE, "the search for rest knows no walls", _SETTLE),
+    Conflict(_F.BOUNDARIES, _F.NEURAL, "its solver knows no walls", _EQUATIONS),
+    Conflict(_F.LOG_DENSITY, _F.BOUNDARIES, "several paths lead to one point", _LEAVE_OUT),
     Conflict(_F.STEADY_STATE, _F.NEURAL, "its solver has no stiff method", _SETTLE),
     Conflict(_F.STEADY_STATE, _F.EULERIAN, "individuals at rest have no density", _SETTLE),
     Conflict(_F.EULERIAN, _F.STIFF, "a stiff problem cannot be run backwards", _PATHWISE),
@@ -177,6 +183,8 @@ def _in_keys(document: schema.Document) -> Used:
     model, fit, data = document.model, document.fit, document.data
     present = {
         _F.STEADY_STATE: model.steady_state,
+        _F.BOUNDARIES: document.boundaries,
+        _F.WALLS: any(own.kind[0] != "periodic" for own in document.boundaries.values()),
         _F.NEURAL: model.builtin == "neural",
         _F.TERMS: model.networks,
         _F.EULERIAN: fit.sensitivity != "pathwise",
@@ -196,6 +204,7 @@ def _in_keys(document: schema.Document) -> Used:
     weighing = {f"model.{key}": getattr(model, key) for key in ("growth", "release", "size")}
     weighing["[detection]"] = document.detection.when or document.detection.weight
     weighing["offspring"] = any(event.offspring for event in document.events)
+    weighing["a wall that absorbs"] = any("absorb" in b.kind for b in document.boundaries.values())
     weighing["the closed ends of data.bins"] = any(
         math.isfinite(end) for own in data.edges.values() for end in (own[0], own[-1])
     )

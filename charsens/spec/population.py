@@ -36,6 +36,7 @@ from charsens.models.switches import Event, meets_exactly
 from charsens.models.weighting import OFFSPRING
 from charsens.sbml.langevin import noise_columns
 from charsens.sbml.system import start_of
+from charsens.spec.boundaries import Boundaries, read_boundaries, with_drifts, with_walls
 from charsens.spec.calls import Calls
 from charsens.spec.compatibility import check_combination
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
@@ -116,7 +117,8 @@ class _Builder:
             self._forbid(release, "model.release", [*self.states, TIME_NAME], fixed)
         doses = [self._dose(number, random) for number in range(len(document.doses))]
         doses = [d if d.duration else replace(d, amount=entered(release) * d.amount) for d in doses]
-        dosing = Dosing(doses, self.known)
+        boundaries = self._boundaries(random)
+        dosing = Dosing(list(map(boundaries.confined, doses)), self.known)
         events = tuple(self._event(number, random) for number in range(len(document.events)))
         events = (*self._imported_events(random), *events)
         individual_draws = len(self.draws)
@@ -155,7 +157,7 @@ class _Builder:
             tables=self.tables,
         )
         population = with_noise(population, document.model, self._level, self._reaction_noise())
-        population = with_weight(population, factors)
+        population = with_drifts(with_weight(*with_walls(population, factors, boundaries)))
         self._check_complete(population)
         written_out = written_in(self.definitions, random) | random
         population = replace(
@@ -260,6 +262,15 @@ class _Builder:
             code = code_of(self.labels, name, label, place) if name in self.labels else 0.0
             tests[symbol(f"{name}\0{label}")] = select(equal(symbol(name), code), 1.0, 0.0)
         return substitute([value], self.definitions | tests)[0]
+
+    def _boundaries(self, random: Mapping[Value, Value]) -> Boundaries:
+        def read(text: str, place: str) -> Value:
+            (value,) = substitute([self._read(text, place)], random)
+            self._forbid(value, place, [*self.states, TIME_NAME], "is fixed for each individual")
+            return value
+
+        known = known_parameters(self.document)
+        return read_boundaries(self.document, self.states, known, read, self.spreads)
 
     def _rest(self) -> dict[Value, Value] | None:
         model, place = self.document.model, "model.steady_state.conditions"

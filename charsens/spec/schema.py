@@ -115,7 +115,12 @@ class Table(Source):
 class Boundary(Section):
     low: Expression | None = None
     high: Expression | None = None
-    kind: Literal["reflect", "absorb", "periodic"]
+    kind: Annotated[
+        list[Literal["reflect", "absorb", "periodic"]],
+        BeforeValidator(_as_list),
+        Field(min_length=1, max_length=2),
+    ]
+    velocity: str | None = None
 
 
 class Snapshot(Section):

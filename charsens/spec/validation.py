@@ -87,7 +87,11 @@ def _worded(error: Any) -> str:
         error["loc"][1:4]
     ):
         alternative = len(error["loc"]) - 1
-    if error["loc"][0] == "tables" and len(error["loc"]) > 3 and error["loc"][2] != "derive":
+    if (
+        error["loc"][0] in ("tables", "boundaries")
+        and len(error["loc"]) > 3
+        and error["loc"][2] != "derive"
+    ):
         alternative = 3
     if error["loc"][:2] == ("data", "time_origin"):
         return f"data.time_origin = {error['input']!r:.60} should be a date, as 2002-01-31 is."

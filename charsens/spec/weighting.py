@@ -19,6 +19,7 @@ class Factors:
     size: Value | None
     seen: Value  # 1 or 0
     detection: Value
+    survival: Value | None = None  # at the start, if walls absorb noisy paths
 
 
 def entered(release: Value | None) -> Value:
@@ -29,6 +30,7 @@ def with_weight(population: Population, factors: Factors) -> Population:
     """One that has yet to enter, or has died, stands still."""
     offspring, present = symbol(OFFSPRING), entered(factors.release)
     families = [own.resets[offspring] for own in population.events if offspring in own.resets]
+    families += [ZERO] if factors.survival else []
     mortal = any(not _surely_survives(own) for own in families)
 
     def moving(rate: Value) -> Value:
@@ -39,7 +41,7 @@ def with_weight(population: Population, factors: Factors) -> Population:
         carried.append((LOG_WEIGHT, factors.growth, ZERO))
         weight *= apply("exp", symbol(LOG_WEIGHT))
     if families:
-        carried.append((OFFSPRING, ZERO, ONE))
+        carried.append((OFFSPRING, ZERO, factors.survival or ONE))
         weight *= offspring
     if (rest := factors.detection * (factors.size or ONE)) is not ONE:
         weight = select(equal(weight, 0.0), ZERO, weight * rest)
