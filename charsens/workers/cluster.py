@@ -1,17 +1,19 @@
 """Jobs on a Dask cluster, whose workers may come and go."""
 
+import io
 import pickle
 import platform
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 from charsens.errors import InputError, import_extra, listed
+from charsens.expressions.splines import Spline
 from charsens.runtime import threads
 from charsens.runtime.source import SOURCE_HASH
 from charsens.workers.pools import ClusterError, Pool, Workers, on_one_core
@@ -54,18 +56,50 @@ def _on_worker(software: dict[str, str], parcel: bytes) -> Any:
         return on_one_core(*pickle.loads(parcel))
 
 
+class _Packer(pickle.Pickler):
+    """Notes the splines that a job names."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.splines: list[Spline] = []
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Spline):
+            self.splines.append(value)
+        return NotImplemented
+
+
 class _Cluster(Pool):
     def __init__(self, client: Any, address: str) -> None:
         super().__init__(self._submit, _SLOTS_WHILE_EMPTY, remote=True)
         self.client, self.address = client, address
+        self.sent, self._sending = list[str](), threading.Lock()
         self._counted, self._staffed = -float("inf"), time.monotonic()
         self.while_waiting()
 
     def _submit(self, function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
         # One opaque parcel, so that Dask does not look inside the arguments for tasks of its own.
-        parcel = pickle.dumps((function, job))
+        (packer := _Packer(parcel := io.BytesIO())).dump((function, job))
         with self._connected():
-            return self.client.submit(_on_worker, _software(), parcel, pure=False)
+            for spline in packer.splines:
+                self._send_once(spline)
+            return self.client.submit(_on_worker, _software(), parcel.getvalue(), pure=False)
+
+    def _send_once(self, spline: Spline) -> None:
+        """As a plugin, which the scheduler also gives to each worker that joins later."""
+        import distributed
+
+        class Keeper(distributed.WorkerPlugin):
+            def __init__(self, parts: tuple[Any, ...]) -> None:
+                self.parts = parts
+
+            def setup(self, worker: Any) -> None:
+                self.spline = Spline.of(*self.parts)
+
+        with self._sending:
+            if (name := f"charsens-{self.client.id}-{spline.fingerprint}") not in self.sent:
+                self.client.register_plugin(Keeper(spline.parts), name)
+                self.sent.append(name)
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -115,4 +149,11 @@ def cluster(address: str) -> Iterator[Workers]:
             "and give the address that it prints."
         ) from None
     with client:
-        yield _Cluster(client, address)
+        pool = _Cluster(client, address)
+        try:
+            yield pool
+        finally:
+            # The workers may outlive this run, and the scheduler may be gone.
+            for name in pool.sent if client.status == "running" else ():
+                with suppress(Exception):
+                    client.unregister_worker_plugin(name)
