@@ -21,8 +21,8 @@ def inspect(
     """
     from charsens.reports.survey_text import describe_survey
     from charsens.results.views import as_plain
-    from charsens.studies.inspect import inspection
+    from charsens.studies.inspect import description
 
     with output.progress():
-        found = inspection(file, sheet, decimal)
+        found = description(file, sheet, decimal)
     output.report(as_plain(found), as_json, describe_survey(found))

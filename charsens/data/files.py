@@ -25,6 +25,7 @@ _READERS = {
     ".h5ad": ("h5ad", "read_h5ad"),
 }
 _UNREAD = (".xls", ".ods", ".mat", ".h5", ".tar", ".tgz", ".7z", ".zst", ".rds", ".feather")
+NETCDF_ENDINGS = (".nc", ".nc4", ".cdf", ".netcdf")
 ENDINGS = (*_READERS, ".csv", ".tsv", ".txt", ".dat")
 
 
@@ -56,6 +57,11 @@ def read_table(path: Path, request: Request) -> Table:
 
 def _read(path: Path, source: str, name: str, request: Request) -> Table:
     ending = Path(name).suffix.lower()
+    if ending in NETCDF_ENDINGS:
+        raise InputError(
+            f"{source}: NetCDF is read only as one of [tables], and only uncompressed. Save "
+            "snapshots as CSV or Parquet."
+        )
     if ending in _UNREAD:
         raise InputError(
             f"{source}: {ending} files are not read. Save it as CSV, xlsx, Parquet, npz, h5ad or "

@@ -15,6 +15,7 @@ from charsens.data.cells import as_label, beyond_limit, is_number, name_and_unit
 from charsens.data.durations import TIME_NAMES, duration, time_in_header
 from charsens.data.files import read_table
 from charsens.data.formats.arrays import NO_HEADER
+from charsens.data.grids.survey import grids_in_rows
 from charsens.data.table import Request, Table
 from charsens.errors import InputError
 from charsens.expressions.parse import RESERVED
@@ -99,6 +100,7 @@ def survey(
         columns,
         spillover,
         _guess(data, table, columns, chosen),
+        grids=grids_in_rows(table) or None,
     )
 
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from charsens.errors import listed
 from charsens.reports.terminal import Lines, table
-from charsens.results.survey import ColumnSurvey, Survey, toml_lines
+from charsens.results.survey import ColumnSurvey, GridSurvey, Survey, toml_lines
 
 
 def describe_survey(found: Survey) -> Lines:
-    yield f"{found.file}: {found.format}. {found.rows:,} rows of {len(found.columns):,} columns."
+    size = "{:,} rows of {:,} columns" if found.data else "{:,} points of {:,} variables"
+    yield f"{found.file}: {found.format}. {size.format(found.rows, len(found.columns))}."
     yield from (f"Note: {note}." for note in found.notes)
     yield table(
         [
@@ -24,7 +26,13 @@ def describe_survey(found: Survey) -> Lines:
         (
             [
                 *(_visible(text) for text in (c.name or "(no name)", c.label, c.unit)),
-                *(c.kind, c.missing or None, c.distinct, _values(c), c.setting),
+                *(
+                    c.kind,
+                    c.missing or None,
+                    c.distinct if found.data else None,
+                    _values(c),
+                    c.setting,
+                ),
                 f"{c.saturated:.2%}" if c.saturated else None,
             ]
             for c in found.columns
@@ -40,8 +48,22 @@ def describe_survey(found: Survey) -> Lines:
             else "none"
         )
         yield f"Spillover among {len(channels)} channels: {largest}."
-    yield "`charsens new NAME --data FILE` would read it so:"
-    yield from ("[data]", *toml_lines(found.data))
+    if found.grids:
+        yield from _grids(found.file, found.grids)
+    elif found.data:
+        yield "`charsens new NAME --data FILE` would read it so:"
+        yield from ("[data]", *toml_lines(found.data))
+
+
+def _grids(file: str, grids: list[GridSurvey]) -> Lines:
+    values: dict[str, list[str]] = {}
+    for grid in grids:
+        values.setdefault("; ".join(map(str, grid.axes)), []).append(grid.value)
+    yield from (f"{listed(own)}: a grid of {axes}." for axes, own in values.items())
+    first = max(grids, key=lambda grid: len(grid.axes))
+    axes = [axis.name for axis in first.axes if axis.points > 1]
+    yield from ("A spec would read it so:", "[tables.u]")
+    yield from toml_lines({"file": file, "axes": axes, "value": first.value})
 
 
 def _visible(text: str | None) -> str | None:

@@ -1,10 +1,13 @@
 """What a data file holds, before any model is asked about it."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import tomli_w
 
 from charsens.arrays import Array, Record
+from charsens.results.data import AxisReport
+from charsens.results.views import Shown
 from charsens.results.warnings import Notice
 
 
@@ -33,6 +36,12 @@ class Spillover:
 
 
 @dataclass(frozen=True)
+class GridSurvey:
+    value: str  # the column or variable
+    axes: list[AxisReport]
+
+
+@dataclass(frozen=True)
 class Survey:
     file: str
     format: str
@@ -42,6 +51,7 @@ class Survey:
     spillover: Spillover | None
     data: Record  # the [data] table that would read it
     warnings: list[Notice] = field(default_factory=list)
+    grids: Annotated[list[GridSurvey] | None, Shown.IF_SET] = None
 
 
 def toml_lines(table: Record) -> list[str]:

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 from charsens.arrays import Record
+from charsens.data.grids.netcdf import is_netcdf
+from charsens.data.grids.survey import survey_netcdf
 from charsens.data.survey import Choices, survey
 from charsens.errors import InputError, quoted
 from charsens.results.survey import Survey
@@ -18,7 +20,11 @@ def inspect(
     `sheet` and `decimal` settle a doubt, as they do in a spec. Raises `InputError` if it cannot be
     read.
     """
-    return as_plain(inspection(Path(path), sheet, decimal))
+    return as_plain(description(Path(path), sheet, decimal))
+
+
+def description(path: Path, sheet: str | int | None, decimal: str | None) -> Survey:
+    return survey_netcdf(path) if is_netcdf(path) else inspection(path, sheet, decimal)
 
 
 def inspection(

@@ -65,7 +65,7 @@ def read_text(path: Path, source: str, request: Request) -> Table:
                 source,
                 sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) - HEADER_ROWS,
             )
-    if description := piv.description_in(lines[0]):
+    if description := None if request.names else piv.description_in(lines[0]):
         request = replace(request, names=[column.name for column in description.columns])
         lines[0] = ""
     dialect = find_dialect(source, _with_header_joined(lines), request)

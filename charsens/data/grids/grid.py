@@ -9,6 +9,7 @@ import numpy as np
 from charsens import limits
 from charsens.arrays import Array
 from charsens.errors import InputError
+from charsens.results.data import AxisReport
 
 # Of a cell: coordinates that were printed to six digits, or kept in single precision, err so much.
 ROUNDING = 2e-3
@@ -26,6 +27,11 @@ class Coordinate:
     def is_even(self) -> bool:
         even, step = np.linspace(self.values[0], self.values[-1], len(self.values), retstep=True)
         return len(even) < 3 or bool(np.abs(self.values - even).max() <= ROUNDING * step)
+
+    @property
+    def report(self) -> AxisReport:
+        low, high = self.values[[0, -1]].tolist()
+        return AxisReport(self.name, self.unit or None, len(self.values), low, high, self.is_even)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +15,23 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.data.dates import since_origin
 from charsens.data.durations import unit_seconds
+from charsens.data.files import NETCDF_ENDINGS
 from charsens.data.grids.grid import SLAB, Coordinate, Grid
 from charsens.data.precision import as_typed
 from charsens.errors import InputError, import_extra, listed, suggest
 from charsens.spec import schema
 
 _SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_ENDINGS = (".nc", ".nc4", ".cdf", ".netcdf")
 _EAST = re.compile(r"degrees?_?(east|e)", re.IGNORECASE)
 _UNDECLARED_FILL = 9e19  # models write 1e20, 1e30 or 1e35 for land, and may not say so
 _one_at_a_time = threading.RLock()  # the library is not safe for threads
 
 
 def is_netcdf(path: Path) -> bool:
-    if path.suffix.lower() in _ENDINGS or not path.is_file():
-        return path.suffix.lower() in _ENDINGS
-    with path.open("rb") as stream:
-        return stream.read(4) in _SIGNATURES
+    with suppress(OSError, ValueError), path.open("rb") as stream:
+        if stream.read(4) in _SIGNATURES:
+            return True
+    return path.suffix.lower() in NETCDF_ENDINGS
 
 
 @contextmanager
@@ -109,6 +109,8 @@ def _check_dimensions(path: Path, key: str, variable: Any, along: Sequence[Any])
             )
         if own.size != 1 and own.dimensions[0] not in variable.dimensions:
             raise InputError(f"{path}: {shown} does not vary with {own.name}. Correct {key}.axes.")
+    if not set(used) & set(variable.dimensions):
+        raise InputError(f"{path}: {shown} varies along none of {key}.axes. Correct those.")
     for name, size in zip(variable.dimensions, variable.shape):
         if size != 1 and name not in used:
             raise InputError(
@@ -181,9 +183,9 @@ def _copy(
     """A slab at a time, since the library holds several copies of what it reads."""
     kept = sorted((place, axis) for axis, place in enumerate(places) if place is not None)
     target = np.moveaxis(grid, [axis for _, axis in kept], range(len(kept)))
-    target = target[(..., *[0] * (grid.ndim - len(kept)))]
+    target = target.squeeze(tuple(range(len(kept), grid.ndim)))
     orders, shape = [orders[axis] for _, axis in kept], target.shape
-    cut = next((i for i, n in enumerate(shape) if target.size <= SLAB * n), np.argmax(shape or [0]))
+    cut = next((i for i, n in enumerate(shape) if target.size <= SLAB * n), int(np.argmax(shape)))
     step, ranks = max(1, SLAB * shape[cut] // target.size), np.argsort(orders[cut])
     for first in range(0, shape[cut], step):
         index: list[Any] = [0] * variable.ndim
@@ -193,4 +195,4 @@ def _copy(
         for position, order in enumerate(orders):
             if position != cut and (np.diff(order) != 1).any():
                 slab = slab.take(order, position)
-        target[(*[slice(None)] * cut, ranks[first : first + step])] = slab
+        np.moveaxis(target, cut, 0)[ranks[first : first + step]] = np.moveaxis(slab, cut, 0)

@@ -12,7 +12,7 @@ from charsens.data.grids.netcdf import is_netcdf, read_netcdf
 from charsens.data.grids.series import as_frames, joined
 from charsens.errors import ChangedInput, InputError
 from charsens.expressions.splines import Spline
-from charsens.results.data import AxisReport, TableReport
+from charsens.results.data import TableReport
 from charsens.results.warnings import Code, notice
 from charsens.spec import schema
 from charsens.spec.folders import matching
@@ -81,10 +81,7 @@ def _read(name: str, section: schema.Table, files: Sequence[Path], data: schema.
     )
     degrees = [DEGREES[own] for own in interpolations]
     spline, fingerprint, missing = interpolate(grid, key, degrees, outside, section.missing)
-    reports = [
-        AxisReport(own.name, own.unit or None, len(own.values), *own.values[[0, -1]], own.is_even)
-        for own in grid.coordinates
-    ]
+    reports = [own.report for own in grid.coordinates]
     doubts = [notice(Code.SUSPECT_DATA, *own) for own in grid.doubts] or None
     report = TableReport(
         section.file, len(files), grid.unit or None, reports, missing, fingerprint, doubts
