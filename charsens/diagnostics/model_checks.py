@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from charsens.arrays import Array
+from charsens.diagnostics.table_checks import table_warnings
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.noise_steps import at_snapshots
@@ -30,7 +31,7 @@ def model_warnings(problem: Problem, point: Array, resolution: Resolution) -> li
 
 def spec_warnings(problem: Problem) -> list[Notice]:
     """Those that take no solve."""
-    return [*_late_start(problem), *_erased_by_rest(problem)]
+    return [*_late_start(problem), *_erased_by_rest(problem), *table_warnings(problem)]
 
 
 def _late_start(problem: Problem) -> Iterator[Notice]:
