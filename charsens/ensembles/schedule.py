@@ -272,7 +272,7 @@ def _knot_times(
         if not is_scheduled(x, inputs) or smooth or (axis.form.degree and population.noise):
             continue
         first, last = (float(evaluate([x], {**inputs, TIME_NAME: t})[0]) for t in (start, end))
-        knots = axis.knots_between(*sorted((first, last)), limits.TABLE_STOPS)
+        knots = axis.knots_between(min(first, last), max(first, last), limits.TABLE_STOPS)
         if knots is None and not axis.form.degree:
             raise InputError(
                 f"A stepwise table changes over {limits.TABLE_STOPS:,} times along {axis.name} "

@@ -124,8 +124,8 @@ class Axis:
     def rows(self) -> Array:
         """For each cell: its start from the origin, 1 over its width, and then any cubic basis."""
         columns = [self.knots[:-1] - self.knots[0], 1 / np.diff(self.knots)]
-        cubic = self.basis.reshape(self.cells, -1).T if self.form.degree == 3 else []
-        return np.ascontiguousarray(np.column_stack([*columns, *cubic]))
+        columns += [self.basis.reshape(self.cells, -1)] if self.form.degree == 3 else []
+        return np.ascontiguousarray(np.column_stack(columns))
 
     @cached_property
     def buckets(self) -> Array:
@@ -196,8 +196,8 @@ class Spline:
         return Form(tuple(axis.form for axis in self.axes), self.coefficients.itemsize == 4)
 
     def header(self, miss: Array | None = None) -> Array:
-        entries = [self.coefficients.ctypes.data, 0 if miss is None else miss.ctypes.data]
-        entries.append(self.magnitude)
+        noted = 0 if miss is None else miss.ctypes.data
+        entries = [self.coefficients.ctypes.data, noted, self.magnitude]
         for axis, stride in zip(self.axes, self.coefficients.strides):
             entries += [axis.knots[0], axis.length, axis.cells, axis.cells / axis.length]
             entries += [stride // self.coefficients.itemsize, axis.period, axis.lead, axis.sweep]
@@ -208,7 +208,7 @@ class Spline:
 
     def at(self, point: Sequence[Any], orders: Sequence[int] | None = None) -> Array:
         """The value, or a derivative of these orders along the axes. NaN where there is none."""
-        cells, weights, known = [], [], np.True_
+        cells, weights, known = [], [], np.array(True)
         for axis, x, order in zip(self.axes, point, orders or [0] * len(self.axes)):
             cell, share, within, _ = axis.locate(x)
             known = known & (~np.isnan(x) if axis.form.clamps else within)

@@ -4,7 +4,7 @@ import numpy as np
 
 from charsens.errors import listed
 from charsens.reports.terminal import Lines, cell, interval_text, table
-from charsens.results.data import DataReport
+from charsens.results.data import DataReport, TableReport
 from charsens.results.fit import (
     FitResult,
     FitSummary,
@@ -103,6 +103,7 @@ def fit_details(result: FitResult) -> Lines:
 
 def describe_identification(summary: Identification) -> Lines:
     yield from describe_data(summary.data)
+    yield from describe_tables(summary.tables)
     names = list(summary.parameters) if len(summary.parameters) <= 8 else []
     if names:
         yield (
@@ -124,6 +125,16 @@ def describe_identification(summary: Identification) -> Lines:
     yield from _profiles(summary)
     if summary.run:
         yield f"Run: {summary.run}"
+
+
+def describe_tables(tables: dict[str, TableReport] | None) -> Lines:
+    for name, own in (tables or {}).items():
+        unit, files = (
+            f", in {own.unit}," * bool(own.unit),
+            f" ({own.files} files)" * (own.files > 1),
+        )
+        holes = f"; {own.missing:,} points are missing" * bool(own.missing)
+        yield f"Read {name}{unit} from {own.file}{files}: {', '.join(map(str, own.axes))}{holes}."
 
 
 def describe_data(report: DataReport | None) -> Lines:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from charsens.errors import InputError, quoted
 from charsens.reports.figures import (
     curves,
+    flow,
     population,
     replicates,
     residuals,
@@ -27,6 +28,7 @@ from charsens.store.runs import Run, open_run
 _FORMATS = ("png", "pdf", "svg")
 _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
     "fit": {
+        "flow": flow.flow,
         "prediction": curves.prediction,
         "dose_response": curves.dose_response,
         "response": curves.response,

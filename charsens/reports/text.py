@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from charsens.reports.fit_text import describe_data, fit_details
+from charsens.reports.fit_text import describe_data, describe_tables, fit_details
 from charsens.reports.study_text import describe_sweep, describe_validation
 from charsens.reports.summary import estimates, next_steps
 from charsens.reports.terminal import Lines
@@ -19,6 +19,7 @@ def describe_run(result: Result, folder: Path | None, details: bool) -> Lines:
         yield verdict(result).sentence
         yield from estimates(result)
         yield from describe_data(result.summary.data)
+        yield from describe_tables(result.summary.tables)
         yield from fit_details(result) if details else ()
         yield "Next:"
         yield from (f"- {step}" for step in next_steps(result, folder))

@@ -50,6 +50,19 @@ class GroupMembers:
 
 
 @dataclass(frozen=True)
+class Flow:
+    """A measured flow in the plane of two observed states, at some of the snapshots."""
+
+    names: list[str]
+    units: list[str]
+    tables: list[str]  # that give its two components
+    x: Array
+    y: Array
+    snapshots: Array
+    velocities: Array  # those snapshots × components × y × x
+
+
+@dataclass(frozen=True)
 class FigureData:
     samples: Comparison  # snapshots × observed × individuals
     moments: Comparison  # snapshots × features
@@ -63,3 +76,4 @@ class FigureData:
     classes: Annotated[dict[str, Array] | None, Shown.IF_SET] = None
     # Snapshots × observed × (mean, standard deviation), where the data hold no more than those.
     summaries: Annotated[Array | None, Shown.IF_SET] = None
+    flow: Annotated[Flow | None, Shown.IF_SET] = None

@@ -17,7 +17,7 @@ from charsens.results.assessment import (
     SolverReport,
     Spectrum,
 )
-from charsens.results.data import DataReport, Debris
+from charsens.results.data import DataReport, Debris, TableReport
 from charsens.results.figure_data import FigureData
 from charsens.results.scores import Clouds
 from charsens.results.stored import Result, Summary
@@ -95,6 +95,7 @@ class FitSummary(Summary):
     optima: list[Optimum] | None = None
     failed_starts: list[FailedStart] | None = None
     search: Annotated[SearchReport | None, Shown.IF_SET] = None
+    tables: Annotated[dict[str, TableReport] | None, Shown.IF_SET] = None
     shares: Annotated[list[Share] | None, Shown.IF_SET] = None
     # The rest is known once the search has ended.
     correlation: Array | None = None

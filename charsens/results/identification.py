@@ -9,7 +9,7 @@ from charsens.results.assessment import (
     SolverReport,
     Spectrum,
 )
-from charsens.results.data import DataReport
+from charsens.results.data import DataReport, TableReport
 from charsens.results.views import Shown
 from charsens.results.warnings import Notice
 
@@ -30,3 +30,4 @@ class Identification:
     warnings: list[Notice]
     run: str | None = None  # that holds the profiles
     profiles: Annotated[dict[str, Profile] | None, Shown.IF_SET] = None
+    tables: Annotated[dict[str, TableReport] | None, Shown.IF_SET] = None

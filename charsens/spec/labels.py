@@ -15,7 +15,17 @@ from charsens.spec.schema import Document, Fitted
 # The labels of each condition; or the numbers that it takes, if it is a number that a parameter
 # goes by.
 Labels: TypeAlias = Mapping[str, Sequence[str | float]]
-_EXPRESSIONS = {"model", "random", "initial", "observables", "doses", "events", "features"}
+_EXPRESSIONS = {
+    "model",
+    "random",
+    "initial",
+    "observables",
+    "doses",
+    "events",
+    "features",
+    "detection",
+    "boundaries",
+}
 
 
 def by_columns(document: Document) -> list[str]:

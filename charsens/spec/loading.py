@@ -56,7 +56,7 @@ def named_errors(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(
+        raise type(error)(
             str(error) if str(error).startswith(f"{name}: ") else f"{name}: {error}"
         ) from None
 

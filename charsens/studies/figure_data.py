@@ -38,6 +38,7 @@ from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.search.state import Search
 from charsens.solver.segments import Segment
+from charsens.studies.flow_data import flow_of
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CURVE_POINTS = 60
@@ -94,6 +95,7 @@ def figure_data_of(
         dense = ensemble_for(_between_snapshots(experiment))
         bands = _bands(problem, dense, point, search.resolution, errors)
         terms = _terms(dense, point, search.resolution)
+        flow = flow_of(ensemble, point, search.resolution, samples) if problem.tables else None
     distances = {
         name: [_wasserstein(model[index], data.values[index]) for model, data in zip(fitted, alike)]
         or [None] * len(fitted)
@@ -110,6 +112,7 @@ def figure_data_of(
         groups,
         _classes(problem),
         _summaries(problem),
+        flow,
     ), replace(findings, wasserstein=distances, diagnostic_solves=solves)
 
 

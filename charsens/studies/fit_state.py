@@ -138,6 +138,7 @@ def summarise(
         else alternatives or None,
         failed_starts=starts.failed_starts(problem, state.starts) if state.starts else None,
         search=report,
+        tables=problem.tables or None,
         debris=state.debris if state.debris and problem.settings.discrepancy == "auto" else None,
     )
     if findings is None:

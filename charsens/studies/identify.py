@@ -163,6 +163,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
         error_per_residual=1 / singular[-1] if determined and singular is not None else None,
         solver=solver,
         data=data,
+        tables=problem.tables or None,
         warnings=[
             *(data.warnings if data else []),
             *model_warnings(problem, point, resolution),

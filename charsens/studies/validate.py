@@ -111,7 +111,10 @@ def _run(
         sampling=settings.sampling,
     )
     begun = ValidationResult(
-        summary=summary, spec=problem.spec.stored_text(), plan=plan, **problem.equations
+        summary=summary,
+        spec=problem.spec.stored_text(problem.with_fingerprints(problem.spec.tables)),
+        plan=plan,
+        **problem.equations,
     )
 
     def describe(result: ValidationResult, status: str, message: str | None) -> ValidationResult:

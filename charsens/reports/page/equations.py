@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator
+from pathlib import PurePath
 
 from charsens.arrays import Record
 from charsens.results.stored import Result
@@ -34,6 +35,8 @@ def model_lines(result: Result) -> dict[str, list[str]]:
             )
         ),
         "Where": _assignments(model.get("definitions", {})),
+        "Measured functions": [_table(*own) for own in tables.get("tables", {}).items()],
+        "Boundaries": [_boundary(*own) for own in tables.get("boundaries", {}).items()],
         "What differs between individuals": _assignments(tables.get("random", {})),
         f"At t = {model.get('start_time', 0):g}": _assignments(tables.get("initial", {}))
         + sampled
@@ -75,6 +78,20 @@ def _equations(model: Record, rates: Record) -> Iterator[str]:
         yield f"with the reactions' chemical Langevin noise, at a volume of {model['volume']}"
     for name, term in model.get("networks", {}).items():
         yield f"{name} is learned, with hidden layers of {term.get('hidden', [8])}"
+
+
+def _table(name: str, table: Record) -> str:
+    axes, how = (_joined(table.get(key, "cubic")) for key in ("axes", "interpolation"))
+    return f"{name}({axes}) from {PurePath(table['file']).name}, by {how} interpolation"
+
+
+def _boundary(state: str, boundary: Record) -> str:
+    ends = " and ".join(str(boundary[end]) for end in ("low", "high") if end in boundary)
+    return f"{state} at {ends}: {_joined(boundary['kind'])}"
+
+
+def _joined(words: str | list[str]) -> str:
+    return words if isinstance(words, str) else ", ".join(words)
 
 
 def _dose(dose: Record) -> str:

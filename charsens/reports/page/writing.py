@@ -8,7 +8,7 @@ import jinja2
 
 from charsens.arrays import Record
 from charsens.errors import visible
-from charsens.reports.fit_text import describe_data, fit_details
+from charsens.reports.fit_text import describe_data, describe_tables, fit_details
 from charsens.reports.page.equations import model_lines
 from charsens.reports.page.methods import methods
 from charsens.reports.page.tiles import tiles
@@ -30,6 +30,7 @@ _OF_THE_MODEL = {
         "own."
     ),
     "marginals": "The distributions in some of the snapshots.",
+    "flow": "The particles, measured and fitted, in the flow that carries them.",
     "joint": "Pairs of quantities that were measured in the same individuals.",
     "hidden": "The states that were not measured, as the fit implies them.",
     "terms": "What was learned in place of each unknown term.",
@@ -97,7 +98,7 @@ def _page(result: Result, folder: Path | None) -> str:
             "steps": [
                 step for step in next_steps(result, folder) if not step.endswith(HAS_DIAGNOSTICS)
             ],
-            "read": list(describe_data(result.summary.data)),
+            "read": [*describe_data(result.summary.data), *describe_tables(result.summary.tables)],
             "tiles": tiles(result),
             "details": list(fit_details(result)),
         }
