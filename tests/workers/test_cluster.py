@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import charsens
@@ -114,6 +115,35 @@ def test_descents_starts_resamples_and_particle_blocks_match_the_local_ones(
     )
     assert remote == local
     assert len(submitted) >= 4
+
+
+def test_a_table_is_sent_once_and_gives_the_same_bits(cluster, monkeypatch):
+    from distributed import Client
+
+    sent, jobs, register, submit = [], [], Client.register_plugin, Client.submit
+    monkeypatch.setattr(
+        Client, "register_plugin", lambda *a, **k: sent.append(a[2]) or register(*a, **k)
+    )
+    monkeypatch.setattr(Client, "submit", lambda *a, **k: jobs.append(a[3]) or submit(*a, **k))
+    times = np.linspace(0, 2, 50_000)
+    pd.DataFrame({"t": times, "feed": np.sin(times)}).to_csv("feed.csv", index=False)
+    spec = {
+        "model": {"equations": {"x": "feed(t) - k*x"}},
+        "tables": {"feed": {"file": "feed.csv", "axes": "t"}},
+        "parameters": {"k": {"start": 1, "truth": 0.7}},
+        "initial": {"x": "normal(1, 0.2)"},
+        "features": {"of": "x"},
+        "data": {"times": [1, 2]},
+        "fit": {"starts": 4},
+    }
+    remote, local = (
+        charsens.fit(spec, store=False, scheduler=address).summary()
+        for address in (cluster[0], None)
+    )
+    assert remote == local
+    assert len(sent) == 1
+    assert len(jobs) >= 4
+    assert max(map(len, jobs)) < times.nbytes / 4
 
 
 def test_validation_trials_match_the_local_ones(cluster):
