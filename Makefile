@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage combinations decisions overview efficiency solver-study bench-starts bench bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -83,6 +83,15 @@ solver-study: setup
 
 bench: $(VENV)/peers
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks.speed
+
+# Parcels 3 compiles to C and 4 does not. Neither fits in one environment with the other.
+runs/peers/parcels-%/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check "parcels==$*.*" $(if $(filter 3,$*),"zarr<3")
+	touch $@
+
+bench-flows: $(VENV)/peers runs/peers/parcels-3/installed runs/peers/parcels-4/installed
+	$(BIN)/python -m tests.benchmarks.flows runs/peers/parcels-3/bin/python runs/peers/parcels-4/bin/python
 
 bench-scaling: setup
 	$(BIN)/python -m tests.benchmarks.scaling
