@@ -7,9 +7,9 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.noise_steps import at_snapshots
 from charsens.expressions.derive import differentiate
-from charsens.expressions.graph import ONE, ZERO, Value, evaluate, symbol, symbols_in
+from charsens.expressions.graph import ONE, ZERO, Value, dot, evaluate, symbol, symbols_in
 from charsens.expressions.splines import Axis
-from charsens.expressions.tables import lookups_in
+from charsens.expressions.tables import coordinates_in, lookups_in
 from charsens.models.population import Population
 from charsens.results.figure_data import Comparison, Flow
 from charsens.results.trace import Resolution
@@ -28,13 +28,16 @@ def flow_of(
         return None
     batch, chosen = Batch(_PARTICLES, 0, Stream.SAMPLES), []
     for name in names:
-        slopes = at_snapshots(ensemble, list(carriers[name].values()), point, batch, resolution)
+        own = carriers[name]
+        if lookups_in([population.rates[population.states.index(name)]]):
+            chosen.append(dot(list(own.values()), list(own)))
+            continue
+        # A drag also reads the other component, for the speed of the slip.
+        slopes = at_snapshots(ensemble, list(own.values()), point, batch, resolution)
         typical = np.median(np.nan_to_num(slopes), axis=(0, 2))
-        lookup, slope = list(carriers[name])[np.abs(typical).argmax()], max(typical, key=abs)
-        direct = lookup in lookups_in([population.rates[population.states.index(name)]])
-        chosen.append((lookup, slope if direct else np.sign(slope)))
-    axes = [_axis_along(lookup, name) for (lookup, _), name in zip(chosen, names)]
-    if chosen[0][0] is chosen[1][0] or not (axes[0] and axes[1]):
+        chosen.append(list(own)[np.abs(typical).argmax()] * np.sign(max(typical, key=abs)))
+    axes = [_axis_along(velocity, name) for velocity, name in zip(chosen, names)]
+    if not (axes[0] and axes[1]) or len(lookups_in(chosen)) < 2:
         return None
     columns = [experiment.observed.index(name) for name in names]
     x, y = (_across(samples.data[:, i], samples.fitted[:, i]) for i in columns)
@@ -44,15 +47,15 @@ def flow_of(
         ensemble.states(point, batch, resolution),
     )
     velocities = np.empty((len(shown), 2, _POINTS, _POINTS), np.float32)
-    for own, snapshot in zip(velocities, shown):
+    for panel, snapshot in zip(velocities, shown):
         inputs = experiment.inputs(individuals, snapshot) | dict(
             zip(population.states, states[snapshot])
         )
         inputs = {name: np.median(values) for name, values in inputs.items()}
         inputs |= dict(zip(names, np.meshgrid(x, y)))
-        for component, (lookup, slope) in zip(own, chosen):
-            component[...] = slope * evaluate([lookup], inputs)[0]
-    tables = [lookup.args[0].payload.name for lookup, _ in chosen]
+        for component, values in zip(panel, evaluate(chosen, inputs)):
+            component[...] = values
+    tables = sorted({lookup.args[0].payload.name for lookup in lookups_in(chosen)})
     return Flow(names, [axes[0].unit, axes[1].unit], tables, x, y, shown, velocities)
 
 
@@ -66,9 +69,8 @@ def _carriers(population: Population, name: str) -> dict[Value, Value]:
     return {own: differentiate([motion], {own: ONE}, ZERO)[0] for own in lookups_in([motion])}
 
 
-def _axis_along(lookup: Value, name: str) -> Axis | None:
-    along = zip(lookup.args[0].payload.spline.axes, lookup.args[1:])
-    return next((axis for axis, x in along if name in symbols_in([x])), None)
+def _axis_along(velocity: Value, name: str) -> Axis | None:
+    return next((axis for axis, x in coordinates_in([velocity]) if name in symbols_in([x])), None)
 
 
 def _across(*clouds: Array) -> Array:

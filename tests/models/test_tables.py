@@ -231,3 +231,21 @@ def test_a_trial_step_that_leaves_the_grid_only_fails(tmp_path):
         parameters=parameters,
     )
     assert fit_summary(spec)["parameters"]["k"]["estimate"] == pytest.approx(1.4, rel=1e-3)
+
+
+def test_the_figures_flow_is_that_of_a_stream_function(tmp_path):
+    axes = dict.fromkeys("xy", np.linspace(-6, 6, 25))
+    spec = model(
+        {
+            "x": "k*(h(x, y + 0.1) - h(x, y - 0.1))/0.2 + 0.05",
+            "y": "k*(h(x - 0.1, y) - h(x + 0.1, y))/0.2",
+        },
+        {"x": "normal(1, 0.2)", "y": "normal(0, 0.2)"},
+        {"h": save_grid(tmp_path / "h.csv", axes, h=lambda x, y: (x * x + y * y) / 2)},
+        ["x", "y"],
+        [1.0],
+        fit={"particles": 256, "search": "local"},
+    )
+    flow = charsens.fit(spec, store=False).result.figure_data.flow
+    x, y = np.meshgrid(flow.x, flow.y)
+    np.testing.assert_allclose(flow.velocities[0], [0.7 * y, -0.7 * x], atol=0.01)
