@@ -6,7 +6,9 @@ is one more function here.
 """
 
 import argparse
+import tempfile
 from collections import Counter
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +28,8 @@ class Case:
 
     def __init__(self, generator):
         self.generator = generator
+        self.scratch = tempfile.TemporaryDirectory()
+        self.folder = Path(self.scratch.name)
         self.rate, self.inflow = "k", "0.3"
         self.times, self.rows, self.labels = [0.4, 1.0, 2.0, 3.5], 300, {}
         self.model = {"model": {}, "parameters": {}, "random": {}, "initial": {}}
@@ -173,6 +177,25 @@ def offspring(case):
     case.model.setdefault("events", []).append({"when": "x < 1.5", "offspring": 2})
 
 
+@feature("table")
+def table(case):
+    """A measured drive, which varies with the amount and the time."""
+    case.fitted("drive", 0.5)
+    case.inflow += " + drive*trace(x, t)"
+    x, t = np.meshgrid(np.linspace(-40, 40, 41), np.linspace(0, 4, 17))
+    rows = {"x": x.ravel(), "t": t.ravel(), "trace": ((1 + np.sin(2 * t)) * np.cos(x / 9)).ravel()}
+    pd.DataFrame(rows).to_csv(file := case.folder / "trace.csv", index=False)
+    in_time = str(case.generator.choice(["cubic", "linear", "previous"]))
+    keys = {"file": str(file), "axes": ["x", "t"], "interpolation": ["cubic", in_time]}
+    case.model["tables"] = {"trace": keys | {"outside": ["error", "clamp"]}}
+
+
+@feature("boundar")
+def walls(case):
+    kind = str(case.generator.choice(["reflect", "absorb"]))
+    case.model["boundaries"] = {"x": {"low": 0.45, "kind": kind}}
+
+
 @feature("count")
 def counts(case):
     case.fit["data.count"] = "n"
@@ -225,10 +248,11 @@ def rows_of(case, spec, seed):
 
 
 def chosen_for(seed):
-    """Two to four features, and the generator that chose them."""
-    generator = np.random.default_rng([26, seed])
-    drawn = generator.choice(list(FEATURES), generator.integers(2, 5), replace=False)
-    return sorted(drawn.tolist()), generator
+    """Two to four features, and the generator that chose them. Seeds in a row lead with each."""
+    generator, others = np.random.default_rng([26, seed]), list(FEATURES)
+    first = others.pop(seed % len(others))
+    drawn = generator.choice(others, generator.integers(1, 4), replace=False)
+    return sorted([first, *drawn.tolist()]), generator
 
 
 def trial(seed, tamper=None):

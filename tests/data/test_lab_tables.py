@@ -192,7 +192,7 @@ def test_it_reads_as_the_clean_table(form):
         (timed("30 min", "1h", "2h"), {}, "line 2: the time '30 min' has a unit.*time_unit"),
         (timed("30 min", "60", "2h"), HOURS, "60 in line 4 has none"),
         (timed("0:30", "1:00", "2:00"), HOURS, "hours or minutes"),
-        (timed("2026-01-01 10:00:00"), HOURS, "not a date"),
+        (timed("2026-01-01 10:00:00"), HOURS, "is a date.*time_origin"),
         ("time,A1,A2,A3,Blank\n1,2,3,4,0\n", {"wide": "x"}, "'Blank' is named unlike"),
         ("hour,A1,A2\n1,2,3\n2,3,4\n", {"wide": "x"}, "data.wide needs a column 'time'"),
         ("hour,D1,D2\n1,2,3\n", {"wide": "x"}, "data.wide needs a column 'time'"),
