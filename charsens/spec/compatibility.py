@@ -6,10 +6,10 @@ from enum import Enum
 from typing import NamedTuple, TypeAlias
 
 from charsens.errors import InputError
-from charsens.expressions.graph import Value, moved_by, ordered, symbols_in
+from charsens.expressions.graph import ZERO, Value, moved_by, ordered, symbol, symbols_in
 from charsens.models.population import Population
-from charsens.models.switches import JUMPING
-from charsens.models.weighting import LOG_WEIGHT
+from charsens.models.switches import JUMPING, Event
+from charsens.models.weighting import LOG_WEIGHT, OFFSPRING
 from charsens.spec import schema
 
 
@@ -30,6 +30,7 @@ class Feature(Enum):
     FITTED_BOLUS = "a bolus whose time is fitted"
     STATE_NOISE = "noise that depends on a state"
     JUMPS = "an equation that jumps where a state crosses a level"
+    REPEATED_OFFSPRING = "`[[events]]` with `offspring` at a level of a state that they do not set"
     WEIGHTS = "`model.growth`, `model.release`, `model.size`, `offspring` or `[detection]`"
     RELEASE = "`model.release`"
     SIZE = "`model.size`"
@@ -49,6 +50,9 @@ class Feature(Enum):
     BOOTSTRAP = "`fit.bootstrap`"
     LOG_DENSITY = "`--log-density`"
     DESIGN = "`design`"
+    SAMPLE = "`sample`"
+    IMPUTE = "`impute`"
+    SUMMARY = "`data.summary`"
 
 
 class Conflict(NamedTuple):
@@ -80,6 +84,12 @@ CONFLICTS = (
         _F.STATE_NOISE,
         "the noise would jump with it",
         "Give the dose a short duration, or a known time.",
+    ),
+    Conflict(
+        _F.REPEATED_OFFSPRING,
+        _F.NOISE,
+        "a noisy path crosses that level without end",
+        "Set that state, or a flag that `when` reads.",
     ),
     Conflict(_F.WALLS, _F.EULERIAN, "the density has an edge there", _PATHWISE),
     Conflict(_F.BOUNDARIES, _F.STEADY_STATE, "the search for rest knows no walls", _SETTLE),
@@ -149,6 +159,11 @@ CONFLICTS = (
     Conflict(
         _F.DESIGN, _F.TERMS, "a design is for named parameters alone", "Remove the learned terms."
     ),
+    Conflict(_F.SAMPLE, _F.NEURAL, "its weights have no priors", "Write equations."),
+    Conflict(_F.SAMPLE, _F.TERMS, "their weights have no priors", "Remove the learned terms."),
+    Conflict(_F.SAMPLE, _F.SYNTHETIC, "they have no errors", "Fit rows from `charsens simulate`."),
+    Conflict(_F.IMPUTE, _F.MOMENTS, "that table has no individuals", "Fit their rows."),
+    Conflict(_F.IMPUTE, _F.SUMMARY, "that table has no individuals", "Fit their rows."),
 )
 
 
@@ -199,6 +214,7 @@ def _in_keys(document: schema.Document) -> Used:
         _F.DENSITY: data.density,
         _F.ROW_WEIGHTS: data.weight,
         _F.MOMENTS: data.moments,
+        _F.SUMMARY: data.summary,
     }
     used: Used = {feature: None for feature, found in present.items() if found}
     weighing = {f"model.{key}": getattr(model, key) for key in ("growth", "release", "size")}
@@ -223,6 +239,7 @@ def _in_expressions(population: Population) -> Used:
         _F.NOISE: noise,
         _F.STATE_NOISE: noise and set(population.states) & set(symbols_in(noise.levels)),
         _F.EVENTS: population.events,
+        _F.REPEATED_OFFSPRING: any(_multiplies_again(own, population) for own in population.events),
         _F.MIXTURE: population.strata and population.strata.mixtures,
         _F.TIMED_DOSES: dosing.timed,
         _F.FITTED_BOLUS: set(population.for_solver.named) & set(symbols_in(boluses)),
@@ -233,6 +250,15 @@ def _in_expressions(population: Population) -> Used:
             place = "model.growth" if name == LOG_WEIGHT else f"model.equations.{name}"
             used.setdefault(_F.JUMPS, f"{place}, which jumps where a state crosses a level,")
     return used
+
+
+def _multiplies_again(event: Event, population: Population) -> bool:
+    read = set(map(symbol, symbols_in([event.when])))
+    noisy = (
+        {y for column in population.noise.columns for y in column} if population.noise else set()
+    )
+    multiplies = event.resets.get(symbol(OFFSPRING), ZERO) is not ZERO
+    return multiplies and bool(read & noisy) and read.isdisjoint(event.resets)
 
 
 def jumps_with(values: Sequence[Value], inputs: Sequence[Value]) -> bool:

@@ -2,7 +2,7 @@ import pytest
 
 from tests.benchmarks.combinations import FEATURES, chosen_for, trial
 
-QUICK, SLOW = range(6), range(6, 30)
+QUICK, SLOW = range(5, 11), [*range(5), *range(11, 30)]
 
 
 @pytest.mark.parametrize(
