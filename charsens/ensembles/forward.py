@@ -95,16 +95,17 @@ class ForwardEnsemble(Ensemble):
         sensitivity = self.sensitivity if derivatives else "none"
         sums = self._sums(parameters, batch, resolution, targets, sensitivity)
         count = targets.values.shape[1]
-        _, mean, square, slopes, rest = np.hsplit(
-            sums / batch.particles, [1, 1 + count, 1 + 2 * count, -statistics.COLUMNS]
-        )
+        means, end = sums[:, 1:] / batch.particles, -statistics.COLUMNS
+        mean, square = means[:, :count], means[:, count : 2 * count]
+        slopes, rest = means[:, 2 * count : end], means[:, end:]
         with np.errstate(all="ignore"):
             variance = np.maximum(square - mean * mean, 0.0)
             found = statistics.Statistics.from_columns(rest)
         jacobian = slopes.reshape(*mean.shape, parameters.shape[-1] * derivatives)
         adaptive = np.fmax(found.adaptive_steps, 0.0)
         steps = (FIXED_STEP_WORK + adaptive).sum()
-        steps += self.noise_steps(resolution) * (_NOISE_STEP_WORK + adaptive.mean())
+        if noise_steps := self.noise_steps(resolution):
+            steps += noise_steps * (_NOISE_STEP_WORK + adaptive.mean())
         self.work += batch.particles * steps * (1 if derivatives else _PLAIN_WORK)
         return Moments(batch.particles, sums[:, 0], mean, variance, jacobian, found)
 
