@@ -38,6 +38,13 @@ def refit_task(problem: Problem, sensitivity: str) -> Task:
     return Task.of(problem.with_settings(iterations=_ITERATIONS), ensemble)
 
 
+def on_few_particles(task: Task, particles: int) -> Task:
+    problem = task.moments.problem
+    particles = min(max(problem.experiment.ensemble_size(particles), 2), task.settings.particles)
+    few = problem.with_settings(particles=particles)
+    return replace(task, objective=replace(task.moments, problem=few))
+
+
 def resample(task: Task, search: Search, seed: int, index: int) -> tuple[Task, Search]:
     """A job for `refit`. Its data, priors and particles depend on the seed and the index alone."""
     generator = np.random.default_rng([seed, index])

@@ -150,6 +150,7 @@ def _uncertainty(
         directions.inverse_curvature[:, : len(names)],
         wald.freedom,
         directions.undetermined,
+        linear.pivots,
     )
     return Uncertainty(
         _precisions(problem, linear, wald, standing, ends, standard_errors),

@@ -99,8 +99,8 @@ def _sides(errors: Covariance, sizes: Array, indices: Sequence[int]) -> Iterator
             yield _Side(index, sign * step, factor, critical, sizes[index])
 
 
-def _held(task: Task, last: Search, point: Array, index: int, value: float) -> Search:
-    """The best fit with one parameter at this value, from this point."""
+def best_with_one_held(task: Task, last: Search, point: Array, index: int, value: float) -> Search:
+    """From this point, with the parameter `index` at this value."""
     lower, upper, point = task.lower.copy(), task.upper.copy(), point.clip(task.lower, task.upper)
     lower[index] = upper[index] = point[index] = value
     task, start = (
@@ -122,7 +122,7 @@ def _walk(task: Task, start: Search, side: _Side) -> _Walk:
     """Outwards until the statistic passes the threshold, in steps that grow where it is flat."""
     index, step, estimate = side.index, side.step, start.parameters[side.index]
     task = replace(task, least_gain=_LEAST_GAIN / side.factor)
-    before = last = _held(task, start, start.parameters, index, estimate)
+    before = last = best_with_one_held(task, start, start.parameters, index, estimate)
     least, bound = last.loss, (task.upper if step > 0 else task.lower)[index]
     limit = _FARTHEST * side.size
     values, statistics = [estimate], [0.0]
@@ -132,7 +132,7 @@ def _walk(task: Task, start: Search, side: _Side) -> _Walk:
         value = values[-1] + step if abs(step) < abs(bound - values[-1]) else bound
         try:
             point = _foreseen(before.parameters, last.parameters, index, value)
-            found = _held(task, last, point, index, value)
+            found = best_with_one_held(task, last, point, index, value)
         except ComputationError:
             found = None
         statistic = 2 * side.factor * (found.loss - least) if found else np.inf

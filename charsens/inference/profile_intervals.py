@@ -7,11 +7,11 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.diagnostics.linearisation import Linearisation
-from charsens.ensembles.batch import Batch, Stream
+from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import OverBudget
 from charsens.expressions.graph import symbols_in
 from charsens.inference import interval_warnings as say
-from charsens.inference.bootstrap import refit_task
+from charsens.inference.bootstrap import on_few_particles, refit_task
 from charsens.inference.intervals import Uncertainty
 from charsens.inference.profile import profile_each
 from charsens.inference.sandwich import LEAST_FREEDOM, LOOKED_AT, critical_value, looked_at
@@ -49,12 +49,9 @@ def _profiles(
     if not (problem.data and found.errors and found.doubtful) or search.resolution.chaotic:
         return
     particles, most = problem.budget.profiles(max(problem.data.rows, default=0), search.solves)
-    particles = min(max(problem.experiment.ensemble_size(particles), 2), problem.settings.particles)
-    task = refit_task(problem, linear.probe.ensemble.sensitivity)
-    few = task.moments.problem.with_settings(particles=particles)
-    task = replace(task, objective=replace(task.moments, problem=few))
+    task = on_few_particles(refit_task(problem, linear.probe.ensemble.sensitivity), particles)
     # The few particles' own error at the estimate is taken off, as a control variate.
-    batch, targets = Batch(particles, few.settings.seed, Stream.FIT), search.targets
+    batch, targets = Batch(task.settings.particles, task.settings.seed), search.targets
     ensemble, solves, work = task.ensemble, task.ensemble.solves, task.ensemble.work
     mean = ensemble.moments(linear.point, batch, search.resolution, targets).mean
     # Far from the estimate a model can be far more costly to solve.

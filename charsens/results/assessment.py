@@ -134,6 +134,8 @@ class Covariance:
     inverse_curvature: Array
     freedom: Array  # of each variance
     free: Array  # whether a free direction moves each parameter
+    # Where a parameter is judged by its square: the value at which its column was taken, else NaN.
+    pivots: Annotated[Array | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from charsens.results.assessment import (
 )
 from charsens.results.data import DataReport, Debris, TableReport
 from charsens.results.figure_data import FigureData
+from charsens.results.posterior import Posterior
 from charsens.results.scores import Clouds
 from charsens.results.stored import Result, Summary
 from charsens.results.targets import Targets
@@ -48,6 +49,16 @@ class Estimate:
     # As in `Precision`.
     limits: Annotated[list[float | None] | None, Shown.IF_SET] = None
     by_profile: Annotated[bool | None, Shown.IF_SET] = None
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A function of the parameters."""
+
+    estimate: float
+    bar: Annotated[ErrorBar, Shown.INLINE]
+    truth: Annotated[float | None, Shown.IF_SET] = None
+    limits: Annotated[list[float | None] | None, Shown.IF_SET] = None  # as in `Precision`
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,7 @@ class FitSummary(Summary):
     search: Annotated[SearchReport | None, Shown.IF_SET] = None
     tables: Annotated[dict[str, TableReport] | None, Shown.IF_SET] = None
     shares: Annotated[list[Share] | None, Shown.IF_SET] = None
+    derived: Annotated[dict[str, Derived] | None, Shown.IF_SET] = None
     # The rest is known once the search has ended.
     correlation: Array | None = None
     fit_test: FitTest | None = None
@@ -116,6 +128,11 @@ class FitSummary(Summary):
         """Whether the targets were measured, and their errors carried over to the estimate."""
         return self.correlation is not None
 
+    @property
+    def tied_optima(self) -> list[Optimum]:
+        """Those that the data cannot tell apart, if there are several. The estimate comes first."""
+        return self.search.optima if self.search else []
+
 
 @dataclass(frozen=True)
 class Snapshots:
@@ -129,6 +146,7 @@ class Snapshots:
     labels: Annotated[list[str] | None, Shown.IF_SET] = None
     # For each condition; 0 if it is a number.
     label_counts: Annotated[Array | None, Shown.IF_SET] = None
+    time_unit: Annotated[str | None, Shown.IF_SET] = None
 
     def conditions_at(self, values: Array) -> dict[str, str | float]:
         counts = np.zeros(len(values), int) if self.label_counts is None else self.label_counts
@@ -188,3 +206,4 @@ class FitResult(Result):
     figure_data: Annotated[FigureData | None, Key("pictures")]
     checkpoint: Checkpoint
     held_out: Annotated[Clouds | None, Shown.IF_SET] = None
+    posterior: Annotated[Posterior | None, Shown.IF_SET] = None

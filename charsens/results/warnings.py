@@ -39,6 +39,9 @@ class Code(StrEnum):
     NO_STANDARD_ERRORS = "no-standard-errors"
     RESAMPLES_FAILED = "resamples-failed"
     FITS_FAILED = "fits-failed"
+    NO_PRIOR = "no-prior"
+    POOR_SAMPLING = "poor-sampling"
+    IMPOSSIBLE_ROWS = "impossible-rows"
 
 
 @dataclass(frozen=True)
