@@ -76,6 +76,7 @@ class Dataset:
     labels: dict[str, list[str]] = field(default_factory=dict)
     group_names: list[str] = field(default_factory=list)
     edges: dict[str, list[float]] = field(default_factory=dict)  # of the classes of `data.bins`
+    time_unit: str = ""  # as the files state it
 
     @property
     def rows(self) -> list[int]:

@@ -25,6 +25,8 @@ from charsens.spec.schema import Data, Source
 class Reading(Selection):
     """How a spec reads its tables."""
 
+    keeps_text = False  # of the columns that nothing reads, so that they can be written again
+
     @cached_property
     def matrix(self) -> Spillover | None:
         return (
@@ -44,6 +46,7 @@ class Reading(Selection):
             source.decimal,
             [self.renamed.get(name, name) for name in (*self.labels, *self.compared)],
             data.wide is not None,
+            self.keeps_text,
         )
 
     def rows(

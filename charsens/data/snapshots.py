@@ -20,6 +20,7 @@ from charsens.data.labels import Conditions
 from charsens.data.origins import Origin, find_origins
 from charsens.data.reading import Reading, read_rows
 from charsens.data.rows import Rows
+from charsens.data.table import Table
 from charsens.data.tallies import Tally
 from charsens.data.wide import POSITION, WELL
 from charsens.errors import InputError, listed, suggest
@@ -46,6 +47,16 @@ class _Part:
     unused: list[str] = field(default_factory=list)  # columns
 
 
+@dataclass(frozen=True)
+class Lines:
+    """The usable rows of one table in their own order, as written and as read."""
+
+    table: Table
+    origin: Origin
+    measured: dict[str, Array]
+    keys: list[Array]  # the time, then the conditions
+
+
 def read_snapshots(
     data: Data,
     conditions: Conditions,
@@ -55,11 +66,12 @@ def read_snapshots(
     others: Collection[str] = (),
     gated: bool = False,
     sized: bool = False,
+    lines: list[Lines] | None = None,
 ) -> Dataset:
     """Reads the `needed` observables, or all that the files have if none is named.
 
     `others` are the model's names for what is not measured. It is `gated` if it has a gate, and
-    `sized` if the snapshots' sizes are data.
+    `sized` if the snapshots' sizes are data. Each table's rows are added to any `lines`.
     """
     if data.wide and data.wide not in observables:
         raise InputError(
@@ -70,6 +82,7 @@ def read_snapshots(
     keys = [data.time, *conditions.names]
     wanted = [*keys, *labels, *observables, *tallies.columns_of(data)]
     reading = Reading(data, "data", wanted, labels, keys, others, () if gated else observables)
+    reading.keeps_text = lines is not None
     origins, parts, reports = find_origins(data, conditions, reading, content), [], []
     groups: dict[tuple[str | None, str], int] = {}
     for origin in origins:
@@ -80,6 +93,8 @@ def read_snapshots(
         if len(rows.table) or not rows.shared:
             rows.refuse_if_empty()
             parts.append(_part(rows, origin, conditions, observables, needed, groups))
+            if lines is not None:
+                lines.append(Lines(rows.table, origin, dict(parts[-1].measured), parts[-1].keys))
         reports.append(parts[-1].report if len(rows.table) else rows.final_report())
     reading.finish()
     if not parts:
@@ -116,7 +131,8 @@ def read_snapshots(
         report,
         [label for _, label in groups],
     )
-    listed_snapshots, found = len(found.times), _tallied(replace(found, edges=edges), data, gated)
+    found = replace(found, edges=edges, time_unit=parts[0].time_unit)
+    listed_snapshots, found = len(found.times), _tallied(found, data, gated)
     if sized and (
         doubt := tallies.few_counted(found.snapshots, listed_snapshots - len(found.times))
     ):

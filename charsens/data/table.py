@@ -40,6 +40,7 @@ class Request:
     decimal: str | None = None
     labels: Sequence[str] | None = ()  # the columns whose text must be kept; None for all
     wide: bool = False
+    keeps_text: bool = False  # of the columns that are not wanted, too
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
-from charsens.expressions.graph import symbol
+from charsens.expressions.graph import Value, symbol
 from charsens.expressions.writing import as_text
 from charsens.features.feature_set import Features
 from charsens.models.density import check_eulerian
@@ -33,6 +33,7 @@ from charsens.results.scores import Clouds
 from charsens.results.trace import Parameters
 from charsens.spec import overrides, schema
 from charsens.spec.compatibility import Feature, check_combination
+from charsens.spec.derived import build_derived
 from charsens.spec.features import build_features, features_for
 from charsens.spec.labels import (
     Labels,
@@ -80,6 +81,7 @@ class Problem:
     spreads: tuple[int, ...] = ()  # the parameters that stand alone as the spread of a draw
     held_out: Clouds | None = None
     tables: dict[str, TableReport] = field(default_factory=dict)
+    derived: dict[str, Value] = field(default_factory=dict)
 
     @property
     def conditions(self) -> list[str]:
@@ -393,6 +395,7 @@ def assemble(
         data,
         spreads=tuple(alone),
         tables=tables,
+        derived=build_derived(document, population),
     )
 
 
@@ -401,7 +404,10 @@ def _is_measured(document: schema.Document) -> bool:
     return not (data.times or data.source or (data.snapshots and not data.snapshots[0].file))
 
 
-def read_measured(spec: Spec, population: Population, content: Any = None) -> Dataset:
+def read_measured(
+    spec: Spec, population: Population, content: Any = None, lines: list[Any] | None = None
+) -> Dataset:
+    """`lines` is as in `read_snapshots`."""
     document = _for_content(spec, content).document
     from charsens.data.labels import Conditions
 
@@ -425,7 +431,9 @@ def read_measured(spec: Spec, population: Population, content: Any = None) -> Da
     needed = build_features(document.features, population).reads(observables) if explicit else []
     others = {*document.parameters, *document.random, *document.model.definitions} - {*observables}
     gated, sized = bool(document.detection.when), population.sized
-    return read_snapshots(data, conditions, observables, needed, content, others, gated, sized)
+    return read_snapshots(
+        data, conditions, observables, needed, content, others, gated, sized, lines
+    )
 
 
 def _features(document: schema.Document, population: Population, data: Dataset | None) -> Features:

@@ -6,7 +6,7 @@ from pathlib import Path
 from charsens.errors import quoted
 from charsens.reports.error_sources import describe_discrepancy, limited_by
 from charsens.reports.terminal import Lines, interval_text, rounded, table
-from charsens.reports.verdict import GOOD, verdict, why_no_interval
+from charsens.reports.verdict import FREE, GOOD, verdict, why_no_interval
 from charsens.results.assessment import ErrorBar
 from charsens.results.data import described
 from charsens.results.fit import Estimate, FitResult, FitSummary
@@ -37,7 +37,7 @@ def estimates(result: FitResult) -> Lines:
             (
                 (
                     name,
-                    *_with_interval(
+                    *with_interval(
                         own.estimate, own.bar, None if summary.has_errors else own.sampling_error
                     ),
                     interval_text(profiles[name].interval) if name in profiles else None,
@@ -49,12 +49,25 @@ def estimates(result: FitResult) -> Lines:
                 for name, own in zip(names, entries)
             ),
         )
+    if summary.derived:
+        yield table(
+            ["derived", "estimate", "95% interval", "truth", "remark"],
+            (
+                (
+                    name,
+                    *with_interval(own.estimate, own.bar),
+                    own.truth,
+                    without_interval(own.limits),
+                )
+                for name, own in summary.derived.items()
+            ),
+        )
     yield from describe_discrepancy(result)
     if result.parameters.weights:
         yield f"The {result.parameters.weights:,} weights are in the run and in --json."
     if summary.shares:
         rows = (
-            (f"{s.draw} = {s.kind}", described(s.conditions), *_with_interval(s.estimate, s.bar))
+            (f"{s.draw} = {s.kind}", described(s.conditions), *with_interval(s.estimate, s.bar))
             for s in summary.shares
         )
         yield table(["kind", "conditions", "share", "95% interval"], rows)
@@ -62,12 +75,19 @@ def estimates(result: FitResult) -> Lines:
 
 
 def _remark(own: Estimate, gap: str) -> str:
-    sides = zip(("above", "below"), own.limits or ())
-    limits = " and ".join(f"{side} {rounded(end, None)}" for side, end in sides if end is not None)
-    return "; ".join(filter(None, [gap, limits, "by profile" * bool(own.by_profile)]))
+    return "; ".join(filter(None, [gap, _limits(own.limits), "by profile" * bool(own.by_profile)]))
 
 
-def _with_interval(
+def _limits(limits: list[float | None] | None) -> str:
+    sides = zip(("above", "below"), limits or ())
+    return " and ".join(f"{side} {rounded(end, None)}" for side, end in sides if end is not None)
+
+
+def without_interval(limits: list[float | None] | None) -> str:
+    return "; ".join(filter(None, [FREE, _limits(limits)])) if limits else ""
+
+
+def with_interval(
     estimate: float, bar: ErrorBar, noise: float | None = None
 ) -> tuple[str, str | None]:
     if not bar.interval:
@@ -79,7 +99,7 @@ def _with_interval(
 
 
 def _alternatives(summary: FitSummary, names: list[str]) -> Lines:
-    if alternatives := summary.search.optima if summary.search else []:
+    if alternatives := summary.tied_optima:
         yield "Optima that the data cannot tell apart. The first is the one above:"
         yield table(
             names, ([rounded(own.parameters[name], None) for name in names] for own in alternatives)

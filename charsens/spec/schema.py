@@ -222,6 +222,7 @@ class Document(Section):
     initial: dict[str, Expression] = {}
     initial_sample: Source | None = None
     observables: dict[str, Expression] = {}
+    derived: dict[str, Expression] = {}
     doses: list[Dose] = []
     events: list[Event] = []
     detection: Detection = Detection()

@@ -10,7 +10,9 @@ from charsens.diagnostics.goodness_of_fit import debris_warnings
 from charsens.errors import InputError, quoted
 from charsens.features.adaptive import steps_among
 from charsens.inference.bootstrap import with_bootstrap
+from charsens.inference.derived import derived_estimates
 from charsens.inference.mixture_weights import mixture_weights
+from charsens.inference.neighbourhood import Neighbourhood, neighbourhoods
 from charsens.inference.random_effects import as_fitted, before_fitting
 from charsens.objective.moment_matching import Discretisation
 from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
@@ -20,6 +22,7 @@ from charsens.results.data import Debris
 from charsens.results.figure_data import FigureData
 from charsens.results.fit import (
     Checkpoint,
+    Derived,
     Estimate,
     FitResult,
     FitSummary,
@@ -32,7 +35,7 @@ from charsens.results.fit import (
 from charsens.results.targets import Targets
 from charsens.results.trace import Multistart, Resample, StartOutcome
 from charsens.results.views import as_record, from_view
-from charsens.results.warnings import Code, traced
+from charsens.results.warnings import Code, Notice, notice, traced
 from charsens.search.multistart import starts
 from charsens.search.multistart.alternative_optima import several_optima
 from charsens.search.state import GaussNewtonState, Search, StochasticState
@@ -41,6 +44,13 @@ from charsens.store.runs import Run
 from charsens.studies.recording import stored_spec
 
 EXTENDABLE = ("fit.iterations", "fit.bootstrap")
+_LASTING = (
+    Code.NOT_CONVERGED,
+    Code.POOR_FIT,
+    Code.UNIDENTIFIABLE,
+    Code.SELECTED,
+    Code.UNUSED_WEIGHTS,
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class FitState:
     multistart: Multistart | None = None
     debris: list[Debris] | None = None  # None until it has been looked for
     profiles: dict[str, Profile] | None = None  # of this estimate, if `identify` has made them
+    derived: dict[str, Derived] | None = None  # with their intervals
 
     @property
     def loss(self) -> float | None:
@@ -139,6 +150,7 @@ def summarise(
         failed_starts=starts.failed_starts(problem, state.starts) if state.starts else None,
         search=report,
         tables=problem.tables or None,
+        derived=state.derived or derived_estimates(problem, estimate) or None,
         debris=state.debris if state.debris and problem.settings.discrepancy == "auto" else None,
     )
     if findings is None:
@@ -223,6 +235,9 @@ def to_result(
             experiment.windows,
             [label for own in texts for label in own] or None,
             np.array(list(map(len, texts))) if any(texts) else None,
+            problem.spec.document.data.time_unit
+            or (problem.data and problem.data.time_unit)
+            or None,
         ),
         initial_sample=SampledStates(list(problem.sample.states), problem.sample.rows),
         targets=search.targets if search else state.targets,
@@ -265,6 +280,7 @@ def to_state(result: FitResult) -> FitState:
         jobs.multistart,
         jobs.debris,
         result.summary.profiles,
+        result.summary.derived if result.summary.finished else None,
     )
 
 
@@ -286,6 +302,12 @@ def _spec_of(result: FitResult) -> Spec:
     return spec.changed(
         {"features.count": steps_among(result.snapshots.features, len(features.of))}
     )
+
+
+def optima_of(problem: Problem, state: FitState) -> list[Neighbourhood]:
+    assert state.search
+    summary = summarise(problem, state, "finished")
+    return neighbourhoods(problem, state.search, summary, state.diagnostics)
 
 
 def with_found_priors(problem: Problem, state: FitState) -> Problem:
@@ -311,6 +333,26 @@ def stored_fit(run: Run) -> tuple[Problem, Search]:
     keys = np.column_stack([result.snapshots.times, result.snapshots.conditions])
     problem = assemble(_spec_of(result), sample, keys, windows=result.snapshots.windows)
     return with_found_priors(problem, state), search
+
+
+def stored_optima(run: Run) -> list[Neighbourhood]:
+    result = fit_result(run)
+    return neighbourhoods(*stored_fit(run), result.summary, result.diagnostics)
+
+
+def doubts(run: Run) -> list[Notice]:
+    """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
+    summary = fit_result(run).summary
+    if summary.solver is None:
+        advice = f"Continue it with `charsens resume {quoted(run.folder)}`."
+        return [
+            notice(
+                Code.NOT_CONVERGED,
+                "The fit has not ended, so this is from its latest iterate.",
+                advice,
+            )
+        ]
+    return [w for w in summary.warnings if w.code in _LASTING]
 
 
 def resumed_state(

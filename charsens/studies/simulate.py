@@ -15,7 +15,7 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.failures import diagnosed
-from charsens.errors import InputError, listed, quoted, suggest
+from charsens.errors import InputError, listed, suggest
 from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import SIZE
 from charsens.models.experiment import Experiment
@@ -47,17 +47,10 @@ from charsens.studies.arguments import (
     as_spec_or_run,
     as_whole,
 )
-from charsens.studies.fit_state import fit_result, stored_fit
+from charsens.studies.fit_state import doubts, stored_fit
 from charsens.workers.session import session
 
 _FOR_SIZES = 2**15  # particles
-_LASTING = (
-    Code.NOT_CONVERGED,
-    Code.POOR_FIT,
-    Code.UNIDENTIFIABLE,
-    Code.SELECTED,
-    Code.UNUSED_WEIGHTS,
-)
 
 
 @dataclass(frozen=True)
@@ -201,21 +194,6 @@ def _derived_twice(data: Data, columns: Mapping[str, Array]) -> list[Notice]:
     )
     remedy = "Fit it with --set 'data.derive={}' --set data.compensate=false."
     return [notice(Code.ALREADY_DERIVED, cause, remedy)] if steps else []
-
-
-def doubts(run: Run) -> list[Notice]:
-    """What makes a fit's predictions untrustworthy, repeated for whoever sees only those."""
-    summary = fit_result(run).summary
-    if summary.solver is None:
-        advice = f"Continue it with `charsens resume {quoted(run.folder)}`."
-        return [
-            notice(
-                Code.NOT_CONVERGED,
-                "The fit has not ended, so this is from its latest iterate.",
-                advice,
-            )
-        ]
-    return [w for w in summary.warnings if w.code in _LASTING]
 
 
 def _measure(

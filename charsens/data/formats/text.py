@@ -196,7 +196,9 @@ class _Body:
         texts = {
             i
             for i, c in enumerate(columns)
-            if request.labels is None or c.answers_to(request.labels)
+            if request.labels is None
+            or c.answers_to(request.labels)
+            or (request.keeps_text and not request.wide and not c.answers_to(request.wanted))
         }
         try:
             with self._opened() as text, warnings.catch_warnings():

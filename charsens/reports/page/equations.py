@@ -50,6 +50,7 @@ def model_lines(result: Result) -> dict[str, list[str]]:
             *(f"{_DETECTION[key]} {own}" for key, own in tables.get("detection", {}).items()),
         ],
         "What is measured": _assignments(tables.get("observables", {})),
+        "Derived quantities": _assignments(tables.get("derived", {})),
         "Fixed values": [", ".join(_assignments(fixed))] * bool(fixed),
     }
     return {heading: lines for heading, lines in sections.items() if lines}
