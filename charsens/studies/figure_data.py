@@ -11,44 +11,36 @@ from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.noise_steps import at_snapshots
-from charsens.ensembles.schedule import timeline
 from charsens.ensembles.stratified import StratifiedEnsemble
 from charsens.expressions.graph import symbol
-from charsens.inference.sandwich import critical_value
+from charsens.inference.neighbourhood import Neighbourhood
 from charsens.models.classes import class_marks
-from charsens.models.experiment import Experiment
 from charsens.models.strata import component_name
 from charsens.objective.discrepancy.tubes import are_replicates
 from charsens.objective.measurements import scatter
-from charsens.objective.problem import Problem, state_features
-from charsens.objective.targets import model_sample, reporting_frame, sample_size, true_sample
+from charsens.objective.problem import Problem
+from charsens.objective.targets import model_sample, reporting_frame, true_sample
 from charsens.results.assessment import (
-    Covariance,
     Findings,
 )
 from charsens.results.figure_data import (
-    Bands,
     Comparison,
     Components,
     Curve,
     FigureData,
     GroupMembers,
 )
-from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.search.state import Search
-from charsens.solver.segments import Segment
+from charsens.studies.band_data import bands_of, between_snapshots
 from charsens.studies.flow_data import flow_of
 
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _CURVE_POINTS = 60
-_BAND_TIMES = 48
-_BAND_EXPERIMENTS = 6
 _STORED = 8192
 
 
 def figure_data_of(
-    problem: Problem, search: Search, findings: Findings, errors: Covariance | None
+    problem: Problem, search: Search, findings: Findings, near: Neighbourhood | None
 ) -> tuple[FigureData, Findings]:
     """The findings gain the Wasserstein distances, which come from the same samples."""
     experiment = problem.experiment
@@ -92,8 +84,8 @@ def figure_data_of(
             data, _complete_means(problem, start, frame), _complete_means(problem, fitted, frame)
         )
         curve = loss_curve(problem, ensemble, search)
-        dense = ensemble_for(_between_snapshots(experiment))
-        bands = _bands(problem, dense, point, search.resolution, errors)
+        dense = between_snapshots(experiment, point, search.resolution)
+        bands = bands_of(problem, dense, point, search.resolution, near)
         terms = _terms(dense, point, search.resolution)
         flow = flow_of(ensemble, point, search.resolution, samples) if problem.tables else None
     distances = {
@@ -233,79 +225,3 @@ def _terms(dense: Ensemble, point: Array, resolution: Resolution) -> dict[str, A
             np.random.default_rng(0).permutation(table, axis=1)[:, :_STORED].astype(np.float32)
         )
     return tables or None
-
-
-def _between_snapshots(experiment: Experiment) -> Experiment:
-    """Every state and observable on a fine grid of times, under a few sets of conditions."""
-    grid = np.linspace(experiment.start_time, experiment.instants().times.max(), _BAND_TIMES)
-    line = timeline(experiment.stratified())
-    doses = np.unique(line.segments[line.segments[:, Segment.DOSE] >= 0, Segment.END])[
-        : 4 * _BAND_TIMES
-    ]
-    just_before = np.maximum(doses - 1e-6 * experiment.span, experiment.start_time)
-    grid, known = np.unique([*grid, *doses, *just_before]), _telling(experiment.known)
-    dense = experiment.at(np.tile(grid, len(known)), np.repeat(known, len(grid), axis=0))
-    return replace(dense, features=state_features(list(experiment.population.observables)))
-
-
-def _telling(known: Array) -> Array:
-    """The conditions that were followed over time, and then others from across their range."""
-    if not known.size:
-        return known[:1]
-    distinct, counts = np.unique(known, axis=0, return_counts=True)
-    across = np.linspace(len(distinct) - 1, 0, _BAND_EXPERIMENTS).round()
-    order = np.lexsort((~np.isin(np.arange(len(distinct)), across), -counts))
-    return np.asarray(distinct[np.sort(order[:_BAND_EXPERIMENTS])])
-
-
-def _bands(
-    problem: Problem,
-    ensemble: Ensemble,
-    point: Array,
-    resolution: Resolution,
-    errors: Covariance | None,
-) -> Bands:
-    """Quantiles of every state and observable between the snapshots, and the standard error of
-    their means.
-    """
-    dense, names = ensemble.experiment, list(ensemble.experiment.population.observables)
-    grid = np.unique(dense.times)
-    known = dense.known[:: len(grid)]
-    shape = (len(known), len(grid), len(names))
-    batch = Batch(
-        min(sample_size(replace(problem, experiment=dense), 1024), 1024),
-        problem.settings.seed,
-        Stream.SAMPLES,
-    )
-    samples = ensemble.samples(point, batch, resolution, names)
-    ranked = np.sort(samples, axis=2)[..., (np.array(QUANTILES) * batch.particles).astype(int)]
-    ranked[~np.isfinite(samples).all(axis=2)] = np.nan
-    bands = Bands(
-        names, grid, known, ranked.reshape(*shape, -1), samples.mean(axis=2).reshape(shape)
-    )
-    # The covariance leaves out free directions, along which a hidden state can be anything.
-    determined = errors and len(errors.free) == len(point) and not errors.free.any()
-    if problem.data and errors and determined and not resolution.chaotic:
-        # The delta method, by a short step along each principal axis of the estimate's covariance.
-        sizes = (
-            np.maximum(
-                np.abs(point),
-                np.minimum(np.sqrt(np.diag(errors.covariance)), problem.parameters.typical),
-            )
-            + 1e-150
-        )
-        few = batch._replace(particles=256)
-        resolution = replace(resolution, tolerance=min(resolution.tolerance, 1e-7))
-        variances, axes = np.linalg.eigh(errors.covariance / np.outer(sizes, sizes))
-        blank, spread = blank_targets(dense), np.zeros(samples.shape[:2])
-        centre = ensemble.moments(point, few, resolution, blank, False).mean
-        for variance, axis in zip(np.maximum(variances, 0), axes.T):
-            moved = ensemble.moments(
-                point + 1e-3 * sizes * axis, few, resolution, blank, False
-            ).mean
-            spread += variance * ((moved - centre) / 1e-3) ** 2
-        bands = replace(
-            bands,
-            mean_half_width=critical_value(errors.freedom.min()) * np.sqrt(spread).reshape(shape),
-        )
-    return bands

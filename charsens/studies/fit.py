@@ -1,5 +1,5 @@
 """A fit, in order: targets, starts, multistart, descent, debris, assessment, figure data,
-bootstrap.
+bootstrap, derived quantities.
 
 Each stage yields states that can be saved, and skips what its state already holds. So the same
 stages begin a fit and resume one.
@@ -16,6 +16,7 @@ from charsens.diagnostics.model_checks import spec_warnings
 from charsens.errors import ComputationError
 from charsens.inference import bootstrap
 from charsens.inference.assessment import assess
+from charsens.inference.derived import derived_estimates
 from charsens.objective.debris import find_debris, is_mild, without_debris
 from charsens.objective.problem import Problem, problem_with
 from charsens.objective.targets import (
@@ -36,7 +37,7 @@ from charsens.studies.arguments import (
     as_spec,
 )
 from charsens.studies.figure_data import figure_data_of
-from charsens.studies.fit_state import FitState, to_result, with_found_priors
+from charsens.studies.fit_state import FitState, optima_of, to_result, with_found_priors
 from charsens.studies.recording import Progress, recorded
 from charsens.workers.pools import Workers
 from charsens.workers.session import session
@@ -240,9 +241,8 @@ def assess_estimate(problem: Problem, state: FitState, workers: Workers) -> Iter
 def compute_figure_data(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
     """Samples of the data and the model, so that the run can be plotted with neither."""
     if state.search and state.findings and state.diagnostics and state.figure_data is None:
-        figure_data, findings = figure_data_of(
-            problem, state.search, state.findings, state.diagnostics.errors
-        )
+        near = next(iter(optima_of(problem, state)), None)
+        figure_data, findings = figure_data_of(problem, state.search, state.findings, near)
         yield replace(state, findings=findings, figure_data=figure_data)
 
 
@@ -256,6 +256,13 @@ def refit_resamples(problem: Problem, state: FitState, workers: Workers) -> Iter
             yield (state := replace(state, resamples=[*state.resamples, outcome]))
 
 
+def derive(problem: Problem, state: FitState, workers: Workers) -> Iterator[FitState]:
+    """The intervals of [derived], which follow those of the parameters."""
+    if problem.derived and state.search:
+        found = derived_estimates(problem, state.search.estimate, optima_of(problem, state))
+        yield replace(state, derived=found)
+
+
 SEARCH = (
     find_targets,
     try_starts,
@@ -265,7 +272,15 @@ SEARCH = (
     choose_optimum,
     descend,
 )
-STAGES = (*SEARCH, look_for_debris, *SEARCH, assess_estimate, compute_figure_data, refit_resamples)
+STAGES = (
+    *SEARCH,
+    look_for_debris,
+    *SEARCH,
+    assess_estimate,
+    compute_figure_data,
+    refit_resamples,
+    derive,
+)
 
 
 def run_stages(

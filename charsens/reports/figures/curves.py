@@ -15,8 +15,16 @@ from charsens.reports.figures.observables import (
     observables_of,
 )
 from charsens.reports.figures.scales import finite
-from charsens.reports.figures.series import Series, evenly, label_axis, series_along
-from charsens.reports.figures.style import DATA, FITTED, literal, panels, shared_legend, stacked
+from charsens.reports.figures.series import Series, evenly, label_axis, series_along, time_label
+from charsens.reports.figures.style import (
+    DATA,
+    FITTED,
+    UNCERTAIN,
+    literal,
+    panels,
+    shared_legend,
+    stacked,
+)
 from charsens.results.data import described
 from charsens.results.figure_data import Bands
 from charsens.results.fit import FitResult
@@ -34,21 +42,29 @@ def _fan(axes: Axes, places: Array, quantiles: Array) -> None:
         axes.fill_between(places, low, high, color=FITTED, alpha=0.13, linewidth=0, label="90%")
 
 
-def _over_time(axes: Axes, bands: Bands, run: int, index: int) -> None:
+def uncertain(axes: Axes, places: Array, mean: Array, low: Array, high: Array) -> None:
+    """The mean in the band of its interval, whose edges show even where it is thin."""
+    axes.plot(places, mean, "--", color=UNCERTAIN, linewidth=0.8, label="fitted mean")
+    if np.isfinite(low + high).any():
+        axes.fill_between(
+            places,
+            low,
+            high,
+            color=UNCERTAIN,
+            alpha=0.45,
+            linewidth=0.4,
+            zorder=2.1,
+            label="its 95% interval",
+        )
+
+
+def _over_time(axes: Axes, result: FitResult, bands: Bands, run: int, index: int) -> None:
     _fan(axes, bands.times, bands.quantiles[run, :, index])
     if bands.mean_half_width is not None:
-        for side in (-1, 1):
-            edge = bands.mean[run, :, index] + side * bands.mean_half_width[run, :, index]
-            edge = np.where((edge > 0) | (axes.get_yscale() != "log"), edge, np.nan)
-            axes.plot(
-                bands.times,
-                edge,
-                "--",
-                color=FITTED,
-                linewidth=0.7,
-                label="95% interval of the mean",
-            )
-    axes.set_xlabel("time")
+        mean, half_width = bands.mean[run, :, index], bands.mean_half_width[run, :, index]
+        floor = mean / 30 if axes.get_yscale() == "log" else -np.inf
+        uncertain(axes, bands.times, mean, np.maximum(mean - half_width, floor), mean + half_width)
+    axes.set_xlabel(time_label(result.snapshots.time_unit))
 
 
 def _conditions(result: FitResult, bands: Bands) -> Array:
@@ -72,7 +88,7 @@ def prediction(result: FitResult) -> Figure | None:
     figure, grid = panels(len(wanted))
     for axes, (own, index, run, rows) in zip(grid, wanted):
         label_observable(axes, "y", own)
-        _over_time(axes, bands, run, index)
+        _over_time(axes, result, bands, run, index)
         own.draw_rows(axes, rows, snapshots.times[rows])
         if own.scale.kind == "log":  # a start from nothing must not flatten the rest
             seen = own.scale.edges(own.data[rows], own.fitted[rows])
@@ -114,7 +130,7 @@ def hidden(result: FitResult) -> Figure | None:
         return None
     figure, grid = panels(len(wanted), 3 if len(wanted) <= 12 else 4, most=32)
     for axes, (index, run, title) in zip(grid, wanted):
-        _over_time(axes, bands, run, index)
+        _over_time(axes, result, bands, run, index)
         axes.set(ylabel=stacked(bands.names[index], 30), title=stacked(title, 34))
     shared_legend(figure)
     return figure

@@ -7,13 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
+from charsens.arrays import Array
 from charsens.reports.figures.observables import (
     ROWS_FOR_HISTOGRAM,
     Observable,
     label_observable,
     observables_of,
 )
-from charsens.reports.figures.scales import finite
+from charsens.reports.figures.scales import Scale, finite
 from charsens.reports.figures.series import all_series, evenly, snapshot_labels
 from charsens.reports.figures.style import (
     DATA,
@@ -120,14 +121,29 @@ def _cloud(axes: Axes, first: Observable, second: Observable, snapshot: int) -> 
     )
     particles = np.array([first.fitted[snapshot], second.fitted[snapshot]], float)
     particles = particles[:, np.isfinite(particles).all(axis=0)]
-    counts = np.histogram2d(particles[0], particles[1], (x, y))[0]
-    density = gaussian_filter(counts, 1.0 if len(np.unique(particles[0])) > 2000 else 2.0)
-    ranked = np.sort(density, axis=None)[::-1]
-    for share, width in ((0.5, 1.5), (0.9, 0.7)) if density.any() else ():
-        level = ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())]
-        centres = first.scale.centres(x), second.scale.centres(y)
-        axes.contour(*centres, density.T, [level], colors=FITTED, linewidths=width)
-        axes.plot([], [], color=FITTED, linewidth=width, label=f"fitted: {share:.0%} lie within")
+    grid = (first.scale, x), (second.scale, y)
+    enclosing_contours(axes, particles, *grid, {0.5: 1.5, 0.9: 0.7}, "fitted: {:.0%} lie within")
     label_observable(axes, "x", first, ticks=4)
     label_observable(axes, "y", second)
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+
+
+def enclosing_contours(
+    axes: Axes,
+    points: Array,
+    x: tuple[Scale, Array],
+    y: tuple[Scale, Array],
+    widths: dict[float, float],
+    label: str,
+) -> None:
+    """A line of each width, round its share of the points. `x` and `y` have the bins' edges."""
+    counts = np.histogram2d(points[0], points[1], (x[1], y[1]))[0]
+    density = gaussian_filter(counts, 1.0 if len(np.unique(points[0])) > 2000 else 2.0)
+    ranked, centres = (
+        np.sort(density, axis=None)[::-1],
+        [scale.centres(own) for scale, own in (x, y)],
+    )
+    for share, width in widths.items() if density.any() else ():
+        level = ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())]
+        axes.contour(*centres, density.T, [level], colors=FITTED, linewidths=width)
+        axes.plot([], [], color=FITTED, linewidth=width, label=label.format(share))

@@ -75,6 +75,10 @@ def by_axis(snapshots: Snapshots) -> list[list[Series]]:
     ]
 
 
+def time_label(unit: str | None) -> str:
+    return literal(f"time ({unit})") if unit else "time"
+
+
 def label_axis(axes: Axes, snapshots: Snapshots, shown: list[Series]) -> None:
     along, places = shown[0].along, np.concatenate([series.places for series in shown])
     if along is None:
@@ -83,7 +87,7 @@ def label_axis(axes: Axes, snapshots: Snapshots, shown: list[Series]) -> None:
         axes.set_xticks(places[::step], texts, rotation=90 * (len(texts) > 2), fontsize=8)
         axes.set_xlim(-0.5, len(places) - 0.5)
         return
-    axes.set_xlabel("time" if along == TIME else literal(along))
+    axes.set_xlabel(time_label(snapshots.time_unit) if along == TIME else literal(along))
     if along != TIME:
         (scale := scale_of_levels(places)).apply(axes, "x")
         ends = scale.forward(np.array([places.min(), places.max()]))

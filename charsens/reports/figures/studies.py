@@ -143,8 +143,7 @@ def sweep_convergence(result: SweepResult) -> Figure | None:
         axes.set(xlabel=r"iteration $\ell$", ylabel=f"{label}, mean of seeds")
         if long := [line for line in lines.values() if line[0][-1] > 200]:
             guide(axes, *max(long, key=lambda line: line[1][-1]), slope, power)
-        if lines:
-            axes.legend(loc="lower left")
+    shared_legend(figure)
     return figure
 
 

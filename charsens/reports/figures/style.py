@@ -14,6 +14,7 @@ from charsens.errors import visible
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 FITTED, START, DATA = COLOURS[0], COLOURS[1], "#222222"
+UNCERTAIN = COLOURS[1]  # what the fit does not know, as against how individuals differ
 _MOST_LINES = 4
 SETTINGS: dict[Any, Any] = {
     "font.size": 9,
