@@ -46,6 +46,7 @@ Conditions = Annotated[
     list[str] | None,
     typer.Option("--condition", metavar="NAME=V1,V2", help="Other values of a condition."),
 ]
+Force = Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")]
 Details = Annotated[bool, typer.Option("--details", help="Add the numerical diagnostics.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
@@ -67,6 +68,13 @@ def load_spec_or_run(path: Path, changes: list[str] | None, data: Path | None) -
             f"--set and --data apply to a spec, not to a run. Name {path / 'spec.toml'} instead."
         )
     return open_run(path)
+
+
+def check_unused(file: Path | None, force: bool) -> None:
+    if file and file.exists() and not force:
+        raise InputError(
+            f"{file} already exists. Choose another name, or add --force to replace it."
+        )
 
 
 def levels(conditions: list[str] | None) -> dict[str, list[str]]:

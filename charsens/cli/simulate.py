@@ -7,15 +7,16 @@ from charsens.cli import output
 from charsens.cli.options import (
     Conditions,
     Data,
+    Force,
     Json,
     Set,
     SpecOrRun,
     Threads,
+    check_unused,
     levels,
     load_spec_or_run,
     numbers,
 )
-from charsens.errors import InputError
 
 
 def simulate(
@@ -43,7 +44,7 @@ def simulate(
     seed: Annotated[
         int | None, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Instead of fit.seed.")
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    force: Force = False,
     changes: Set = None,
     data: Data = None,
     threads: Threads = None,
@@ -53,10 +54,7 @@ def simulate(
 
     Example: charsens simulate runs/first -o forecast.csv --times 12,24
     """
-    if file.exists() and not force:
-        raise InputError(
-            f"{file} already exists. Choose another name, or add --force to replace it."
-        )
+    check_unused(file, force)
     loaded = load_spec_or_run(source, changes, data)
     from charsens.store.export import check_destination, write_columns
     from charsens.studies.simulate import simulate

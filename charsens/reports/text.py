@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from charsens.reports.fit_text import describe_data, describe_tables, fit_details
+from charsens.reports.inference_text import describe_posterior
 from charsens.reports.study_text import describe_sweep, describe_validation
 from charsens.reports.summary import estimates, next_steps
 from charsens.reports.terminal import Lines
@@ -18,6 +19,7 @@ def describe_run(result: Result, folder: Path | None, details: bool) -> Lines:
     if isinstance(result, FitResult):
         yield verdict(result).sentence
         yield from estimates(result)
+        yield from describe_draws(result)
         yield from describe_data(result.summary.data)
         yield from describe_tables(result.summary.tables)
         yield from fit_details(result) if details else ()
@@ -27,6 +29,15 @@ def describe_run(result: Result, folder: Path | None, details: bool) -> Lines:
     yield f"Run: {folder}" + " (the table is in table.csv and run.h5)" * (
         summary.kind == "sweep" and summary.finished
     )
+
+
+def describe_draws(result: FitResult) -> Lines:
+    if draws := result.posterior and result.posterior.draws:
+        yield from describe_posterior(draws.summary)
+        fitted = result.summary.warnings
+        yield from (own.message for own in draws.summary.warnings if own not in fitted)
+    elif result.posterior:
+        yield "The posterior's chains were cut short. `charsens resume` goes on with them."
 
 
 def describe_study(result: Result) -> Lines:

@@ -186,6 +186,19 @@ class Priors:
             misses[centre.rows] -= centre.at(point)[0]
         return np.asarray(misses / self.widths)
 
+    def log_density(self, points: Array) -> Array:
+        """Of each row, up to a constant. Here a fitted spread is each row's own, and is flat."""
+        values, centres = points[:, self.indices], np.tile(self.centres, (len(points), 1))
+        values = np.where(self.logarithmic, np.log(np.maximum(values, 1e-300)), values)
+        for centre in self.fitted_centres:
+            inputs = {name: points[:, index, None] for name, index in centre.parameters.items()}
+            centres[:, centre.rows] += evaluate([centre.value], inputs)[0]
+        widths = np.where(self.spreads >= 0, points[:, self.spreads], self.widths)
+        terms = (
+            0.5 * ((values - centres) / widths) ** 2 + np.log(widths) + self.logarithmic * values
+        )
+        return np.asarray(-terms[:, ~np.isin(self.indices, self.spreads)].sum(axis=1))
+
     def jacobian(self, point: Array) -> Array:
         rows = np.zeros((len(self), len(point)))
         slopes = 1 / np.where(self.logarithmic, np.maximum(point[self.indices], 1e-300), 1.0)

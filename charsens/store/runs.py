@@ -31,6 +31,7 @@ RUN_FILE = "run.h5"
 # Where a run is saved while another program holds the first open. The newer of the two counts.
 _SPARE_FILE = "run.spare.h5"
 _OWN_FILES = (RUN_FILE, _SPARE_FILE, "spec.toml", SBML_FILE, "table.csv")
+DRAWS_FILE, ARVIZ_FILE = "draws.csv", "posterior.nc"
 _KINDS: dict[str, type[Result]] = {
     "fit": FitResult,
     "validation": ValidationResult,

@@ -15,6 +15,7 @@ from charsens.store.runs import Run, locate, open_run, writing
 from charsens.studies.fit import run_fit
 from charsens.studies.fit_state import check_same_data, resumed_state
 from charsens.studies.recording import Progress, stored_spec
+from charsens.studies.sample import run_chains
 from charsens.studies.sweep import resume_sweep
 from charsens.studies.validate import resume_validation
 from charsens.workers.session import session
@@ -43,7 +44,10 @@ def resume(
         result = stored.result
         if isinstance(result, FitResult) and result.summary.finished and not changes:
             _check_finished(stored, data)
-            return stored
+            if not result.posterior or result.posterior.draws:
+                return stored
+            with session(threads, scheduler) as workers:
+                return run_chains(stored, writer, workers, progress)
         with session(threads, scheduler) as workers:
             if isinstance(result, SweepResult):
                 return resume_sweep(result, changes or {}, data, writer, workers, progress)

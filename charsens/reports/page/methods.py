@@ -113,6 +113,11 @@ def _uncertainty(result: FitResult) -> Iterator[str]:
             "maximum likelihood and added to the sampling variance, with Satterthwaite's degrees "
             "of freedom."
         )
+    if draws := result.posterior and result.posterior.draws:
+        yield (
+            f"The posterior, under a likelihood of the same features and errors, was sampled by "
+            f"{draws.summary.chains} Metropolis–Hastings chains ({draws.summary.draws:,} draws)."
+        )
     if count := sum(own.rows for own in summary.debris or ()):
         yield f"{count:,} outlying measurement{'s were' if count > 1 else ' was'} left out."
     if test := summary.fit_test:

@@ -14,7 +14,7 @@ from charsens.reports.page.methods import methods
 from charsens.reports.page.tiles import tiles
 from charsens.reports.plot import encoded, figures, write
 from charsens.reports.summary import HAS_DIAGNOSTICS, estimates, next_steps
-from charsens.reports.text import describe_study
+from charsens.reports.text import describe_draws, describe_study
 from charsens.reports.verdict import verdict
 from charsens.results.fit import FitResult
 from charsens.results.stored import Result
@@ -33,6 +33,7 @@ _OF_THE_MODEL = {
     "flow": "The particles, measured and fitted, in the flow that carries them.",
     "joint": "Pairs of quantities that were measured in the same individuals.",
     "hidden": "The states that were not measured, as the fit implies them.",
+    "corner": "The posterior of each parameter, and of each pair.",
     "terms": "What was learned in place of each unknown term.",
     "validation": (
         "The gradient's spread and bias, and the Jacobian's error, against the size of the "
@@ -94,7 +95,7 @@ def _page(result: Result, folder: Path | None) -> str:
     }
     if isinstance(result, FitResult):
         parts = {
-            "results": list(estimates(result)),
+            "results": [*estimates(result), *describe_draws(result)],
             "steps": [
                 step for step in next_steps(result, folder) if not step.endswith(HAS_DIAGNOSTICS)
             ],
