@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ from matplotlib.figure import Figure
 
 from charsens.errors import InputError, quoted
 from charsens.reports.figures import (
+    corner,
     curves,
     flow,
     population,
+    predictions,
     replicates,
     residuals,
     studies,
@@ -21,6 +24,7 @@ from charsens.reports.figures import (
     terms,
     traces,
 )
+from charsens.results.predictions import Predictions
 from charsens.results.stored import Result
 from charsens.store.atomic import replacing
 from charsens.store.runs import Run, open_run
@@ -37,6 +41,7 @@ _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
         "joint": population.joint,
         "hidden": curves.hidden,
         "terms": terms.terms,
+        "corner": corner.corner,
         "residuals": residuals.residuals,
         "moments": residuals.moments,
         "wasserstein": residuals.wasserstein,
@@ -50,10 +55,16 @@ _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
 }
 
 
-def figures(result: Result) -> Iterator[tuple[str, Figure]]:
-    """Each that the run has the data for. The style holds until the next is asked for."""
+@contextmanager
+def _styled() -> Iterator[None]:
     with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    """Each that the run has the data for. The style holds until the next is asked for."""
+    with _styled():
         for name, draw in _FIGURES[result.summary.kind].items():
             if figure := draw(result):
                 yield name, figure
@@ -74,6 +85,13 @@ def write(path: Path, content: bytes) -> Path:
             f"Cannot write {path} ({error.strerror}). Choose a folder with --out."
         ) from None
     return path
+
+
+def plot_predictions(found: Predictions, path: Path) -> None:
+    if (file_format := path.suffix[1:].lower()) not in _FORMATS:
+        raise InputError(f"--figure {path}: give it one of the endings {', '.join(_FORMATS)}.")
+    with _styled():
+        write(path, encoded(predictions.predicted(found), file_format))
 
 
 def plot(
