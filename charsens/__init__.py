@@ -17,8 +17,11 @@ if TYPE_CHECKING:
     from charsens.studies.design import design
     from charsens.studies.fit import fit
     from charsens.studies.identify import identify
+    from charsens.studies.impute import impute
     from charsens.studies.inspect import inspect
+    from charsens.studies.predict import predict
     from charsens.studies.resume import resume
+    from charsens.studies.sample import sample
     from charsens.studies.score import score
     from charsens.studies.simulate import simulate
     from charsens.studies.sweep import sweep
@@ -32,12 +35,15 @@ __all__ = [
     "design",
     "fit",
     "identify",
+    "impute",
     "inspect",
     "load",
     "open_run",
     "plot",
+    "predict",
     "report",
     "resume",
+    "sample",
     "score",
     "simulate",
     "sweep",

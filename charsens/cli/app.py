@@ -12,13 +12,16 @@ from charsens.cli import (
     design,
     fit,
     identify,
+    impute,
     inspect,
     models,
     new,
     plot,
+    predict,
     report,
     resume,
     runs,
+    sample,
     score,
     show,
     simulate,
@@ -39,8 +42,8 @@ app = typer.Typer(
 )
 for command in (
     new.new, inspect.inspect, fit.fit, show.show, plot.plot, report.report, compare.compare,
-    design.design, identify.identify, simulate.simulate, score.score, validate.validate,
-    sweep.sweep, resume.resume, runs.runs,
+    design.design, identify.identify, predict.predict, sample.sample, impute.impute,
+    simulate.simulate, score.score, validate.validate, sweep.sweep, resume.resume, runs.runs,
     models.models,
 ):  # fmt: skip
     app.command()(guarded(command))

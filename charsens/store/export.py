@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from charsens.errors import InputError
 from charsens.store.atomic import replacing
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-_ROWS_AT_ONCE = 2**16
+_ROWS_AT_ONCE = 2**14
+_NUMBER = re.compile(r" *-[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")  # a negative one is no formula
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]], separator: str = ",") -> bytes:
@@ -28,7 +30,11 @@ def inert(row: Iterable[Any]) -> list[Any]:
     """
     starts = ("=", "+", "-", "@", "\t", "\r")
     return [
-        f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(starts) else cell
+        f"'{cell}"
+        if isinstance(cell, str)
+        and cell.lstrip(" ").startswith(starts)
+        and not _NUMBER.fullmatch(cell)
+        else cell
         for cell in row
     ]
 
@@ -43,20 +49,19 @@ def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
             if path.suffix.lower() == ".npy":
-                np.save(
-                    stream,
-                    np.rec.fromarrays(
-                        list(columns.values()), [(name, c.dtype) for name, c in columns.items()]
-                    ),
-                )
+                plain = [
+                    own.astype(str) if own.dtype == object else own for own in columns.values()
+                ]
+                kinds = [(name, own.dtype) for name, own in zip(columns, plain)]
+                np.save(stream, np.rec.fromarrays(plain, kinds))
                 return
             separator = _SEPARATORS[path.suffix.lower()]
             stream.write(csv_bytes([inert(columns)], separator))
             for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-                part = (
-                    column[first : first + _ROWS_AT_ONCE].tolist() for column in columns.values()
+                parts = (column[first : first + _ROWS_AT_ONCE] for column in columns.values())
+                texts = (
+                    inert(own.tolist()) if own.dtype.kind in "OU" else own.tolist() for own in parts
                 )
-                texts = (inert(own) if isinstance(own[0], str) else own for own in part)
                 stream.write(csv_bytes(zip(*texts), separator))
     except OSError as error:
         raise InputError(
