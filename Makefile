@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-posterior bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -63,6 +63,9 @@ paper-quick: setup
 coverage: setup
 	$(BIN)/python -m tests.benchmarks.coverage
 
+calibration: setup
+	$(BIN)/python -m tests.benchmarks.calibration
+
 combinations: setup
 	$(BIN)/python -m tests.benchmarks.combinations
 
@@ -92,6 +95,9 @@ runs/peers/parcels-%/installed:
 
 bench-flows: $(VENV)/peers runs/peers/parcels-3/installed runs/peers/parcels-4/installed
 	$(BIN)/python -m tests.benchmarks.flows runs/peers/parcels-3/bin/python runs/peers/parcels-4/bin/python
+
+bench-posterior: $(VENV)/peers
+	$(BIN)/python -m tests.benchmarks.posterior
 
 bench-scaling: setup
 	$(BIN)/python -m tests.benchmarks.scaling

@@ -74,7 +74,7 @@ def _about(function: Function, near: Neighbourhood, smooth: bool) -> Intervals:
     # What a parameter could move, if nothing else is known of it.
     noticed = np.abs(slopes) * near.sizes > _NOTICED * errors[:, None]
     unbounded = ~known | (freedom <= LEAST_FREEDOM) | _is_free(near, slopes, errors)
-    opened = np.tile(unbounded, (2, 1))
+    opened, bounds = np.tile(unbounded, (2, 1)), near.problem.parameters
     for index, side, points in _ends_of_parameters(near):
         if points is None:
             moves = noticed[:, index] & (slopes[:, index] * side * [[-1], [1]] > 0)
@@ -84,7 +84,7 @@ def _about(function: Function, near: Neighbourhood, smooth: bool) -> Intervals:
         ends = np.array(
             [np.fmin(ends[0], np.fmin.reduce(values)), np.fmax(ends[1], np.fmax.reduce(values))]
         )
-        if len(points) > 1:
+        if len(points) > 1 and points[-1][index] not in (bounds.lower[index], bounds.upper[index]):
             last = (values[-1] - values[-2]) * [[-1], [1]]
             opened |= last > _UNSETTLED * (ends[1] - ends[0])
     ends = np.where(opened | np.isnan(ends), [[-np.inf], [np.inf]], ends)
@@ -197,7 +197,8 @@ def _walk(near: Neighbourhood, index: int, side: int, bound: float) -> list[Arra
     points, value = [near.point], near.point[index]
     if abs(value - bound) <= 1e-6 * near.sizes[index]:
         return []
-    for far in _FAR:
+    reachable = np.isfinite(bound) and not near.problem.beliefs.logarithmic[index]
+    for far in (*_FAR, *[np.inf] * int(reachable)):
         there = value + side * far * near.sizes[index]
         there = bound + (value - bound) / (1 + far) if np.isfinite(bound) else there
         found = near.held(index, there, np.zeros(near.count), points[-1])

@@ -23,7 +23,7 @@ from charsens.studies.fit import STAGES, compute_figure_data, run_stages
 from charsens.studies.fit_state import FitState, summarise
 from charsens.workers.pools import Workers
 from charsens.workers.session import session
-from tests.benchmarks import imperfect, lorenz
+from tests.benchmarks import consequences, imperfect, lorenz
 from tests.benchmarks.timing import markdown
 from tests.helpers import codes, spec_from
 
@@ -402,6 +402,17 @@ def main():
         "`poor-fit`",
     ]
     print(markdown(header, rows))
+    rows = []
+    for name, study in consequences.STUDIES.items():
+        if options.only and not any(word in name for word in options.only):
+            continue
+        seeds = range(options.first_seed, options.first_seed + max(round(count * study.share), 1))
+        with ProcessPoolExecutor() as pool:
+            coverage, passed = consequences.run_study(study, seeds, pool)
+        rows.append([name, len(seeds), ", ".join(f"{k} {own:.1%}" for k, own in coverage.items())])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+        missed += [name] * (not passed)
+    print(f"\n{markdown(['What follows', 'Data sets', header[1]], rows)}")
     raise SystemExit(f"Outside their targets: {'; '.join(missed)}." if missed else 0)
 
 

@@ -29,7 +29,7 @@ _EFFICIENT = 0.3  # effective draws for each step, at which a proposal is kept
 _AT_OPTIMA, _DEFENSIVE, _WIDER = 0.07, 0.05, 2.5
 # The shares of independent moves, if at least the third of them is accepted, and if not.
 _MOSTLY, _PARTLY, _ACCEPTED = 0.95, 0.5, 0.15
-_MOST_STEPS = 150  # for each effective draw that is wanted
+_MOST_STEPS = 60  # for each effective draw that is wanted
 
 
 def begin(target: Target, seed: int, wanted: int) -> Chains:

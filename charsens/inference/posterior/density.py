@@ -19,6 +19,9 @@ from charsens.spec.priors import Priors
 
 # A parameter that nothing bounds is kept within about this factor, or so many of its sizes.
 _VAGUE = 10.0
+# Bounded features have a likelihood that never falls to 0, so a flat prior must end somewhere. It
+# does at so many times an interval's side, where even Student's t with two degrees has 0.2% left.
+_REACH = 5.0
 # The particles are doubled from so many, until their noise in the log density is below the second
 # over a pilot of so many draws. Such noise moves a mean by about that share of a standard error.
 _FEWEST_PARTICLES, QUIET, _PILOT = 256, 0.1, 48
@@ -64,6 +67,7 @@ class Target:
     laplace: Mixture  # with a component at each optimum
     noise: float  # in the log density, from its particles
     has_prior: Array
+    usual: Array  # low and high: halfway to where a flat prior is cut off
 
     @property
     def improper(self) -> Array:
@@ -74,14 +78,14 @@ class Target:
 def target_of(optima: Sequence[Neighbourhood], data: DataReport) -> Target:
     near = optima[0]
     problem, priors, targets = near.problem, near.problem.beliefs.priors, near.search.targets
-    coordinates = Unconstrained(problem.parameters.lower, problem.parameters.upper)
     has_prior = np.isin(np.arange(near.count), np.setdiff1d(priors.indices, priors.spreads))
     in_logarithm = problem.beliefs.logarithmic & ~has_prior
+    improper = _is_open(near, in_logarithm) & ~has_prior
+    coordinates = Unconstrained(*_reach(optima, ~has_prior & ~improper, in_logarithm, _REACH))
     scores, ensemble = Scores.of(near), ensemble_for(problem.experiment)
     widths = np.where(coordinates.bounded, np.log(_VAGUE), _VAGUE * near.sizes)
     components = [_laplace(own, scores, coordinates, widths) for own in optima]
     laplace = proposal.joined([(1 / len(optima), own) for own in components])
-    improper = _is_open(near, in_logarithm) & ~has_prior
 
     whole = Batch(problem.settings.particles, problem.settings.seed, Stream.FIT)
     whole = whole._replace(
@@ -91,8 +95,11 @@ def target_of(optima: Sequence[Neighbourhood], data: DataReport) -> Target:
     at_estimate = ensemble.moments(near.point, whole, resolution, targets, False)
     steps = np.nan_to_num(at_estimate.statistics.adaptive_steps).max()
     resolution = replace(resolution, most_steps=max(int(_MORE_STEPS * steps), _LEAST_STEPS))
+    # Misses beyond sampling are not the parameters' to explain. But only they can weigh two optima.
+    unexplained = bool(targets.excess or data.groups) and len(optima) == 1
+    misfit = np.nan_to_num(targets.residual(at_estimate.mean)) * unexplained
     density = Density(
-        Likelihood(ensemble, whole, resolution, targets, scores),
+        Likelihood(ensemble, whole, resolution, targets, scores, misfit=misfit),
         priors,
         coordinates,
         in_logarithm,
@@ -102,19 +109,42 @@ def target_of(optima: Sequence[Neighbourhood], data: DataReport) -> Target:
     pilot = np.vstack([proposal.drawn(own, generator, _PILOT) for own in components])
     density, noise, relevant = _with_enough_particles(density, near, at_estimate.mean, pilot)
     near_estimate = coordinates.point(pilot[:_PILOT][relevant[:_PILOT]])
-    return Target(_with_skewness(density, near, data, near_estimate), laplace, noise, has_prior)
+    usual = _reach(optima, ~has_prior & ~improper, in_logarithm, _REACH / 2)
+    density = _with_skewness(density, near, data, near_estimate)
+    return Target(density, laplace, noise, has_prior, usual)
+
+
+def _reach(
+    optima: Sequence[Neighbourhood], flat: Array, in_logarithm: Array, times: float
+) -> Array:
+    """The bounds. Where a `flat` prior has none, it ends at so many times the interval's side."""
+    near, bounds = optima[0], optima[0].problem.parameters
+    ends = np.array(
+        [own.bar.interval or own.limits or [None] * 2 for own in near.reported.values()], float
+    ).T
+    points = np.array([own.point for own in optima])
+    outermost, own = (
+        np.array([points.min(axis=0), points.max(axis=0)]),
+        np.array([bounds.lower, bounds.upper]),
+    )
+    by_factors = outermost * (ends / near.point) ** times
+    cut = np.where(in_logarithm, by_factors, outermost + times * (ends - near.point))
+    return np.where(flat & _endless(near, in_logarithm) & np.isfinite(cut), cut, own)
+
+
+def _endless(near: Neighbourhood, in_logarithm: Array) -> Array:
+    """For the low and the high side: whether a flat prior has no end there."""
+    bounds = near.problem.parameters
+    return np.isinf([bounds.lower, bounds.upper]) | [
+        in_logarithm & (bounds.lower == 0),
+        0 * in_logarithm > 0,
+    ]
 
 
 def _is_open(near: Neighbourhood, in_logarithm: Array) -> Array:
     """Whether the data leave each parameter open on a side where a flat prior has no end."""
-    bounds, limits = (
-        near.problem.parameters,
-        [own.limits or [0, 0] for own in near.reported.values()],
-    )
-    endless = np.isinf(
-        [np.where(in_logarithm & (bounds.lower == 0), np.inf, bounds.lower), bounds.upper]
-    )
-    return np.asarray((np.isnan(np.array(limits, float)) & endless.T).any(axis=1))
+    limits = np.array([own.limits or [0, 0] for own in near.reported.values()], float).T
+    return np.asarray((np.isnan(limits) & _endless(near, in_logarithm)).any(axis=0))
 
 
 def _laplace(

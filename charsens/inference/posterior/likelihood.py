@@ -103,6 +103,7 @@ class Likelihood:
     scores: Scores
     skewness: Skewness | None = None
     control: _ControlVariate | None = None
+    misfit: Array | float = 0.0  # the residual from which the rest is measured
 
     def centred(self, batch: Batch, near: Neighbourhood, moments: Array) -> "Likelihood":
         """On other particles, which are made to give the estimate's moments and Jacobian."""
@@ -131,7 +132,11 @@ class Likelihood:
         solved = np.isfinite(np.square(residuals).sum(axis=1))
         residuals = np.where(solved[:, None], residuals, 0.0)
         along = residuals @ scores.axes
-        rest = np.square(residuals - along @ scores.axes.T).sum(axis=1) / scores.rest_variance
+        moved = residuals - self.misfit
+        rest = (
+            np.square(moved - moved @ scores.axes @ scores.axes.T).sum(axis=1)
+            / scores.rest_variance
+        )
         normal, tilt = along @ scores.whitening.T, np.zeros(len(points))
         if self.skewness:
             normal, tilt = self.skewness.normalised(normal)

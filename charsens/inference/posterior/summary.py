@@ -19,6 +19,7 @@ from charsens.results.warnings import Code, Notice, notice
 
 _DRAWS_FOR_ONE = 8  # at most, for each effective one that is wanted; more are thinned
 _ENOUGH = 400  # effective draws, which place an interval's end to about a seventh of a deviation
+_BEYOND = 0.025  # of the draws
 _ROUGH = 3 * QUIET
 _UNSOLVED = 0.1  # of the proposals; the defensive ones alone stay below this
 
@@ -31,12 +32,19 @@ def draws_of(
     points = target.density.coordinates.point(places)
     derived = values_at(list(problem.derived.values()), problem, points.reshape(-1, len(names)))
     values = np.dstack([points, derived.T.reshape(*points.shape[:2], len(derived))])
-    improper = set(compress(names, target.improper))
-    unbounded = improper | {
-        name
-        for name, value in problem.derived.items()
-        if improper & set(symbols_in([value])) and not (fit.derived or {})[name].bar.interval
-    }
+    improper, strays = (
+        set(compress(names, own)) for own in (target.improper, _strays(target, chains))
+    )
+    unbounded = (
+        improper
+        | strays
+        | {
+            name
+            for name, value in problem.derived.items()
+            if (read := set(symbols_in([value]))) & strays
+            or (read & improper and not (fit.derived or {})[name].bar.interval)
+        }
+    )
     every = [*names, *problem.derived]
     found = {
         name: _marginal(own.ravel(), size, r_hat, name in unbounded)
@@ -59,6 +67,13 @@ def draws_of(
     return Draws(every, values, summary)
 
 
+def _strays(target: Target, chains: Chains) -> Array:
+    """Whether each parameter's interval would rest on where its flat prior ends."""
+    points = target.density.coordinates.point(chains.places)
+    beyond = (points < target.usual[0]) | (points > target.usual[1])
+    return np.asarray(beyond.mean(axis=(0, 1)) > _BEYOND)
+
+
 def _marginal(values: Array, size: float, r_hat: float, unbounded: bool) -> Marginal:
     if unbounded or not np.isfinite(values).all():
         return Marginal(None, None, None, None, size, r_hat)
@@ -73,6 +88,9 @@ def _warnings(parameters: dict[str, Marginal], target: Target, chains: Chains) -
             "The draws only keep within about a factor of 100 of the estimate."
         )
         yield notice(Code.NO_PRIOR, cause, "Give a prior, or min and max, and fit again.", improper)
+    if wide := list(compress(parameters, _strays(target, chains))):
+        cause = f"The draws of {listed(wide, 8)} reach as far as a flat prior lets them."
+        yield notice(Code.NO_PRIOR, cause, "Give a prior, or min and max, and fit again.", wide)
     slow = [
         name
         for name, own in parameters.items()

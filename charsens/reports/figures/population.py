@@ -1,5 +1,6 @@
 """The distributions of the data and of the fitted population, snapshot by snapshot."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +15,7 @@ from charsens.reports.figures.observables import (
     label_observable,
     observables_of,
 )
-from charsens.reports.figures.scales import Scale, finite
+from charsens.reports.figures.scales import Scale, finite, scale_for
 from charsens.reports.figures.series import all_series, evenly, snapshot_labels
 from charsens.reports.figures.style import (
     DATA,
@@ -28,6 +29,7 @@ from charsens.reports.figures.style import (
 from charsens.results.fit import FitResult
 
 _COLUMNS, _MOST_PANELS = 6, 48
+_SKEWED = 1.8  # a cloud is squeezed into a corner by less than a histogram needs
 _MOST_PAIRS, _JOINT_COLUMNS, _MOST_DOTS = 4, 4, 2000
 
 
@@ -102,6 +104,11 @@ def joint(result: FitResult) -> Figure | None:
 
 
 def _cloud(axes: Axes, first: Observable, second: Observable, snapshot: int) -> None:
+    """On scales of its own, since a skewed snapshot may be one among symmetric ones."""
+    first, second = (
+        replace(own, scale=scale_for(own.data[snapshot], own.fitted[snapshot], skewed=_SKEWED))
+        for own in (first, second)
+    )
     x, y = (
         own.scale.edges(own.data[snapshot], own.fitted[snapshot], bins=48)
         for own in (first, second)
@@ -123,8 +130,8 @@ def _cloud(axes: Axes, first: Observable, second: Observable, snapshot: int) -> 
     particles = particles[:, np.isfinite(particles).all(axis=0)]
     grid = (first.scale, x), (second.scale, y)
     enclosing_contours(axes, particles, *grid, {0.5: 1.5, 0.9: 0.7}, "fitted: {:.0%} lie within")
-    label_observable(axes, "x", first, ticks=4)
-    label_observable(axes, "y", second)
+    label_observable(axes, "x", first)
+    label_observable(axes, "y", second, ticks=6)
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
 
 

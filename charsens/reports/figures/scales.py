@@ -82,21 +82,21 @@ class Scale:
         axis.set_major_formatter(FuncFormatter(_tick_text))
 
 
-def scale_for(*tables: Array) -> Scale:
+def scale_for(*tables: Array, skewed: float = _SKEWED) -> Scale:
     """Each table has a row of values for each snapshot."""
     rows = [own for table in tables for row in np.atleast_2d(table) if len(own := finite(row))]
     if not rows:
         return Scale()
     low, middle, high = np.array([np.quantile(row, [0.01, 0.5, 0.99]) for row in rows]).T
     judged = (np.array(list(map(len, rows))) >= 30) & (high > low)
-    skewed = (
+    is_skewed = (
         judged.any()
-        and np.median((high - middle)[judged] / (middle - low + 1e-300)[judged]) > _SKEWED
+        and np.median((high - middle)[judged] / (middle - low + 1e-300)[judged]) > skewed
     )
     if min(row.min() for row in rows) > 0:
-        return Scale("log") if high.max() > (4 if skewed else 30) * low.min() else Scale()
+        return Scale("log") if high.max() > (4 if is_skewed else 30) * low.min() else Scale()
     width = max(-low.min(), np.median(np.abs(middle)) / 4)
-    return Scale("asinh", float(width)) if skewed and high.max() > 8 * width > 0 else Scale()
+    return Scale("asinh", float(width)) if is_skewed and high.max() > 5 * width > 0 else Scale()
 
 
 def scale_of_levels(levels: Array) -> Scale:

@@ -142,7 +142,8 @@ def sweep_convergence(result: SweepResult) -> Figure | None:
         log_axes(axes, *(y for _, y in lines.values()))
         axes.set(xlabel=r"iteration $\ell$", ylabel=f"{label}, mean of seeds")
         if long := [line for line in lines.values() if line[0][-1] > 200]:
-            guide(axes, *max(long, key=lambda line: line[1][-1]), slope, power)
+            guide(axes, *max(long, key=lambda line: line[1][-1]), slope, "")
+            axes.set_title(f"dashed: {power}")
     shared_legend(figure)
     return figure
 
