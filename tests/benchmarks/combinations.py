@@ -37,6 +37,8 @@ class Case:
         self.model["observables"] = {"y": "x + normal(0, 0.05)"}
         self.fit = {"fit.particles": 2048}  # what only the fit is told
         self.flaws, self.last_flaws = [], []  # each changes the rows
+        self.sequels = []  # each takes the run and its rows, and says whether all is well
+        self.fit["derived"] = {"ratio": "m/k"}
         self.fitted("k", 0.6)
         self.fitted("m", 1.0)
 
@@ -227,6 +229,38 @@ def bootstrap(case):
     case.fit["fit.bootstrap"] = 12
 
 
+@feature("predict")
+def predict(case):
+    def holds(run, _):
+        where = {"times": [2.5], "conditions": {name: own[:1] for name, own in case.labels.items()}}
+        rows = charsens.simulate(case.spec(), 2**15, **where).columns["y"]
+        found = charsens.predict(run, **where, statistics=["mean"])["predictions"][0]
+        error = np.hypot(found["se"] or 0, rows.std() / np.sqrt(len(rows)))
+        return abs(found["estimate"] - rows.mean()) < MOST_ERRORS * error
+
+    case.sequels.append(holds)
+
+
+@feature("sample")
+def sample(case):
+    def holds(run, _):
+        own, truth = charsens.sample(run, ess=100)["parameters"]["k"], case.model["parameters"]["k"]
+        return abs(own["mean"] - truth["truth"]) < MOST_ERRORS * own["sd"]
+
+    case.sequels.append(holds)
+
+
+@feature("impute")
+def impute(case):
+    """The amount differs from what was measured by little more than its noise, or by a gain."""
+
+    def holds(run, rows):
+        found = charsens.impute(run, data=rows).columns
+        return np.nanmedian(np.abs(found["x"] / found["y"] - 1)) < 0.2
+
+    case.sequels.append(holds)
+
+
 class Outcome(NamedTuple):
     verdict: str  # "recovered", "refused", "warned" or "wrong"
     features: list[str]
@@ -265,16 +299,17 @@ def trial(seed, tamper=None):
         spec = case.spec()
         rows = rows_of(case, spec, seed)
         spec = spec.changed(case.fit | {"fit.seed": seed})
-        summary = charsens.fit(spec, tamper(rows) if tamper else rows, store=False).summary()
+        run = charsens.fit(spec, tamper(rows) if tamper else rows, store=False)
+        summary, failed = run.summary(), [own for own in case.sequels if not own(run, rows)]
     except charsens.InputError as error:
         named = [name for name in chosen if FEATURES[name][0].lower() in str(error).lower()]
         return Outcome("refused" if len(named) >= 2 else "wrong", chosen, str(error))
     off = [
         name
-        for name, entry in summary["parameters"].items()
+        for name, entry in (summary["parameters"] | summary["derived"]).items()
         if entry["truth"] is not None
         and not abs(entry["estimate"] - entry["truth"]) < MOST_ERRORS * (entry["se"] or 0)
-    ]
+    ] + [own.__qualname__ for own in failed]
     if not off:
         return Outcome("recovered", chosen)
     return Outcome("warned" if codes(summary) else "wrong", chosen, f"{off}: {codes(summary)}")

@@ -115,6 +115,23 @@ def test_awkward_data_give_clean_figures():
     )
 
 
+@pytest.mark.slow
+def test_a_curve_shows_every_one_of_many_doses_and_the_unit_of_time():
+    text = """
+    model.equations.x = "-k*x"
+    initial.x = "lognormal(0, 0.2)"
+    parameters.k = { start = 1, truth = 1 }
+    doses = [{ time = 0.5, state = "x", amount = 5, every = 1, count = 47 }]
+    data.time_unit = "h"
+    fit = { particles = 1024, search = "local" }
+    """
+    rows = charsens.simulate(spec_from(text), 50, times=[1, 24, 47]).columns
+    result = charsens.fit(spec_from(text), rows, store=False).result
+    axes = next(figure for name, figure in figures(result) if name == "prediction").axes[0]
+    assert axes.get_xlabel() == "time (h)"
+    assert (np.diff(axes.lines[0].get_ydata()) > 4).sum() == 47
+
+
 def test_faults_of_layout_would_be_noticed():
     figure = Figure(figsize=(2, 2))
     for axes in figure.subplots(1, 2):

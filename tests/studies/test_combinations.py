@@ -2,7 +2,8 @@ import pytest
 
 from tests.benchmarks.combinations import FEATURES, chosen_for, trial
 
-QUICK, SLOW = range(5, 11), [*range(5), *range(11, 30)]
+QUICK = [6, 8, 9, 10, 23, 26]
+SLOW = [seed for seed in range(len(FEATURES)) if seed not in QUICK]
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ import charsens
 from charsens.workers.session import session
 from tests.benchmarks.coverage import DECAY, MIXTURE, decay_rows
 from tests.helpers import example, spec_from
+from tests.inference import lines
 
 
 @contextmanager
@@ -179,3 +180,9 @@ def test_a_scheduler_that_is_lost_between_two_jobs_is_named(tmp_path):
             cluster.close()
             with pytest.raises(charsens.ComputationError, match="is lost"):
                 pool.call(abs, -1)
+
+
+def test_chains_match_the_local_ones(cluster):
+    run = lines.fit()
+    local, remote = (charsens.sample(run, ess=100, scheduler=own) for own in (None, cluster[0]))
+    np.testing.assert_array_equal(local.columns["a"], remote.columns["a"])
