@@ -75,7 +75,7 @@ def main():
             seeds = range(options.first_seed, options.first_seed + count)
             chance, coverage = judged(list(pool.map(partial(ranks, model), seeds)))
         rows.append([name, count, chance, f"{coverage.min():.1%} to {coverage.max():.1%}"])
-        missed += [name] * ((chance < FALSE_ALARMS) != wrong)
+        missed += [name] * bool((chance < FALSE_ALARMS) != wrong)
     print(markdown(["Model", "Trials", "Adjusted p", "Coverage of the 95% intervals"], rows))
     raise SystemExit(f"Outside their targets: {'; '.join(missed)}." if missed else 0)
 
