@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from charsens.compiler.lookups import SCALAR_FUNCTIONS, Subroutine, with_calls
+from charsens.compiler.quantiles import QUANTILE_FUNCTIONS
 from charsens.compiler.shuffles import Vector, resized, transposed
 from charsens.compiler.vector_math import expand
 from charsens.expressions.graph import CONDITIONS, ONE, Value, digest, node, ordered, substitute
@@ -337,7 +338,7 @@ class Function:
 
     def _lane_by_lane(self, function: str, args: list[str], wide: bool) -> str:
         declared = f"declare double @{function}({', '.join(['double'] * len(args))})"
-        self.declarations[SCALAR_FUNCTIONS.get(function, declared)] = None
+        self.declarations[(SCALAR_FUNCTIONS | QUANTILE_FUNCTIONS).get(function, declared)] = None
         real, result = self._type(wide), "poison"
         if real == "double":
             return self._let(

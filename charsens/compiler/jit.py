@@ -16,6 +16,7 @@ from llvmlite import binding
 
 from charsens.compiler.emit import Routine
 from charsens.compiler.module import emit_module
+from charsens.compiler.quantiles import link_special_functions
 from charsens.runtime import cache
 from charsens.runtime.threads import check_stop
 
@@ -126,6 +127,7 @@ def _engine() -> Any:
 def _load(key: str, payload: bytes) -> Compiled:
     code, names, layout = pickle.loads(payload)
     engine = _engine()
+    link_special_functions(code)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return Compiled({name: engine.get_function_address(f"{name}_{key}") for name in names}, layout)

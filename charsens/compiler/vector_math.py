@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, partial
 
+from charsens.compiler.quantiles import QUANTILES, lanewise
 from charsens.expressions.graph import (
     Operand,
     Value,
@@ -187,13 +188,8 @@ def _sigmoid(x: Value) -> Value:
 
 def _mod(a: Value, b: Value) -> Value:
     """With the sign of b, as in NumPy and R. C's remainder is exact, but has the sign of a."""
-    rest = _lanewise("fmod", a, b)
+    rest = lanewise("fmod", a, b)
     return select(less(select(less(b, 0.0), -rest, rest), 0.0), rest + b, rest)
-
-
-def _lanewise(function: str, *args: Value) -> Value:
-    """The C library's function, one lane at a time."""
-    return node("lanewise", *args, payload=function)
 
 
 # Wichura (1988), algorithm AS 241: numerator and denominator, lowest power first.
@@ -242,8 +238,9 @@ EXPANDED: dict[str, Callable[..., Value]] = {
     "tan": lambda x: _circular("sin", x) / _circular("cos", x),
     "sigmoid": _sigmoid,
     "mod": _mod,
+    **QUANTILES,
     **{
-        name: partial(_lanewise, name)
+        name: partial(lanewise, name)
         for name in ("asin", "acos", "atan", "atan2", "sinh", "cosh", "erf")
     },
     # These hand on a NaN, so that a diverged particle cannot come back as a number.

@@ -120,6 +120,15 @@ class Rows:
         self.report = replace(self.report, censored=(self.report.censored or 0) + censored)
         return values
 
+    def check_counts(self, index: int, name: str, values: Array) -> None:
+        if (wrong := (values < 0) | (values % 1 > 0)).any():
+            row, table = int(wrong.argmax()), self.table
+            raise InputError(
+                f"{table.place(row)}, column {table.columns[index].name!r}: {values[row]:.10g} is "
+                f"not a whole number of 0 or more, and the model's {name} is a count. Give the raw "
+                "counts, or write how they were scaled or blurred in [observables]."
+            )
+
     def _marks_as_limits(self, index: int, limits: Sequence[float]) -> Array:
         """Infinite where a cell is neither a number nor a mark of lying beyond one of these
         limits.

@@ -67,11 +67,13 @@ def read_snapshots(
     gated: bool = False,
     sized: bool = False,
     lines: list[Lines] | None = None,
+    counted: Collection[str] = (),
 ) -> Dataset:
     """Reads the `needed` observables, or all that the files have if none is named.
 
     `others` are the model's names for what is not measured. It is `gated` if it has a gate, and
-    `sized` if the snapshots' sizes are data. Each table's rows are added to any `lines`.
+    `sized` if the snapshots' sizes are data. Each table's rows are added to any `lines`. The
+    `counted` observables must be counts.
     """
     if data.wide and data.wide not in observables:
         raise InputError(
@@ -92,7 +94,7 @@ def read_snapshots(
         # A filter on the sample sheet's own columns is meant to drop whole files.
         if len(rows.table) or not rows.shared:
             rows.refuse_if_empty()
-            parts.append(_part(rows, origin, conditions, observables, needed, groups))
+            parts.append(_part(rows, origin, conditions, observables, needed, groups, counted))
             if lines is not None:
                 lines.append(Lines(rows.table, origin, dict(parts[-1].measured), parts[-1].keys))
         reports.append(parts[-1].report if len(rows.table) else rows.final_report())
@@ -208,6 +210,7 @@ def _part(
     observables: Sequence[str],
     needed: Sequence[str],
     groups: dict[tuple[str | None, str], int],
+    counted: Collection[str],
 ) -> _Part:
     data, table = rows.reading.source, rows.table
     assert isinstance(data, Data)
@@ -253,6 +256,8 @@ def _part(
     measured = {
         name: rows.measured(index, name, data.censor.get(name)) for name, index in columns.items()
     }
+    for name in (name for name in columns if name in counted and not data.density):
+        rows.check_counts(columns[name], name, measured[name])
     measured |= {n: own for n, own in tallies.first_values(rows, data).items() if n in indirect}
     keys = [
         np.full(len(table), float(origin.keys[key]))

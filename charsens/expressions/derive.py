@@ -9,6 +9,7 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 
+from charsens.expressions.distributions import CONTINUOUS, COUNTS, quantile_slope
 from charsens.expressions.graph import (
     CONDITIONS,
     ONE,
@@ -130,6 +131,8 @@ def partial_derivative(value: Value, index: int) -> Value:
         return 1 - first_wins if index else first_wins
     if value.op == "pow":
         return _power_slope(value, index)
+    if value.op in (*CONTINUOUS, *COUNTS):
+        return quantile_slope(value, index)
     return lift(_SLOPES[value.op](value, *args)[index])
 
 

@@ -359,7 +359,7 @@ def evaluate(outputs: Sequence[Value], inputs: Mapping[str, Any]) -> list[Any]:
             elif value.op == "constant":
                 results[value] = value.payload
             else:
-                # Those of tables.py bring their own meaning.
+                # Those of tables.py and distributions.py bring their own meaning.
                 meaning = NUMPY_OPERATIONS.get(value.op, value.payload)
                 results[value] = meaning(*(results[arg] for arg in value.args))
     return [results[output] for output in outputs]

@@ -10,6 +10,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
+from charsens.expressions.distributions import is_count
 from charsens.expressions.graph import (
     ONE,
     ZERO,
@@ -28,6 +29,7 @@ from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn, Derivatives
 from charsens.models.network import Network
 from charsens.models.noise import Noise
+from charsens.models.reactions import JumpProcess
 from charsens.models.strata import Strata, component_name
 from charsens.models.switches import Event, Switching
 from charsens.models.weighting import own_states, tilt_names
@@ -73,6 +75,8 @@ class Population:
     sized: bool = False  # whether the mean weight is the expected number of rows
     tilted: tuple[int, ...] = ()  # the draws that known values shift and scale
     tables: dict[str, Spline] = default(default_factory=dict)
+    # With discrete kinetics. No path then follows the rate equations that the field holds.
+    jumps: JumpProcess | None = None
 
     @property
     def networks(self) -> tuple[Network, ...]:
@@ -86,7 +90,7 @@ class Population:
     @property
     def is_random(self) -> bool:
         """Whether two particles differ in more than their rows of an initial sample."""
-        return bool(self.draws or self.noise)
+        return bool(self.draws or self.noise or self.jumps)
 
     @property
     def windows_by_quadrature(self) -> bool:
@@ -94,7 +98,13 @@ class Population:
 
         Noisy paths differ with their stops, and few particles may have any weight.
         """
-        return bool(self.noise or self.weight)
+        return bool(self.noise or self.jumps or self.weight)
+
+    @cached_property
+    def counted(self) -> list[str]:
+        """The observables that can only be counts."""
+        species = self.jumps.counts if self.jumps else []
+        return [name for name, value in self.observables.items() if is_count(value, species)]
 
     @property
     def processes(self) -> int:
@@ -161,6 +171,7 @@ class Population:
         """All the expressions that compiled code holds."""
         values = [*self.rates, *self.initial, *self.observables.values(), *self.jump_values]
         values += self.noise.values if self.noise else []
+        values += self.jumps.rates if self.jumps else []
         return values + [value for pair in (self.steady_state or {}).items() for value in pair]
 
     @cached_property
@@ -199,7 +210,10 @@ class Population:
         field = Equations(self.states, (*rates, *[ZERO] * (len(self.states) - len(rates))))
         initial, noise = tuple(substitute(self.initial, changes)), self.noise
         noise = noise and noise.substituted(changes)
-        return replace(self, field=field, initial=initial, noise=noise, steady_state=None)
+        jumps = self.jumps and self.jumps.substituted(changes)
+        return replace(
+            self, field=field, initial=initial, noise=noise, jumps=jumps, steady_state=None
+        )
 
     @cached_property
     def set_at_start(self) -> list[int]:

@@ -187,7 +187,8 @@ class Problem:
     def equations(self) -> Record:
         """The fields of a stored result that say what a built-in or imported model is."""
         population = self.experiment.population
-        if self.spec.document.model.equations or population.named != population.fitted:
+        model = self.spec.document.model
+        if model.equations or model.reactions or population.named != population.fitted:
             return {"sbml": self.spec.sbml}
         return {
             "sbml": self.spec.sbml,
@@ -432,7 +433,16 @@ def read_measured(
     others = {*document.parameters, *document.random, *document.model.definitions} - {*observables}
     gated, sized = bool(document.detection.when), population.sized
     return read_snapshots(
-        data, conditions, observables, needed, content, others, gated, sized, lines
+        data,
+        conditions,
+        observables,
+        needed,
+        content,
+        others,
+        gated,
+        sized,
+        lines,
+        population.counted,
     )
 
 

@@ -1,4 +1,4 @@
-"""The functions that a model brings with it: discrete draws, `pick`, networks and tables."""
+"""The functions that a model brings with it: draws, `pick`, networks and tables."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,6 +7,7 @@ from functools import partial
 
 from charsens import limits
 from charsens.errors import InputError
+from charsens.expressions.distributions import quantile
 from charsens.expressions.graph import Value, substitute, symbol
 from charsens.expressions.parse import FUNCTIONS, Call
 from charsens.expressions.splines import Spline
@@ -18,6 +19,13 @@ from charsens.spec.schema import Model
 from charsens.spec.strata import choice, pick
 
 _TAKEN = (*FUNCTIONS, "bernoulli", "categorical", "pick")
+# The largest that each may be. A table or a network may have one of these names, and then wins.
+_ARGUMENTS = {
+    "poisson": {"mean": math.inf},
+    "binomial": {"n": math.inf, "share": 1.0},
+    "gamma": {"shape": math.inf, "scale": math.inf},
+    "beta": {"a": math.inf, "b": math.inf},
+}
 
 
 def table_calls(tables: Mapping[str, Spline]) -> dict[str, Call]:
@@ -57,6 +65,15 @@ class Calls:
             self.mixtures.append(choice(function, name, args, self._standard("uniform", place)))
             return symbol(component_name(len(self.mixtures) - 1))
 
+        def drawn(function: str, *args: Value) -> Value:
+            for arg, (role, most) in zip(args, _ARGUMENTS[function].items()):
+                description = f"{role} of {function}()"
+                self.spreads.append(Spread(place, description, self._resolve(arg, place), most))
+            z = self._standard("normal", place)
+            if function == "gamma":
+                return args[1] * quantile(function, args[0], z)
+            return quantile(function, *args, z)
+
         def picked(index: Value, *options: Value) -> Value:
             self.picks.append((place, index, len(options)))
             return pick(index, *options)
@@ -71,6 +88,10 @@ class Calls:
             "bernoulli": Call(partial(discrete, "bernoulli"), 1, 1, draws=True),
             "categorical": Call(partial(discrete, "categorical"), 2, draws=True),
             "pick": Call(picked, 2),
+            **{
+                name: Call(partial(drawn, name), len(own), len(own), draws=True)
+                for name, own in _ARGUMENTS.items()
+            },
             **self.tables,
             **{
                 name: Call(partial(term, name), own.sizes[0], own.sizes[0])

@@ -6,6 +6,7 @@ from enum import Enum
 from typing import NamedTuple, TypeAlias
 
 from charsens.errors import InputError
+from charsens.expressions.distributions import CONTINUOUS, COUNTS
 from charsens.expressions.graph import ZERO, Value, moved_by, ordered, symbol, symbols_in
 from charsens.models.population import Population
 from charsens.models.switches import JUMPING, Event
@@ -17,6 +18,9 @@ class Feature(Enum):
     """Each in the words of a spec, as Markdown."""
 
     NOISE = "`[model.noise]`"
+    DISCRETE = '`model.kinetics = "discrete"`'
+    SIMULATED_JUMPS = '`solver.method = "ssa"`, whether it is set or chosen'
+    SPECIES_INFUSED = "an infusion of a species"
     EVENTS = "`[[events]]`"
     BOUNDARIES = "`[boundaries]`"
     WALLS = "a boundary that reflects or absorbs"
@@ -24,6 +28,7 @@ class Feature(Enum):
     NEURAL = '`builtin = "neural"`'
     TERMS = "`[model.networks]`"
     MIXTURE = "`bernoulli()` or `categorical()`"
+    QUANTILES = "`poisson()`, `binomial()`, `gamma()` or `beta()`"
     BY = "a parameter's `by`"
     RANDOM_EFFECTS = "a prior whose spread is fitted"
     TIMED_DOSES = "doses whose time or duration is fitted or random"
@@ -75,6 +80,7 @@ _EQUATIONS = "Write `[model.equations]` that call `[model.networks]`."
 _TORN = "they tear the density"
 _RESAMPLED = "each snapshot shows other individuals"
 _NO_SIZE = "Remove `model.size`."
+_LANGEVIN = 'Use `model.kinetics = "langevin"`.'
 _F = Feature
 
 CONFLICTS = (
@@ -91,6 +97,28 @@ CONFLICTS = (
         "a noisy path crosses that level without end",
         "Set that state, or a flag that `when` reads.",
     ),
+    Conflict(_F.DISCRETE, _F.NOISE, "its simulation has no Wiener steps", _LANGEVIN),
+    Conflict(
+        _F.DISCRETE, _F.BOUNDARIES, "its simulation knows no walls", "Make the rates vanish there."
+    ),
+    Conflict(
+        _F.DISCRETE,
+        _F.RELEASE,
+        "all its individuals start together",
+        "Multiply the rates by `step(t - lag)`.",
+    ),
+    Conflict(
+        _F.DISCRETE,
+        _F.TIMED_DOSES,
+        "all its individuals share their doses",
+        "Write it as one of `[[events]]`.",
+    ),
+    Conflict(
+        _F.DISCRETE, _F.SPECIES_INFUSED, "molecules come whole", "Write a reaction that makes them."
+    ),
+    Conflict(_F.DISCRETE, _F.EULERIAN, "counts have no density", "Remove that setting."),
+    Conflict(_F.DISCRETE, _F.TERMS, "a learned rate may be negative", _LANGEVIN),
+    Conflict(_F.LOG_DENSITY, _F.DISCRETE, "counts have no density", _LEAVE_OUT),
     Conflict(_F.WALLS, _F.EULERIAN, "the density has an edge there", _PATHWISE),
     Conflict(_F.BOUNDARIES, _F.STEADY_STATE, "the search for rest knows no walls", _SETTLE),
     Conflict(_F.BOUNDARIES, _F.NEURAL, "its solver knows no walls", _EQUATIONS),
@@ -99,12 +127,16 @@ CONFLICTS = (
     Conflict(_F.STEADY_STATE, _F.EULERIAN, "individuals at rest have no density", _SETTLE),
     Conflict(_F.EULERIAN, _F.STIFF, "a stiff problem cannot be run backwards", _PATHWISE),
     Conflict(_F.EULERIAN, _F.NEURAL, "its gradient comes from a reverse pass", _PATHWISE),
+    Conflict(_F.EULERIAN, _F.QUANTILES, "it needs laws that are made of normal draws", _PATHWISE),
     Conflict(_F.EULERIAN, _F.EVENTS, _TORN, _PATHWISE),
     Conflict(_F.EULERIAN, _F.TIMED_DOSES, _TORN, _PATHWISE),
     Conflict(_F.NEURAL, _F.STIFF, "its reverse pass is through RK4", "Remove that method."),
     Conflict(_F.NEURAL, _F.EVENTS, "all its particles take the same steps", _EQUATIONS),
     Conflict(_F.NEURAL, _F.TIMED_DOSES, "all its particles take the same steps", _EQUATIONS),
     Conflict(_F.NEURAL, _F.TERMS, "it has no equations to call them", _EQUATIONS),
+    Conflict(
+        _F.NEURAL, _F.QUANTILES, "its reverse pass knows only normal and uniform laws", _EQUATIONS
+    ),
     Conflict(_F.NEURAL, _F.BY, "it solves one set of parameters at a time", _EQUATIONS),
     Conflict(_F.NEURAL, _F.WEIGHTS, "its reverse pass carries no weight", _EQUATIONS),
     Conflict(_F.NEURAL, _F.BINS, "its reverse pass sees no jump", _EQUATIONS),
@@ -145,6 +177,9 @@ CONFLICTS = (
     ),
     Conflict(_F.BOOTSTRAP, _F.SYNTHETIC, "it resamples measured data", "Remove it."),
     Conflict(_F.LOG_DENSITY, _F.NOISE, "no noisy path carries one", _LEAVE_OUT),
+    Conflict(
+        _F.LOG_DENSITY, _F.QUANTILES, "it needs laws that are made of normal draws", _LEAVE_OUT
+    ),
     Conflict(_F.LOG_DENSITY, _F.STIFF, "only the explicit methods carry one", _LEAVE_OUT),
     Conflict(_F.LOG_DENSITY, _F.NEURAL, "its solver carries none", _LEAVE_OUT),
     Conflict(_F.LOG_DENSITY, _F.MIXTURE, "a path carries that of its own kind alone", _LEAVE_OUT),
@@ -161,6 +196,12 @@ CONFLICTS = (
     ),
     Conflict(_F.SAMPLE, _F.NEURAL, "its weights have no priors", "Write equations."),
     Conflict(_F.SAMPLE, _F.TERMS, "their weights have no priors", "Remove the learned terms."),
+    Conflict(
+        _F.SAMPLE,
+        _F.SIMULATED_JUMPS,
+        "each point draws its paths' noise afresh",
+        "Use `fit.bootstrap`, or Langevin's kinetics.",
+    ),
     Conflict(_F.SAMPLE, _F.SYNTHETIC, "they have no errors", "Fit rows from `charsens simulate`."),
     Conflict(_F.IMPUTE, _F.MOMENTS, "that table has no individuals", "Fit their rows."),
     Conflict(_F.IMPUTE, _F.SUMMARY, "that table has no individuals", "Fit their rows."),
@@ -178,7 +219,7 @@ def check_combination(
     if population:
         used |= _in_expressions(population)
     if _F.NOISE in used and not document.model.noise:
-        used[_F.NOISE] = "model.volume"
+        used[_F.NOISE] = document.model.reaction_noise
     for feature, other, reason, remedy in CONFLICTS:
         if feature in used and other in used:
             first, second = (used[own] or own.value for own in (feature, other))
@@ -197,6 +238,8 @@ def as_markdown() -> str:
 def _in_keys(document: schema.Document) -> Used:
     model, fit, data = document.model, document.fit, document.data
     present = {
+        _F.DISCRETE: model.kinetics == "discrete",
+        _F.SIMULATED_JUMPS: document.solver.method == "ssa",
         _F.STEADY_STATE: model.steady_state,
         _F.BOUNDARIES: document.boundaries,
         _F.WALLS: any(own.kind[0] != "periodic" for own in document.boundaries.values()),
@@ -238,9 +281,12 @@ def _in_expressions(population: Population) -> Used:
     present = {
         _F.NOISE: noise,
         _F.STATE_NOISE: noise and set(population.states) & set(symbols_in(noise.levels)),
+        _F.SPECIES_INFUSED: population.jumps
+        and any(own.duration and own.state in population.jumps.molecules for own in dosing.doses),
         _F.EVENTS: population.events,
         _F.REPEATED_OFFSPRING: any(_multiplies_again(own, population) for own in population.events),
         _F.MIXTURE: population.strata and population.strata.mixtures,
+        _F.QUANTILES: any(own.op in (*CONTINUOUS, *COUNTS) for own in ordered(population.values)),
         _F.TIMED_DOSES: dosing.timed,
         _F.FITTED_BOLUS: set(population.for_solver.named) & set(symbols_in(boluses)),
     }

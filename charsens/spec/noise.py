@@ -26,7 +26,7 @@ def with_noise(
 ) -> Population:
     """`read` turns an expression and its place into a value.
 
-    `reactions` have the noise of `model.volume`.
+    `reactions` have their Langevin noise.
     """
     random = {symbol(name): value for name, value in population.random.items()}
     columns: dict[tuple[str, str], dict[Value, Value]] = {}
@@ -45,10 +45,10 @@ def with_noise(
     for reaction, column in reactions.items():
         columns["reaction", reaction] = dict(zip(column, substitute(list(column.values()), random)))
         for level in columns["reaction", reaction].values():
-            _check_level(level, f"model.volume: the rate of '{reaction}'", population)
+            _check_level(level, f"{model.reaction_noise}: the rate of '{reaction}'", population)
     if not columns:
         return population
-    source = "[model.noise]" if model.noise else "model.volume"
+    source = "[model.noise]" if model.noise else model.reaction_noise
     if len(columns) > limits.PROCESSES:
         raise InputError(
             f"{source} has {len(columns):,} processes and the limit is {limits.PROCESSES}. Use "

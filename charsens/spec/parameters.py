@@ -27,10 +27,14 @@ class Spread:
     most: float = math.inf
 
 
+_NO_SPREADS = ("share", "poisson()", "binomial()", "gamma()", "beta()")
+
+
 def is_spread(name: str, spreads: Sequence[Spread]) -> bool:
     """Whether the parameter stands alone as the spread of a draw."""
     return any(
-        spread.value is symbol(declared(name)) and "share" not in spread.description
+        spread.value is symbol(declared(name))
+        and not any(word in spread.description for word in _NO_SPREADS)
         for spread in spreads
     )
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from charsens import limits
 from charsens.errors import InputError, listed, suggest
@@ -32,6 +33,7 @@ from charsens.models.equations import Equations
 from charsens.models.field import BuiltIn
 from charsens.models.network import Network
 from charsens.models.population import Population, draw_symbol, sampled_symbol
+from charsens.models.reactions import langevin_columns, net_rate
 from charsens.models.switches import Event, meets_exactly
 from charsens.models.weighting import OFFSPRING
 from charsens.sbml.langevin import noise_columns
@@ -42,6 +44,7 @@ from charsens.spec.compatibility import check_combination
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.noise import with_noise
 from charsens.spec.parameters import Spread
+from charsens.spec.reactions import jump_process, read_reactions, species_names
 from charsens.spec.schema import Document, Fitted
 from charsens.spec.strata import with_strata
 from charsens.spec.weighting import Factors, entered, with_weight
@@ -57,6 +60,8 @@ def state_names(document: Document) -> tuple[str, ...]:
     model = document.model
     if document.imported:
         return (*document.imported.rates, *(model.equations or ()))
+    if model.reactions:
+        return tuple(dict.fromkeys([*species_names(model), *(model.equations or ())]))
     if model.equations or model.builtin == "neural":
         return tuple(model.equations or model.states or ())
     if model.builtin not in BUILT_IN:
@@ -94,6 +99,7 @@ class _Builder:
         self.definitions = resolved(
             parsed | (self.imported.definitions if self.imported else {}), "model.definitions"
         )
+        self.reactions = read_reactions(document.model, self._read)
 
     def population(self, sampled: tuple[str, ...]) -> Population:
         document = self.document
@@ -141,6 +147,8 @@ class _Builder:
             field = Equations(
                 self.states, tuple(rate + inflow for rate, inflow in zip(field.rates, inflows))
             )
+        guarded = partial(self._guarded, kinks=False)
+        jumps = jump_process(document, self.reactions, self.definitions, guarded)
         population = Population(
             field,
             self.fitted,
@@ -155,6 +163,7 @@ class _Builder:
             events,
             network,
             tables=self.tables,
+            jumps=jumps and jumps.substituted(random),
         )
         population = with_noise(population, document.model, self._level, self._reaction_noise())
         population = with_drifts(with_weight(*with_walls(population, factors, boundaries)))
@@ -337,15 +346,19 @@ class _Builder:
             yield replace(event, when=when, resets=dict(zip(event.resets, values)))
 
     def _reaction_noise(self) -> dict[str, dict[Value, Value]]:
-        if not (self.imported and (text := self.document.model.volume)):
+        model = self.document.model
+        if model.chosen_kinetics != "langevin":
             return {}
+        text = model.volume or "1"
         volume = self._read(text, "model.volume")
         if volume.op == "constant" and volume.payload <= 0:
             raise InputError(
                 f"model.volume = {text} should be positive: the molecules in one unit of amount."
             )
         self.spreads.append(Spread("model.volume", "volume", volume))
-        columns = noise_columns(self.imported, volume)
+        if not self.imported:
+            return langevin_columns(self.reactions, volume)
+        columns = noise_columns(self.imported, volume, model.reaction_noise)
         return {name: written_in(column, self.definitions) for name, column in columns.items()}
 
     def _check_complete(self, population: Population) -> None:
@@ -370,6 +383,8 @@ class _Builder:
 
     def _rates(self) -> dict[str, Value]:
         rates = written_in(self.imported.rates, self.definitions) if self.imported else {}
+        for name in species_names(self.document.model):
+            rates[name] = net_rate(self.reactions, symbol(name))
         texts = self.document.model.equations or {}
         return rates | {
             name: self._read(text, f"model.equations.{name}") for name, text in texts.items()
@@ -533,8 +548,8 @@ class _Builder:
 
     def _field(self) -> BuiltIn | Equations:
         model = self.document.model
-        if model.equations or self.imported:
-            noisy = bool(model.noise or model.volume)
+        if not model.builtin:
+            noisy = bool(model.noise) or model.chosen_kinetics == "langevin"
             return Equations(self.states, tuple(self._guarded(list(self._rates().values()), noisy)))
         field = BUILT_IN[str(model.builtin)]
         declared = [*self.document.parameters, *self.document.random, *self.known]

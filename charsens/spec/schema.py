@@ -45,9 +45,16 @@ class Network(Section):
     hidden: Annotated[list[Count], Field(max_length=16)] = [8]
 
 
+class Reaction(Section):
+    change: str
+    rate: Expression
+
+
 class Model(Section):
     builtin: str | None = None
     equations: dict[str, Expression] | None = None
+    reactions: dict[str, Reaction] = {}
+    kinetics: Literal["ode", "langevin", "discrete"] | None = None
     sbml: str | None = None
     volume: Expression | None = None
     definitions: dict[str, Expression] = {}
@@ -61,6 +68,15 @@ class Model(Section):
     growth: Expression | None = None
     size: Expression | None = None
     release: Expression | None = None
+
+    @property
+    def chosen_kinetics(self) -> str:
+        return self.kinetics or ("langevin" if self.volume else "ode")
+
+    @property
+    def reaction_noise(self) -> str:
+        """The words in the spec that ask for it."""
+        return "model.volume" if self.volume else 'model.kinetics = "langevin"'
 
 
 class Fitted(Section):
@@ -184,7 +200,7 @@ class Detection(Section):
 
 
 class Solver(Section):
-    method: Literal["auto", "rk4", "adaptive", "stiff"] | None = None
+    method: Literal["auto", "rk4", "adaptive", "stiff", "fsp", "ssa"] | None = None
     dt: Positive | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
 

@@ -15,6 +15,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "": schema.Document,
     "model": schema.Model,
     "model.steady_state": schema.SteadyState,
+    "model.reactions": schema.Reaction,
     "model.networks": schema.Network,
     "parameters": schema.Fitted,
     "initial_sample": schema.Source,
@@ -30,7 +31,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "tables": schema.Table,
     "boundaries": schema.Boundary,
 }
-_NAMED_TABLES = ("model.networks", "data.summary", "tables", "boundaries")
+_NAMED_TABLES = ("model.networks", "model.reactions", "data.summary", "tables", "boundaries")
 _TABLE_TYPES = ("model_type", "dict_type")
 
 
@@ -134,17 +135,24 @@ def _worded(error: Any) -> str:
 
 
 def _check_model(model: schema.Model) -> None:
-    if (model.builtin is None) == (not (model.equations or model.sbml)):
+    if (model.builtin is None) == (not (model.equations or model.reactions or model.sbml)):
         raise InputError(
-            "model: give either model.builtin (see `charsens models`), or [model.equations] or "
-            "model.sbml."
+            "model: give either model.builtin (see `charsens models`), or [model.equations], "
+            "[model.reactions] or model.sbml."
         )
-    if model.volume and not model.sbml:
+    if model.reactions and model.sbml:
         raise InputError(
-            "model.volume is for the reactions of model.sbml. Write other noise in [model.noise]."
+            "model: give the reactions in model.sbml or in [model.reactions], not both."
         )
-    if model.volume and model.calculus != "ito":
-        raise InputError("model.volume gives Itô noise. Remove model.calculus.")
+    if model.chosen_kinetics != "ode" and not (model.sbml or model.reactions):
+        raise InputError(
+            f"model.{'volume' if model.volume else 'kinetics'} is for the reactions of model.sbml "
+            "or [model.reactions]. Write other noise in [model.noise]."
+        )
+    if model.volume and model.chosen_kinetics != "langevin":
+        raise InputError('model.volume is for model.kinetics = "langevin". Remove one of them.')
+    if model.chosen_kinetics == "langevin" and model.calculus != "ito":
+        raise InputError(f"{model.reaction_noise} gives Itô noise. Remove model.calculus.")
     if model.builtin == "neural" and not model.states:
         raise InputError('model.states is missing. Name the network\'s states, such as ["w", "z"].')
     if model.builtin != "neural" and (model.states or model.hidden):
@@ -273,6 +281,17 @@ def _check_tables(document: schema.Document) -> None:
 
 def _check_methods(document: schema.Document) -> None:
     fit, solver = document.fit, document.solver
+    discrete, for_jumps = document.model.kinetics == "discrete", solver.method in ("fsp", "ssa")
+    if for_jumps and not discrete:
+        raise InputError(
+            f'solver.method = "{solver.method}" is for model.kinetics = "discrete". Set that, or '
+            "remove the method."
+        )
+    if discrete and not for_jumps and solver.chosen_method != "auto":
+        raise InputError(
+            'model.kinetics = "discrete" is solved by solver.method = "fsp" or "ssa". Name one of '
+            f"those, or remove solver.{'method' if solver.method else 'dt'}."
+        )
     if solver.tolerance and solver.dt and solver.chosen_method == "rk4":
         raise InputError(
             'solver: RK4 at a given dt has no tolerance. Remove one, or set solver.method = "auto".'
