@@ -81,6 +81,11 @@ def struct_reader(kind: type) -> Callable[[int, int], Any]:
 
 
 @helper
+def address(array: Array) -> int:
+    return np.int64(array.ctypes.data)  # type: ignore[return-value]
+
+
+@helper
 def row_address(matrix: Matrix, index: int) -> int:
     return matrix.address + 8 * index * matrix.columns
 

@@ -69,21 +69,21 @@ def _polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
     return result
 
 
-def _bits(instruction: str, value: Value, operand: int) -> Value:
+def bits(instruction: str, value: Value, operand: int) -> Value:
     """An integer instruction on the bit pattern of a double."""
     return node("bits", value, payload=(instruction, operand))
 
 
-def _pattern(number: float) -> int:
+def pattern(number: float) -> int:
     return int(struct.unpack("<Q", struct.pack("<d", number))[0])
 
 
 def _flip_sign(value: Value, sign_source: Value) -> Value:
-    return node("xor", value, _bits("and", sign_source, _SIGN_BIT))
+    return node("xor", value, bits("and", sign_source, _SIGN_BIT))
 
 
 def _power_of_two(rounded: Value) -> Value:
-    return _bits("shl", _bits("add", rounded, 1023), 52)
+    return bits("shl", bits("add", rounded, 1023), 52)
 
 
 def _exp_series(power: int) -> Fraction:
@@ -120,12 +120,12 @@ def _log_series(power: int) -> Fraction:
     return Fraction(2, 2 * power + 3)
 
 
-def _normal_log(x: Value) -> Value:
+def normal_log(x: Value) -> Value:
     """log x for finite x of at least 2^-1022, from x = 2^k m with m in [√½, √2)."""
-    root_half = _pattern(math.sqrt(0.5))
-    shifted = _bits("add", x, _pattern(1.0) - root_half)
-    k = _bits("or", _bits("lshr", shifted, 52), _pattern(2.0**52)) - (2.0**52 + 1023)
-    f = _bits("add", _bits("and", shifted, 2**52 - 1), root_half) - 1
+    root_half = pattern(math.sqrt(0.5))
+    shifted = bits("add", x, pattern(1.0) - root_half)
+    k = bits("or", bits("lshr", shifted, 52), pattern(2.0**52)) - (2.0**52 + 1023)
+    f = bits("add", bits("and", shifted, 2**52 - 1), root_half) - 1
     s = f / (2 + f)
     tail = s * s * _polynomial(s * s, _economised(_log_series, 0.0, 0.0295, 7))
     return k * float(_LN2) + (f - s * (f - tail))
@@ -137,7 +137,7 @@ def _or_library(usual: Value, fast: Value, function: str, x: Value) -> Value:
 
 
 def _log(x: Value) -> Value:
-    return _or_library(node("positive_normal", x), _normal_log(x), "log", x)
+    return _or_library(node("positive_normal", x), normal_log(x), "log", x)
 
 
 def _sin_series(power: int) -> Fraction:
@@ -161,9 +161,9 @@ def _circular(function: str, x: Value) -> Value:
     cosine = _polynomial(square, [1.0, -0.5, *_economised(_cos_series, 0.0, 0.62, 6)])
     odd = node("odd", quadrant)
     if function == "sin":
-        fast = _flip_sign(select(odd, cosine, sine), _bits("shl", quadrant, 62))
+        fast = _flip_sign(select(odd, cosine, sine), bits("shl", quadrant, 62))
     else:
-        fast = _flip_sign(select(odd, sine, cosine), _bits("shl", _bits("add", quadrant, 1), 62))
+        fast = _flip_sign(select(odd, sine, cosine), bits("shl", bits("add", quadrant, 1), 62))
     return _or_library(less(abs(x), _LARGEST_REDUCED_ANGLE), fast, function, x)
 
 
@@ -178,7 +178,7 @@ def _asinh(x: Value) -> Value:
 def _pow(base: Value, exponent: Value) -> Value:
     # The difference is 0 unless the exponent is infinite or NaN.
     usual = node("positive_normal", base + (exponent - exponent))
-    return node("library", usual, _exp(exponent * _normal_log(base)), base, exponent, payload="pow")
+    return node("library", usual, _exp(exponent * normal_log(base)), base, exponent, payload="pow")
 
 
 def _sigmoid(x: Value) -> Value:
@@ -214,7 +214,7 @@ def normal_quantile(u: Value) -> Value:
     centred = u - 0.5
     central = less(abs(centred), 0.425)
     near = 0.180625 - centred * centred
-    far = apply("sqrt", -_normal_log(select(less(u, 0.5), u, 1 - u))) - 1.6
+    far = apply("sqrt", -normal_log(select(less(u, 0.5), u, 1 - u))) - 1.6
     numerator = select(
         central,
         centred * _polynomial(near, _CENTRAL_QUANTILE[0]),

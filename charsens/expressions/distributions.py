@@ -140,3 +140,12 @@ def is_count(value: Value, counts: Collection[Value]) -> bool:
         if own.op in ("add", "mul", "min", "max") and whole.issuperset(own.args):
             whole.add(own)
     return value in whole and value.op != "constant"
+
+
+def score(kind: str, count: Array, *args: Array) -> Array:
+    """The slope of the log-probability by the last argument, at a count that can be."""
+    first = np.divide(count, args[-1], out=np.zeros_like(count), where=count > 0)
+    if kind == "poisson":
+        return np.asarray(first - 1)
+    rest = args[0] - count
+    return np.asarray(first - np.divide(rest, 1 - args[1], out=0 * rest, where=rest > 0))

@@ -111,9 +111,12 @@ class Experiment:
 
     def unconstrained(self) -> "Experiment":
         """The same, solved in whatever way is accurate."""
-        return replace(
-            self, method="stiff" if self.method == "stiff" else "auto", dt=None, tolerance=None
-        )
+        method = self.method if self.method in ("stiff", "fsp", "ssa") else "auto"
+        return replace(self, method=method, dt=None, tolerance=None)
+
+    @property
+    def simulates_jumps(self) -> bool:
+        return bool(self.population.jumps) and self.method != "fsp"
 
     def ensemble_size(self, wanted: int) -> int:
         """The nearest size at which every row of an initial sample weighs the same."""

@@ -18,10 +18,10 @@ from charsens.qmc.sobol import BITS, TABLE_BITS, TABLE_SIZE
 # In place of a table of `sobol_table`, for pseudo-random points.
 RANDOM = np.zeros((0, BITS + TABLE_SIZE), np.uint32)
 # SplitMix64's increment, 2^64 over the golden ratio, and the multipliers of its output function.
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST_MIX, _SECOND_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-# The index of the key from which rows of an initial sample are drawn. Dimensions count from 0.
-_ROW_KEY = -2
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+FIRST_MIX, SECOND_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+# The indices of the keys for an initial sample's rows, and for jumps. Dimensions count from 0.
+_ROW_KEY, _PATH_KEY = -2, -(2**20)
 
 
 class Directions(NamedTuple):
@@ -34,9 +34,9 @@ class Directions(NamedTuple):
 @helper
 def derive_key(key: np.uint64, index: int) -> np.uint64:
     """Output number `index` of SplitMix64, started at `key`."""
-    x = key + np.uint64(index + 1) * _GOLDEN
-    x = (x ^ (x >> 30)) * _FIRST_MIX
-    x = (x ^ (x >> 27)) * _SECOND_MIX
+    x = key + np.uint64(index + 1) * GOLDEN
+    x = (x ^ (x >> 30)) * FIRST_MIX
+    x = (x ^ (x >> 27)) * SECOND_MIX
     return x ^ (x >> 31)
 
 
@@ -128,3 +128,12 @@ def draw_points(
             fill_uniform(group, group.size, directions, key, dimension, first + start)
     for index in range(chosen.size):
         chosen[index] = sample_row(max(rows, 1), repeats, key, first + index)
+
+
+@kernel("void(i8, i8, i8, u8[::1], f8[::1])")
+def path_generators(seed: int, stream: int, first: int, counters: Array, waits: Array) -> None:
+    """For each particle of a jump process: a counter of its own, and its first exponential draw."""
+    key = derive_key(stream_key(seed, stream), _PATH_KEY)
+    for index in range(counters.size):
+        counters[index] = derive_key(key, first + index)
+        waits[index] = -np.log(((derive_key(counters[index], -1) >> 12) + 0.5) * 2.0**-52)

@@ -31,6 +31,7 @@ from charsens.expressions.linear_algebra import Matrix
 from charsens.expressions.references import TIME
 from charsens.models.branches import fixed_sides, mixed, parts_paths, recorded, sides
 from charsens.models.dosing import DoseType, after_impulse
+from charsens.models.firing import next_firing
 from charsens.models.population import Population
 from charsens.solver.event_location import rounding
 from charsens.solver.lanes import Area, Flag, Lane
@@ -236,28 +237,10 @@ class Jumps:
         conditions = self.population.switching.conditions
         if noise := self.population.noise:
             conditions = [noise.watched(own, segment(Segment.NOISE_STEP)) for own in conditions]
-        holding = [less(0.0, abs(condition)) for condition in conditions]
-        turned = [holds & ~less(0.0, abs(was)) for holds, was in zip(holding, self.truths)]
-        which, new, truths, firing = lift(-1.0), dict[Value, Value](), {}, []
-        for index in reversed(range(len(events))):
-            which = select(turned[index], index, which)
-        which = select(equal(lane(Lane.FLAG), Flag.MOVING), which, -1.0)
-        jointly = any_of(
-            equal(which, index) for index, event in enumerate(events) if event.together
+        moving = equal(lane(Lane.FLAG), Flag.MOVING)
+        which, new, truths, firing = next_firing(
+            events, conditions, self.truths, moving, self._settled
         )
-        for index, (event, holds, was) in enumerate(zip(events, holding, self.truths)):
-            fires, values = equal(which, index), list(event.resets.values())
-            if event.together:
-                still = (
-                    ONE if event.persistent else substitute([holds], new | self._settled(new))[0]
-                )
-                fires = jointly & turned[index] & still
-                values = values if event.early else substitute(values, new)
-            new |= {
-                y: select(fires, value, new.get(y, y)) for y, value in zip(event.resets, values)
-            }
-            truths[was] = select(holds, select(fires, 1.0, was), 0.0)
-            firing.append(fires)
         fired = less(-0.5, which)
         soon = (
             self.now - _TWICE * (segment(Segment.END) - segment(Segment.START)) - instant() - 1e-300

@@ -1,7 +1,7 @@
 """What the solver reports of the paths, beside their features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Statistics:
     @classmethod
     def none(cls, snapshots: int) -> "Statistics":
         return cls.from_columns(np.zeros((snapshots, COLUMNS)))
+
+    @classmethod
+    def of_steps(cls, steps: Array) -> "Statistics":
+        return replace(cls.none(len(steps)), adaptive_steps=steps)
 
     def combined(self, function: Callable[..., Array], *others: "Statistics") -> "Statistics":
         """The function of each statistic, and of the same one of any others."""
