@@ -60,6 +60,8 @@ def check_solver_error(
     derivatives: bool = True,
 ) -> tuple[SolverReport, list[Notice]]:
     """`batch` holds the particles that the result rests on."""
+    if ensemble.experiment.simulates_jumps:
+        return SolverReport("ssa", resolution.dt, None, 0.0, sampling_error), []
     if not ensemble.experiment.population.noise:
         return _check_drift(
             ensemble, point, batch, resolution, targets, precision, sampling_error, derivatives

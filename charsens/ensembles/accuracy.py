@@ -40,6 +40,7 @@ from charsens.ensembles.step_error import (
     reference_resolution,
 )
 from charsens.errors import ComputationError
+from charsens.models.piecewise import as_piecewise
 from charsens.results.targets import Targets, blank_targets
 from charsens.results.trace import Resolution
 from charsens.results.whitening import Whitening
@@ -115,6 +116,8 @@ def resolution_for(
     looked for again.
     """
     experiment = ensemble.experiment
+    if experiment.simulates_jumps:
+        return _for_jumps(ensemble, parameters, seed, targets, first, derivatives)
     if not experiment.population.noise:
         return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
     precision, first = noisy_precision(precision), first or first_resolution(experiment)
@@ -138,6 +141,30 @@ def resolution_for(
         return resolution
     rough = replace(resolution, chaotic_from=float(onset), difference_steps=None)
     return _for_drift(ensemble, parameters, seed, targets, precision, rough, derivatives)
+
+
+def _for_jumps(
+    ensemble: Ensemble,
+    parameters: Array,
+    seed: int,
+    targets: Targets,
+    first: Resolution | None,
+    derivatives: bool,
+) -> Resolution:
+    """The paths are exact. But any change of a rate soon parts them, as chaos would."""
+    experiment = ensemble.experiment
+    resolution = with_burn_in(ensemble, parameters, seed, first or first_resolution(experiment))
+    if not (derivatives and len(parameters)):
+        return resolution
+    resolution = replace(resolution, chaotic_from=float(experiment.times.min()))
+    seen = [*ensemble.features_of_state, *filter(None, [experiment.population.weight])]
+    if as_piecewise(experiment.population).has_score(seen):
+        return resolution
+    if resolution.difference_steps is not None:
+        return resolution
+    batch = Batch(CONFIRMING_PARTICLES, seed)
+    sound_moments(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, False)
+    return with_difference_steps(ensemble, parameters, batch, resolution, targets)
 
 
 def _for_drift(
@@ -252,6 +279,8 @@ def recover(
     why.
     """
     experiment, derivatives = ensemble.experiment, bool(moments.jacobian.size)
+    if experiment.population.jumps:
+        raise ensemble.failure(moments, targets, "Check the observables and the features.")
     # A long step of the noise can throw a state to where the drift blows up.
     quarterings = min(_MOST_QUARTERINGS, room(ensemble, resolution) // 2)
     for _ in range(0 if experiment.fixed_step or moments.fault else quarterings):

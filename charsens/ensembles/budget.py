@@ -19,6 +19,7 @@ _MANY = 20  # parameters, from which a profile of each costs far more than the f
 # A particle of the neural model costs about so many of a small model's; one with learned terms,
 # one for every so many weights.
 _NETWORK_COST, _WEIGHTS_PER_COST = 64, 8
+_JUMP_COST = 16  # of a simulated jump process's, with some hundreds of reactions
 # No check takes fewer, however costly its particles.
 _FEWEST = 2048
 # A large model's Jacobian comes from one particle in so many, and at least the second.
@@ -39,9 +40,16 @@ class Budget:
         population = experiment.population.for_solver
         weights = sum(term.weights for term in population.terms)
         cost = _NETWORK_COST if population.network else max(1, weights // _WEIGHTS_PER_COST)
+        if experiment.simulates_jumps:
+            return cls(experiment, _JUMP_COST, False)
         many = len(population.states) * len(population.fitted) > _LARGE
         return cls(
-            experiment, cost, many and sensitivity == "pathwise" and is_worth_a_loop(population)
+            experiment,
+            cost,
+            many
+            and sensitivity == "pathwise"
+            and not population.jumps
+            and is_worth_a_loop(population),
         )
 
     @property

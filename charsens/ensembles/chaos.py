@@ -193,6 +193,8 @@ def can_be_chaotic(population: Population) -> bool:
     something else drives. A reset is a map, which can be chaotic in one.
     """
     states, dosing = population.states, population.dosing
+    if population.jumps:
+        return False
     maps = symbols_in(own.shape for own in (*dosing.scheduled, *dosing.timed))
     if (
         population.network

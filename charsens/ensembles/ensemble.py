@@ -15,6 +15,7 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.budget import Budget
 from charsens.ensembles.estimators import NAIVE
 from charsens.ensembles.finite_differences import FiniteDifferences
+from charsens.ensembles.outcomes import Law
 from charsens.ensembles.schedule import Timeline, timeline, with_steps
 from charsens.errors import DivergenceError
 from charsens.expressions.graph import Value, substitute, symbol
@@ -35,6 +36,10 @@ from charsens.solver.statistics import Statistics
 Spread: TypeAlias = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
 
 
+# The exact law of what is observed in each snapshot, or else why it cannot be had.
+Laws: TypeAlias = list[Law] | str
+
+
 class OverBudget(Exception):
     """For whoever set an ensemble's `last_work` to catch."""
 
@@ -49,6 +54,14 @@ class Moments:
     statistics: Statistics
     # For each snapshot, the share of the particles that their weights leave effective.
     effective: Array | None = None
+    cause: str | None = None  # why the solve failed, if the ensemble knows
+
+    @classmethod
+    def failed(cls, particles: int, shape: tuple[int, ...], cause: str) -> "Moments":
+        """`shape` is the Jacobian's."""
+        nothing, none = np.full(shape[:2], np.nan), Statistics.none(shape[0])
+        diverged = np.full(shape[0], particles)
+        return cls(particles, diverged, nothing, nothing, np.zeros(shape), none, cause=cause)
 
     @property
     def fault(self) -> tuple[Flag, int] | None:
@@ -114,7 +127,7 @@ class Ensemble(ABC):
             found = self.moments(parameters, batch, resolution, targets, False)
             return self.with_jacobian(found, parameters, batch, resolution, targets)
         count, regular = self.experiment.count_before(resolution.chaotic_from), resolution.regular
-        if count == len(self.experiment.times) or not derivatives:
+        if count == len(self.experiment.times) or not derivatives or self._scores(resolution):
             return self._moments(parameters, batch, regular, targets, derivatives)
         found = self._moments(parameters, batch, regular, targets, False)
         jacobian = np.zeros((*found.mean.shape, len(parameters)))
@@ -129,6 +142,10 @@ class Ensemble(ABC):
                         parameters, batch, regular, targets.earliest(count)
                     ).jacobian
         return replace(found, jacobian=jacobian)
+
+    def _scores(self, resolution: Resolution) -> bool:
+        """Whether a jump process's own Jacobian serves, however rough its moments are."""
+        return bool(self.experiment.population.jumps) and resolution.difference_steps is None
 
     def with_jacobian(
         self,
@@ -224,6 +241,10 @@ class Ensemble(ABC):
         """Snapshots × states × particles, for all of the batch or a part that begins on a multiple
         of 1,024.
         """
+
+    def laws(self, parameters: Array, resolution: Resolution, derivatives: bool) -> Laws:
+        """Only the master equation has them."""
+        raise NotImplementedError
 
     def log_densities(
         self, parameters: Array, batch: Batch, resolution: Resolution
@@ -389,6 +410,8 @@ class Ensemble(ABC):
     def failure(self, moments: Moments, targets: Targets, advice: str) -> DivergenceError:
         """Says how many particles diverged and when, or else which feature is not finite."""
         times = self.experiment.times
+        if moments.cause:
+            return DivergenceError(moments.cause)
         if fault := moments.fault:
             return DivergenceError(self._explained(fault[0], f"t = {times[fault[1]]:g}"))
         if moments.diverged.any():

@@ -49,6 +49,8 @@ def diagnosed(
 ) -> DivergenceError:
     """The ensemble's own account of a failure, made as exact as a second look can make it."""
     error, experiment = ensemble.failure(moments, targets, advice), ensemble.experiment
+    if experiment.population.jumps:
+        return error
     resolution = replace(resolution.regular, tolerance=max(resolution.tolerance, 1e-8))
     unsteady = moments.fault and moments.fault[0] is Flag.UNSTEADY
     with suppress(InputError), np.errstate(all="ignore"):

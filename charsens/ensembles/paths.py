@@ -3,12 +3,18 @@
 from charsens.ensembles.branching import BranchingEnsemble
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.forward import ForwardEnsemble
+from charsens.ensembles.master_equation import MasterEquation
 from charsens.ensembles.reverse import ReverseEnsemble
+from charsens.ensembles.simulated_jumps import SimulatedJumps
 from charsens.models.branches import may_branch
 from charsens.models.experiment import Experiment
 
 
 def ensemble_of_paths(experiment: Experiment, sensitivity: str, baseline: bool) -> Ensemble:
+    if experiment.population.jumps:
+        return (SimulatedJumps if experiment.simulates_jumps else MasterEquation)(
+            experiment, sensitivity
+        )
     # Forward sensitivities cost a solve for each parameter, and a reverse pass one for each moment.
     if experiment.population.network:
         return ReverseEnsemble(experiment, sensitivity)

@@ -158,13 +158,18 @@ def with_steps(line: Timeline, resolution: Resolution) -> Timeline:
     return line._replace(segments=segments)
 
 
+def burn_in_time(resolution: Resolution) -> float:
+    relaxation = resolution.dt if resolution.relaxation is None else resolution.relaxation
+    return float(_RELAXATIONS * relaxation * 2 ** (resolution.burn_in_doublings or 0))
+
+
 def _burn_in(line: Timeline, resolution: Resolution, steady: Array) -> list[Array]:
     """Noise steps under the conditions of rest, on the last tree. `steady` is the horizon's row."""
     relaxation = resolution.dt if resolution.relaxation is None else resolution.relaxation
     if not (line.noisy and relaxation):
         return []
     row, trees = steady.copy(), int(max(line.segments[:, Segment.TREES].max(), 1))
-    row[Segment.END] = _RELAXATIONS * relaxation * 2 ** (resolution.burn_in_doublings or 0)
+    row[Segment.END] = burn_in_time(resolution)
     row[Segment.TOLERANCE] = resolution.tolerance or LOOSEST
     longer = max(0, math.ceil(math.log2(relaxation / 2 / resolution.dt)))
     own = replace(resolution, dt=relaxation / 2)

@@ -9,7 +9,8 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
-from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.ensembles.ensemble import Ensemble, Laws, Moments
+from charsens.ensembles.outcomes import Law
 from charsens.ensembles.paths import ensemble_of_paths
 from charsens.errors import DivergenceError, InputError
 from charsens.expressions.derive import has_jump, partials
@@ -90,11 +91,7 @@ class StratifiedEnsemble(Ensemble):
             slopes = self._table(self._weight_slopes, parameters).reshape(len(mean), count, -1)
             jacobian[..., :count] += np.einsum("mpc,mck->mkp", slopes, means - mean[:, None])
         if derivatives and self.strata.by:
-            # The last column takes the levels that are fixed.
-            whole = np.zeros((*mean.shape, len(parameters) + 1))
-            for columns, slopes in zip(self._columns.T, np.moveaxis(jacobian, 2, 0)):
-                whole[np.arange(len(mean)), :, columns] += slopes
-            jacobian = whole[..., :-1]
+            jacobian = self._by_level(jacobian, slice(None))
         statistics = found.statistics.combined(lambda own: self._split_components(own).mean(axis=1))
         return Moments(
             batch.particles,
@@ -103,7 +100,38 @@ class StratifiedEnsemble(Ensemble):
             variance,
             jacobian,
             statistics,
+            cause=found.cause,
         )
+
+    def _by_level(self, slopes: Array, snapshots: slice) -> Array:
+        """From the slopes by the solver's parameters, on the third axis, those by the fitted."""
+        # The last column takes the levels that are fixed.
+        whole = np.zeros((*slopes.shape[:2], len(self.experiment.population.fitted) + 1))
+        for columns, own in zip(self._columns[snapshots].T, np.moveaxis(slopes, 2, 0)):
+            whole[np.arange(len(whole)), :, columns] += own
+        return whole[..., :-1]
+
+    def laws(self, parameters: Array, resolution: Resolution, derivatives: bool) -> Laws:
+        """An outcome that several kinds have is listed for each."""
+        every = self._counted(self.every.laws(self._inner(parameters), resolution, derivatives))
+        if isinstance(every, str):
+            return every
+        shares = self.weights(parameters)[:, None]
+        if derivatives and (count := len(self.strata.named)):
+            slopes = self._table(self._weight_slopes, parameters).reshape(len(shares), count, -1)
+            shares = np.hstack([shares, slopes])
+        laws = []
+        for snapshot, own in enumerate(shares):
+            kinds = every[snapshot * self._shape[1] :][: self._shape[1]]
+            parts = [law.mass * share[0] for law, share in zip(kinds, own.T)]
+            for part, law, share in zip(parts, kinds, own.T):
+                part[:, 1 : len(share)] += np.outer(law.mass[:, 0], share[1:])
+            mass = np.vstack(parts)
+            if derivatives and self.strata.by:
+                slopes = self._by_level(mass[None, :, 1:], slice(snapshot, snapshot + 1))[0]
+                mass = np.hstack([mass[:, :1], slopes])
+            laws.append(Law(np.hstack([law.values for law in kinds]), mass))
+        return laws
 
     def _gradient(
         self,

@@ -105,6 +105,7 @@ class WindowedEnsemble(Ensemble):
             self._averaged(found.jacobian),
             found.statistics.combined(lambda own: np.maximum.reduceat(own, starts)),
             None if found.effective is None else np.minimum.reduceat(found.effective, starts),
+            found.cause,
         )
 
     def noise_steps(self, resolution: Resolution) -> int:

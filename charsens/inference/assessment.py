@@ -6,6 +6,7 @@ import numpy as np
 
 from charsens.diagnostics import identifiability
 from charsens.diagnostics.error_check import check_solver_error
+from charsens.diagnostics.exact_likelihood import log_likelihood
 from charsens.diagnostics.goodness_of_fit import (
     outlier_warnings,
 )
@@ -28,10 +29,12 @@ from charsens.inference.error_sources import (
 from charsens.inference.intervals import Uncertainty, assess_uncertainty
 from charsens.inference.profile_intervals import with_profiles
 from charsens.inference.random_effects import FittedSpread
+from charsens.objective.likelihood import maximises_likelihood
 from charsens.objective.problem import Problem
 from charsens.results.assessment import (
     Diagnostics,
     Discrepancy,
+    Exact,
     Findings,
     Precision,
 )
@@ -70,6 +73,8 @@ def assess(problem: Problem, search: Search) -> tuple[Search, Findings, Diagnost
         own, point, batch, search.resolution, targets, precision, sampling_error
     )
     step_condition, slow = _step_condition(problem, search, linear)
+    exact, unlikely = log_likelihood(problem, sharp, point, search.resolution)
+    maximised = maximises_likelihood(problem) and not judged.allowance
     findings = Findings(
         loss=0.5 * float(residual @ residual) + linear.priors.penalty(point),
         spectrum=spectrum,
@@ -83,6 +88,7 @@ def assess(problem: Problem, search: Search) -> tuple[Search, Findings, Diagnost
         warnings=[
             *model_warnings(problem, point, search.resolution),
             *outlier_warnings(problem),
+            *unlikely,
             *free,
             *tails,
             *found.warnings,
@@ -92,6 +98,7 @@ def assess(problem: Problem, search: Search) -> tuple[Search, Findings, Diagnost
             *slow,
         ],
         discrepancy=_discrepancy(problem, judged, found),
+        exact=None if exact is None else Exact(exact, maximised),
     )
     diagnostics = Diagnostics(moments, linear.replicates.jacobian, tested.scale, found.errors)
     return search, findings, diagnostics

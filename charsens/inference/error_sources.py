@@ -15,9 +15,11 @@ from charsens.diagnostics.linearisation import Linearisation, linearise, reweigh
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
 from charsens.inference.discrepancy import Allowance, allow_for_discrepancy
+from charsens.inference.efficient_targets import efficient_errors, with_efficient_targets
 from charsens.inference.interval_warnings import curves_have_no_errors, no_standard_errors
 from charsens.inference.random_effects import FittedSpread, fitted_spreads, with_spreads
 from charsens.objective.error_model import ErrorModel
+from charsens.objective.likelihood import Likelihood, maximises_likelihood
 from charsens.objective.problem import Problem
 from charsens.objective.sampling_errors import ensemble_noise, sampling_errors
 from charsens.results.block_low_rank import BlockLowRank
@@ -68,7 +70,8 @@ def with_errors(problem: Problem, search: Search, ensemble: Ensemble) -> Estimat
         return found
     found = _with_fitted_spreads(found)
     problem, search, linear, data = found.problem, found.search, found.linear, problem.data
-    tested, allowance = goodness_of_fit(problem, search, linear, found.residual, found.total), None
+    found, allowance = _by_likelihood(found) if maximises_likelihood(problem) else found, None
+    tested = goodness_of_fit(problem, found.search, found.linear, found.residual, found.total)
     if _lacks_errors(problem, search):
         return replace(found, tested=replace(tested, warnings=[no_standard_errors()]))
     if data and estimates_discrepancy(problem, search):
@@ -81,6 +84,20 @@ def with_errors(problem: Problem, search: Search, ensemble: Ensemble) -> Estimat
         return _of_curves(found)
     return replace(
         found, tested=where_it_misses(found.problem, found.linear, tested, bool(allowance))
+    )
+
+
+def _by_likelihood(found: Estimated) -> Estimated:
+    assert found.errors
+    problem, linear = found.problem, found.linear
+    scored = Likelihood(problem, linear.probe.ensemble).at(linear.point, found.search.resolution)
+    search = with_efficient_targets(found.search, scored)
+    return replace(
+        found,
+        search=search,
+        linear=reweighted(linear, search.targets, linear.priors),
+        residual=search.gauss_newton.residual[: len(found.residual)],
+        errors=efficient_errors(found.errors, linear.jacobian, scored),
     )
 
 

@@ -17,6 +17,7 @@ from charsens.ensembles.batch import first_resolution
 from charsens.ensembles.budget import Budget
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.route import chosen_route, why_not_listable
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
 from charsens.expressions.graph import Value, symbol
@@ -173,6 +174,8 @@ class Problem:
         """The spec with its defaults written out, which repeats the run as it stands."""
         tables, features = self.with_fingerprints(self.spec.tables), self.experiment.features
         tables["fit"] = resolved_table(self.settings)
+        if self.experiment.population.jumps:
+            tables["solver"] = {**tables.get("solver", {}), "method": self.experiment.method}
         if features.bases:
             tables["features"] = {
                 **tables.get("features", {}),
@@ -379,6 +382,8 @@ def assemble(
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
     with_steps(timeline(experiment.instants().stratified()), first_resolution(experiment))
+    if population.jumps:
+        experiment = replace(experiment, method=_route(experiment, parameters.best_known))
     if document.fit.sensitivity != "pathwise":
         check_eulerian(experiment, parameters.start)
     if not (measured := _is_measured(document) or data is not None):
@@ -397,6 +402,17 @@ def assemble(
         spreads=tuple(alone),
         tables=tables,
         derived=build_derived(document, population),
+    )
+
+
+def _route(experiment: Experiment, parameters: Array) -> str:
+    if experiment.method == "fsp" and (reason := why_not_listable(experiment.population)):
+        raise InputError(
+            f'solver.method = "fsp" cannot list this model\'s states, since {reason}. Remove the '
+            "method, and exact paths are simulated instead."
+        )
+    return (
+        chosen_route(experiment, parameters) if experiment.method == "auto" else experiment.method
     )
 
 

@@ -25,12 +25,12 @@ def resampled_targets(
 ) -> Targets:
     """Rows cannot show an error beyond sampling, so that part is drawn from its estimated law."""
     assert problem.data
-    if not (excess := targets.excess):
-        return _by_sampling(problem, targets, generator, problem.data.report.groups)
-    found = _by_sampling(
-        problem, targets, generator, 0 if excess.of_groups else problem.data.report.groups
-    )
-    values, experiment = found.values + excess.drawn(generator), problem.experiment
+    excess, experiment = targets.excess, problem.experiment
+    groups = 0 if excess and excess.of_groups else problem.data.report.groups
+    found = _by_sampling(problem, targets, generator, groups)
+    if not (excess or experiment.method == "fsp"):
+        return found
+    values = found.values + (excess.drawn(generator) if excess else 0.0)
     if rows := problem.data.snapshots:
         # These targets are not the rows' plain means, but move as those do.
         plain = scatter(experiment, rows, experiment.features.values, targets.frame).mean

@@ -70,6 +70,9 @@ def fit_details(result: FitResult) -> Lines:
         yield (
             f"Test of fit: {test.statistic:.4g} where {test.expected:.3g} is expected (p {chance})."
         )
+    if summary.log_likelihood is not None:
+        how = "at its maximum" if summary.maximum_likelihood else "at the estimate from features"
+        yield f"Log-likelihood: {summary.log_likelihood:.3f}, {how}."
     origin = "data" if summary.data else "true model"
     for name, distances in summary.wasserstein.items():
         if known := [distance for distance in distances if distance is not None]:
@@ -98,7 +101,11 @@ def fit_details(result: FitResult) -> Lines:
             if solver.chaotic_from is None
             else f", Jacobian by differences from t = {solver.chaotic_from:g}"
         )
-        yield f"Solver: {solver.method}, {step}. Targets: {summary.targets.method}."
+        how = {
+            "fsp": f"fsp (the master equation on a finite list of states), {step}",
+            "ssa": "ssa (exact paths of single reactions)",
+        }.get(solver.method, f"{solver.method}, {step}")
+        yield f"Solver: {how}. Targets: {summary.targets.method}."
 
 
 def describe_identification(summary: Identification) -> Lines:
@@ -116,6 +123,8 @@ def describe_identification(summary: Identification) -> Lines:
         ["moment", "value", *(f"d/d {name}" for name in names)],
         ((a, cell(b, 6), *c) for a, b, c in rows),
     )
+    if summary.log_likelihood is not None:
+        yield f"Log-likelihood: {summary.log_likelihood:.3f}."
     yield from _spectrum(summary)
     if summary.error_per_residual:
         yield (

@@ -113,6 +113,14 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class Exact:
+    """What the master equation says of rows of counts."""
+
+    log_likelihood: float
+    maximised: bool  # whether the estimate is its maximum
+
+
+@dataclass(frozen=True)
 class Findings:
     loss: float
     spectrum: Annotated[Spectrum, Shown.INLINE]
@@ -126,6 +134,7 @@ class Findings:
     diagnostic_solves: int = 0
     warnings: list[Notice] = field(default_factory=list)
     discrepancy: list[Discrepancy] | None = None
+    exact: Annotated[Exact | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

@@ -122,6 +122,9 @@ class FitSummary(Summary):
     discrepancy: Annotated[list[Discrepancy] | None, Shown.IF_SET] = None
     debris: Annotated[list[Debris] | None, Shown.IF_SET] = None  # that was set aside
     profiles: Annotated[dict[str, Profile] | None, Shown.IF_SET] = None
+    # Where the likelihood is exact: its logarithm, and whether the estimate is its maximum.
+    log_likelihood: Annotated[float | None, Shown.IF_SET] = None
+    maximum_likelihood: Annotated[bool | None, Shown.IF_SET] = None
 
     @property
     def has_errors(self) -> bool:

@@ -31,3 +31,4 @@ class Identification:
     run: str | None = None  # that holds the profiles
     profiles: Annotated[dict[str, Profile] | None, Shown.IF_SET] = None
     tables: Annotated[dict[str, TableReport] | None, Shown.IF_SET] = None
+    log_likelihood: Annotated[float | None, Shown.IF_SET] = None

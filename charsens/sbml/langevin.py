@@ -3,7 +3,6 @@
 With Ω molecules to a unit of amount, a reaction of propensity a changes an amount by ν √(a/Ω) dW.
 """
 
-
 from charsens.expressions.graph import ZERO, Value, apply, substitute, symbol
 from charsens.sbml.directions import gross_rate
 from charsens.sbml.system import System

@@ -42,12 +42,15 @@ class Task:
         cls, problem: Problem, ensemble: Ensemble | None = None, reweighs: bool = False
     ) -> "Task":
         parameters = problem.parameters
+        # A reaction at the rate 0 never happens, so no path could say that it should.
+        rates = (parameters.lower == 0) & (parameters.start > 0) & ~problem.beliefs.linear
+        rates &= bool(problem.experiment.population.jumps) and not problem.settings.stochastic
         return cls(
             MomentMatching(problem, ensemble or problem.ensemble(), reweighs),
             parameters.lower,
             parameters.upper,
             parameters.typical,
-            problem.beliefs.logarithmic,
+            problem.beliefs.logarithmic | rates,
             problem.beliefs.priors,
             problem.settings.iterations,
             problem.settings.stochastic,

@@ -71,13 +71,9 @@ def build_features(
         raise InputError(
             'features: say what is observed, such as expressions = ["x", "x^2"] or of = ["x"].'
         )
-    # Two moments cannot tell a mixture from a wide law.
-    mixed = (
-        population.strata
-        and population.strata.mixtures
-        and rows
-        and not (table.order or table.range)
-    )
+    # Two moments cannot tell a mixture from a wide law, nor frequent bursts from large ones.
+    shaped = population.jumps or (population.strata and population.strata.mixtures)
+    mixed = shaped and rows and not (table.order or table.range)
     family = table.family or ("auto" if mixed else "moments")
     usual = steps_for(rows, len(names)) if family == "auto" and rows else DEFAULT_SIZE[family]
     size = table.order or table.count or usual

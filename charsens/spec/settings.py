@@ -14,6 +14,8 @@ _PARTICLES, _PER_ROW, _MOST_PARTICLES = 16_384, 3, 2**17
 # With `by`, they are halved from so many snapshots on, and again at each doubling, to the second.
 _MANY_SNAPSHOTS, _FEWEST_PARTICLES = 32, 2048
 _FOR_NEURAL, _FOR_TERMS, _FOR_STOCHASTIC = 256, 1024, 256
+# A jump process's particles are random, so they add their share of the rows' variance.
+_FOR_JUMPS, _PER_ROW_OF_JUMPS = 4096, 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,9 @@ def build_settings(
         particles = max(
             _FEWEST_PARTICLES, particles >> (len(experiment.times) // _MANY_SNAPSHOTS).bit_length()
         )
+    if experiment.simulates_jumps:
+        wanted = 1 << (_PER_ROW_OF_JUMPS * max(rows, default=0)).bit_length()
+        particles = min(max(_FOR_JUMPS, wanted), _MOST_PARTICLES)
     if population.networks:
         particles = _FOR_NEURAL if population.network else _FOR_TERMS
     defaults: Record = {

@@ -18,6 +18,7 @@ from charsens.inference import bootstrap
 from charsens.inference.assessment import assess
 from charsens.inference.derived import derived_estimates
 from charsens.objective.debris import find_debris, is_mild, without_debris
+from charsens.objective.likelihood import maximises_likelihood
 from charsens.objective.problem import Problem, problem_with
 from charsens.objective.targets import (
     check_fittable,
@@ -26,7 +27,7 @@ from charsens.objective.targets import (
     reweighted_targets,
 )
 from charsens.results.trace import Candidate, Multistart, SearchReport
-from charsens.search import optimisers
+from charsens.search import optimisers, scoring
 from charsens.search.gauss_newton import reopened
 from charsens.search.multistart import alternative_optima, starts
 from charsens.search.multistart.automatic import AutomaticSearch, first_descent
@@ -181,8 +182,13 @@ def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[Fit
     task = _task(problem, state)
     task.ensemble.spread = workers.map if workers.remote else None
     search = state.search or Search.begin(task, _start(problem, state), state.targets)
+    advance = (
+        scoring.advancing(task)
+        if maximises_likelihood(problem)
+        else partial(optimisers.advance, task)
+    )
     while search.status == "running":
-        search = optimisers.advance(task, search)
+        search = advance(search)
         yield replace(state, search=search)
 
 
@@ -207,8 +213,10 @@ def look_for_debris(problem: Problem, state: FitState, workers: Workers) -> Iter
     debris = find_debris(problem, sample()) and find_debris(problem, sample(problem.budget.debris))
     if not debris or problem.settings.discrepancy == "none":
         yield replace(state, debris=debris)
-    elif problem.settings.stochastic or not is_mild(
-        problem, cleaned := without_debris(problem, debris)
+    elif (
+        problem.settings.stochastic
+        or maximises_likelihood(problem)
+        or not is_mild(problem, cleaned := without_debris(problem, debris))
     ):
         yield FitState(debris=debris)
     else:

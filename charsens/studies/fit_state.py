@@ -173,6 +173,8 @@ def summarise(
         wasserstein=findings.wasserstein,
         discrepancy=findings.discrepancy,
         profiles=state.profiles,
+        log_likelihood=findings.exact.log_likelihood if findings.exact else None,
+        maximum_likelihood=findings.exact.maximised if findings.exact else None,
     )
     errors = state.diagnostics.errors if state.diagnostics else None
     if 0 < problem.settings.bootstrap <= len(state.resamples):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from charsens.arrays import Array, Record
 from charsens.diagnostics.error_check import check_solver_error
+from charsens.diagnostics.exact_likelihood import log_likelihood
 from charsens.diagnostics.linearisation import describe_spectrum, linearise, tail_warnings
 from charsens.diagnostics.model_checks import model_warnings
 from charsens.ensembles.accuracy import on_own_scales, resolution_for
@@ -75,7 +76,8 @@ def identification(
     with session(threads):
         if isinstance(source, Run):
             problem, search = stored_fit(source)
-            return _describe(problem, search.estimate, search.targets, measured=True)
+            found = _describe(problem, search.estimate, search.targets, measured=True)
+            return replace(found, log_likelihood=fit_result(source).summary.log_likelihood)
         problem = build_problem(source)
         with named_errors(source.name):
             if problem.data:
@@ -146,6 +148,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
         targets if measured else raw,
         linear.replicates.jacobian,
     )
+    exact, unlikely = log_likelihood(problem, ensemble, point, resolution)
     snapshots = range(len(experiment.times))
     return Identification(
         name=problem.spec.name,
@@ -170,5 +173,7 @@ def _describe(problem: Problem, point: Array, targets: Targets, measured: bool) 
             *free,
             *tails,
             *coarse,
+            *unlikely,
         ],
+        log_likelihood=exact,
     )

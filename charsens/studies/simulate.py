@@ -93,6 +93,9 @@ def simulate(
             problem.check_combination(Feature.LOG_DENSITY)
         if follow:
             problem.check_combination(Feature.FOLLOW)
+        if follow and problem.experiment.population.jumps:
+            # The master equation knows each snapshot's law, and no path.
+            problem = replace(problem, experiment=replace(problem.experiment, method="ssa"))
         experiment, follow = problem.experiment, follow or log_density
         names = (
             list(experiment.population.observables)
@@ -105,7 +108,9 @@ def simulate(
         ensemble, resolution, warnings = checked_sampler(problem, point, batch, names)
         shown = [*names, *(experiment.population.random if hidden else [])]
         data = problem.spec.document.data
-        tables, rows = [], 0
+        tables, rows, paths = [], 0, None
+        if follow and experiment.population.jumps:
+            paths = ensemble.states(point, batch, resolution)
         for snapshot, count in enumerate(_sizes(ensemble, point, batch, resolution)):
             inputs = experiment.snapshot_inputs(snapshot)
             table = {data.time: np.full(count, inputs[TIME_NAME] * _per_time_unit(data))}
@@ -119,9 +124,8 @@ def simulate(
                 table[data.group or "id"] = 0 * members + snapshot if one_tube else members
             own = batch._replace(particles=max(count, 1), stream=batch.stream + 1 + snapshot)
             people, rows = batch if follow else own, rows + count
-            found = _measure(
-                ensemble.experiment, snapshot, point, people, own, resolution, shown, log_density
-            )
+            where = (ensemble.experiment, snapshot, point, people, own, resolution)
+            found = _measure(*where, shown, log_density, None if paths is None else paths[snapshot])
             tables.append(table | {name: values[:count] for name, values in found.items()})
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {
@@ -205,9 +209,10 @@ def _measure(
     resolution: Resolution,
     names: list[str],
     log_density: bool,
+    states: Array | None,
 ) -> dict[str, Array]:
     """One snapshot's columns, for the individuals of one batch and the measurement noise of
-    another.
+    another. Their `states` may be known already.
     """
     population = experiment.population
     # A Wiener path is built from stop to stop, so it stays the same only if the earlier snapshots
@@ -223,12 +228,13 @@ def _measure(
             (states,), (densities["log_density"],) = ensemble.log_densities(
                 point, people, replace(resolution, tolerance=resolution.tolerance / 100)
             )
-        else:
+        elif states is None:
             states = ensemble.states(point, people, resolution)[-1]
         inputs, fresh = ensemble.individuals(point, people), ensemble.individuals(point, noise)
         for index in range(population.individual_draws, len(population.draws)):
             inputs[draw_symbol(index).payload] = fresh[draw_symbol(index).payload]
         table = ensemble.read_out(names, inputs, len(rows) - 1, states)
+    assert states is not None
     if not (all(np.isfinite(part).all() for part in (table, states, *densities.values()))):
         blank = blank_targets(ensemble.experiment)
         moments = ensemble.moments(point, people, resolution, blank, derivatives=False)

@@ -5,6 +5,7 @@ coordinates are those of coordinates.py.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +14,9 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch, first_resolution
+from charsens.ensembles.burn_in import with_burn_in
 from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.errors import ComputationError
 from charsens.objective.problem import Problem
 from charsens.results.targets import Targets
 from charsens.results.trace import Resolution
@@ -129,6 +132,10 @@ def coarse_objective(problem: Problem, targets: Targets) -> CoarseObjective:
     # The errors of many unknowns are held together, so each is far within the loosest tolerance.
     if resolution.tolerance and not ensemble.budget.large:
         resolution = replace(resolution, tolerance=experiment.tolerance or _TOLERANCE)
+    if experiment.simulates_jumps:
+        with suppress(ComputationError):
+            start = problem.parameters.start
+            resolution = with_burn_in(ensemble, start, problem.settings.seed, resolution)
     if data and data.snapshots:
         spreads = targets.errors * np.sqrt(data.rows)[:, None]
     else:
