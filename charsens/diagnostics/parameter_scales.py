@@ -89,7 +89,9 @@ def squared_size(probe: Probe, replicates: Replicates, index: int) -> float | No
 
     size, zero = max(probe.point[index], probe.problem.parameters.typical[index]), at(0.0)
     for _ in range(_DECADES):
-        up, down = at(size), at(-size)
+        if not np.isfinite(down := at(-size)).all():
+            return None
+        up = at(size)
         even, odd = (up + down) / 2 - zero, (up - down) / 2
         if not np.isfinite(effect := np.abs(up - zero).max()):
             return None

@@ -15,6 +15,7 @@ from charsens.solver.program import is_worth_a_loop
 PROBE_PARTICLES = 256
 # With more states × parameters than this, the tangents cost tens of times the path.
 _LARGE = 150
+_FOR_PROFILES = 2_000_000  # solves, which take about a second
 _MANY = 20  # parameters, from which a profile of each costs far more than the fit
 # A particle of the neural model costs about so many of a small model's; one with learned terms,
 # one for every so many weights.
@@ -54,8 +55,11 @@ class Budget:
 
     @property
     def checks_derivatives(self) -> bool:
-        """Whether the Jacobian is cheap enough for the checks of the solver to compare it too."""
-        return self.cost == 1
+        """Whether the Jacobian is cheap enough for the checks of the solver to compare it too.
+
+        The master equation's solver checks it at every step.
+        """
+        return self.cost == 1 and self.experiment.method != "fsp"
 
     @property
     def probe(self) -> int:
@@ -66,6 +70,13 @@ class Budget:
     def descent(self) -> int:
         """For a descent of the multistart, which only looks for a basin."""
         return 8 if self.large else 64
+
+    @property
+    def multistart(self) -> int:
+        """For all its descents. A solve of the master equation counts as those of one descent's
+        batch, but takes as long as a whole ensemble.
+        """
+        return 100 * self.descent if self.experiment.method == "fsp" else 200_000
 
     @property
     def tails(self) -> int:
@@ -115,9 +126,11 @@ class Budget:
 
         `rows` are those of the largest snapshot, and `of_fit` the solves that the search took.
         """
+        if self.experiment.method == "fsp":
+            return _FEWEST, _FOR_PROFILES
         costly = self.large or self.cost > 1 or len(self.experiment.population.fitted) > _MANY
         particles = 128 if costly else min(max(512, 1 << rows.bit_length()), 4096)
-        return particles, of_fit // 8 if costly else max(of_fit, 2_000_000)
+        return particles, of_fit // 8 if costly else max(of_fit, _FOR_PROFILES)
 
     def synthetic_targets(self, particles: int, stochastic: bool) -> int:
         """Their error must lie well below that of a fit on so many particles."""

@@ -30,7 +30,7 @@ from charsens.solver.statistics import Statistics
 
 # Budgets are in the steps and the solves of particles. A projection's work counts as one step for
 # so many multiplications, as a solve for so many, and as that of so many particles together.
-_WORK_PER_STEP, _WORK_PER_SOLVE, _AS_PARTICLES = 25, 1500, 64
+_WORK_PER_STEP, _WORK_PER_SOLVE, _AS_PARTICLES = 3, 1500, 64
 _OVERHEAD = 1e5  # Python's work for each snapshot, in those multiplications
 
 
@@ -237,7 +237,8 @@ def solve_projections(
             model, inputs, resolution, derivatives, most_work - work, most_bytes - kept
         )
         try:
-            run.start(experiment.start_time, experiment.longest_span)
+            ends = line.segments[begin:end, Segment.END]
+            run.start(experiment.start_time, ends, experiment.longest_span)
             for segment in line.segments[begin:end]:
                 run.advance(segment[Segment.END])
                 if (snapshot := int(segment[Segment.SNAPSHOT])) >= 0:

@@ -6,6 +6,7 @@ list. So the lists follow from the parameters alone, and nobody has to give boun
 """
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
@@ -27,14 +28,17 @@ from charsens.models.piecewise import Piecewise
 from charsens.results.trace import Resolution
 from charsens.runtime.threads import check_stop
 from charsens.solver.master import sdirk
-from charsens.solver.master.banded import GROUP
+from charsens.solver.master.banded import GROUP, PADDING
 from charsens.solver.master.generator import BLOCK, compile_generator
 from charsens.solver.master.listing import LEAVES, Listing, list_states
 from charsens.solver.master.sdirk import Integration, Outcome
 
 # Bounds climb one ladder, so that most solves find their lists made already.
 _FIRST_BOUND, _GROWTH = 12, 1.4
-_FLOOR = 1e-2  # times the tolerance squared: the probability that one step may lose
+# A step's estimated error is of a lower order, and far too large. So it is held to a power of the
+# tolerance, which leaves the moments about as accurate as an ODE's. The step may lose this share of
+# that bound's square in probability.
+_POWER, _FLOOR = 2 / 3, 0.01
 _GROWS_TOO = 0.03  # of the largest loss, from which another species' bound grows with that one's
 # Rest is approached by steps that grow by the first factor, from the second share of the whole
 # time. It is reached once a step of at least the third share changes the law by under the last.
@@ -71,6 +75,11 @@ class Generator:
 generator_of = lru_cache(8)(Generator)
 
 
+def least_probability(resolution: Resolution) -> float:
+    """That which a step may lose. Smaller ones are mostly the solver's error."""
+    return float(_FLOOR * resolution.tolerance ** (2 * _POWER))
+
+
 def states_of(model: Piecewise, listing: Listing, inputs: Mapping[str, Any]) -> dict[str, Array]:
     """Each species in each listed state, in its own units."""
     molecules = model.process.molecules
@@ -96,11 +105,14 @@ class Projection:
         self.model, self.inputs, self.resolution = model, inputs, resolution
         self.parameters = len(model.population.fitted) * derivatives
         self.work, self.most_work, self.most_bytes = 0.0, most_work, most_bytes
-        self.floor = _FLOOR * resolution.tolerance**2
+        self.floor = least_probability(resolution)
 
-    def start(self, time: float, span: float) -> None:
-        """From the initial law, and after a rest if the model has one."""
+    def start(self, time: float, later: Array, span: float) -> None:
+        """From the initial law, and after a rest if the model has one. It will be advanced to the
+        `later` times.
+        """
         model, population = self.model, self.model.population
+        self._stops = deque(generator_of(model).switches.stops(np.append(time, later), self.inputs))
         first = model.at_rest if population.steady_state else model
         self.time, self.step, self.generator = time, self.resolution.dt, generator_of(first)
         outcomes = outcomes_of(list(first.initial.values()), {}, self.inputs, population.fitted)
@@ -117,15 +129,14 @@ class Projection:
             self._begin(self.listing.counts, self.mass, self.listing.bounds)
 
     def advance(self, end: float) -> None:
-        stops = (
-            self.generator.switches.stops(self.time, end, self.inputs) if end > self.time else []
-        )
-        for before, after, delay in stops:
+        while self._stops and self._stops[0].after <= end:
+            before, after, delay = self._stops.popleft()
             self._cross(before)
             if self.parameters and delay is not None and delay.any():
                 # A later switch leaves more time to the rates before it.
                 self._slopes[:] += np.outer(self._drift(before) - self._drift(after), delay)
             self.time = max(self.time, after)
+        self._cross(end)
 
     @property
     def mass(self) -> Array:
@@ -180,14 +191,14 @@ class Projection:
             table=table.reshape(len(table), -1),
             targets=listing.targets,
             terms=terms,
-            band=np.empty((count, lower + 1 + upper)),
-            slack=np.empty(count),
+            band=np.empty((count, lower + 1 + upper + PADDING)),
+            slack=np.zeros(count + upper + PADDING),
             exits=np.empty(count),
             faults=np.full(count, np.nan),
             law=law,
             trial=np.empty(len(law)),
             slopes=np.empty((sdirk.STAGES, len(law))),
-            tolerance=self.resolution.tolerance,
+            tolerance=self.resolution.tolerance**_POWER,
             floor=self.floor,
             longest=self.resolution.dt,
         )

@@ -9,15 +9,16 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.ensembles.jump_faults import Stuck
 from charsens.expressions.bounds import leap
-from charsens.expressions.derive import differentiate
-from charsens.expressions.graph import ONE, ZERO, Value, moved_by, substitute, symbol
+from charsens.expressions.derive import differentiate, partial_derivative
+from charsens.expressions.graph import ONE, ZERO, Value, moved_by, ordered, substitute, symbol
 from charsens.expressions.references import TIME, TIME_NAME
 from charsens.features.feature_set import tabulate
 from charsens.models.branches import sides
 from charsens.models.piecewise import Piecewise
 
 _LATER = symbol("time later")
-_PARTS = 64  # into which an interval that holds a switch is cut
+_KINKS = ("min", "max", "abs")
+_PARTS = 256  # into which an interval that holds a switch is cut
 _INSTANT = 1e-13  # of the times
 _MOST_STOPS = 100_000
 
@@ -33,16 +34,19 @@ class Stop(NamedTuple):
 class RateSwitches:
     def __init__(self, model: Piecewise) -> None:
         self.model, rates = model, model.process.rates
-        timed = moved_by(sides(rates), [TIME])
-        self.sides = [own for own in sides(rates) if own in timed]
+        # A kink is a jump in the rates' slopes.
+        kinks = [partial_derivative(own, 0) for own in ordered(rates) if own.op in _KINKS]
+        every = sides([*rates, *kinks])
+        timed, counted = moved_by(every, [TIME]), moved_by(every, model.initial)
+        self.sides = [own for own in every if own in timed and own not in counted]
         self._leap = leap(
             substitute(rates, dict.fromkeys(model.initial, ONE)), {TIME: (TIME, _LATER)}
         )
 
-    def stops(self, begin: float, end: float, inputs: Mapping[str, Any]) -> list[Stop]:
-        """From one time to a later one, which is the last stop."""
-        found, instant = [Stop(end, end)], _INSTANT * (abs(begin) + abs(end))
-        lows, highs = np.array([begin]), np.array([end])
+    def stops(self, times: Array, inputs: Mapping[str, Any]) -> list[Stop]:
+        """Those between these times, which are in order."""
+        found, instant = list[Stop](), _INSTANT * np.abs(times).max()
+        lows, highs = times[:-1], times[1:]
         while len(lows) and self._leap is not ZERO:
             ends = {**inputs, TIME_NAME: lows, _LATER.payload: highs}
             wide = (tabulate([self._leap], ends, len(lows))[0] > 1) & (highs - lows > instant)
@@ -50,8 +54,8 @@ class RateSwitches:
             lows, highs = np.append(lows[wide], middles), np.append(middles, highs[wide])
             found += [Stop(own, own) for own in middles.tolist()]
             self._check(len(found))
-        edges = np.array([[begin, *sorted(own.after for own in found)]])
-        while edges.size and self.sides:
+        edges = np.unique([*times, *(own.after for own in found)])[None]
+        while edges.size > 1 and self.sides:
             table = tabulate(self.sides, {**inputs, TIME_NAME: edges.ravel()}, edges.size)
             changed = np.diff(np.nan_to_num(table).reshape(-1, *edges.shape)) != 0
             switched = changed.any(axis=0)
@@ -66,7 +70,7 @@ class RateSwitches:
     def _check(self, count: int) -> None:
         if count > _MOST_STOPS:
             raise Stuck(
-                f"The rates switch or swing over {_MOST_STOPS:,} times between two snapshots. "
+                f"The rates switch or swing over {_MOST_STOPS:,} times. "
                 "Look for a frequency that is far too high."
             )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.data.dataset import Form
+from charsens.diagnostics.exact_likelihood import with_pearsons_test
 from charsens.diagnostics.goodness_of_fit import Tested, goodness_of_fit, where_it_misses
 from charsens.diagnostics.lack_of_fit import lack_of_fit, replicate_errors
 from charsens.diagnostics.linearisation import Linearisation, linearise, reweighted
@@ -70,8 +71,10 @@ def with_errors(problem: Problem, search: Search, ensemble: Ensemble) -> Estimat
         return found
     found = _with_fitted_spreads(found)
     problem, search, linear, data = found.problem, found.search, found.linear, problem.data
-    found, allowance = _by_likelihood(found) if maximises_likelihood(problem) else found, None
-    tested = goodness_of_fit(problem, found.search, found.linear, found.residual, found.total)
+    tested, allowance = goodness_of_fit(problem, search, linear, found.residual, found.total), None
+    if maximises_likelihood(problem):
+        found = _by_likelihood(found)
+        tested = found.tested
     if _lacks_errors(problem, search):
         return replace(found, tested=replace(tested, warnings=[no_standard_errors()]))
     if data and estimates_discrepancy(problem, search):
@@ -89,16 +92,19 @@ def with_errors(problem: Problem, search: Search, ensemble: Ensemble) -> Estimat
 
 def _by_likelihood(found: Estimated) -> Estimated:
     assert found.errors
-    problem, linear = found.problem, found.linear
-    scored = Likelihood(problem, linear.probe.ensemble).at(linear.point, found.search.resolution)
+    problem, linear, resolution = found.problem, found.linear, found.search.resolution
+    likelihood = Likelihood(problem, linear.probe.ensemble)
+    scored = likelihood.at(linear.point, resolution)
     search = with_efficient_targets(found.search, scored)
-    return replace(
-        found,
-        search=search,
-        linear=reweighted(linear, search.targets, linear.priors),
-        residual=search.gauss_newton.residual[: len(found.residual)],
-        errors=efficient_errors(found.errors, linear.jacobian, scored),
-    )
+    linear = reweighted(linear, search.targets, linear.priors)
+    residual = search.gauss_newton.residual[: len(found.residual)]
+    tested = goodness_of_fit(problem, search, linear, residual, found.total)
+    if linear.directions and not found.errors.groups:
+        fitted = linear.directions.reachable.shape[1]
+        test = with_pearsons_test(tested.test, likelihood, linear.point, resolution, fitted)
+        tested = replace(tested, test=test)
+    errors = efficient_errors(found.errors, linear.jacobian, scored)
+    return Estimated(problem, search, linear, residual, tested, errors)
 
 
 def _of_curves(found: Estimated) -> Estimated:

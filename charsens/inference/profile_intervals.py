@@ -24,6 +24,8 @@ from charsens.workers.pools import Workers
 
 _OVERRUN = 3  # times the budget, at which a profile that has been begun is given up
 
+_LEAST_SOLVES = 40  # of the whole ensemble, that one profile takes
+
 
 def with_profiles(
     problem: Problem, search: Search, linear: Linearisation, found: Uncertainty, moments: Array
@@ -54,6 +56,8 @@ def _profiles(
     batch, targets = Batch(task.settings.particles, task.settings.seed), search.targets
     ensemble, solves, work = task.ensemble, task.ensemble.solves, task.ensemble.work
     mean = ensemble.moments(linear.point, batch, search.resolution, targets).mean
+    if _LEAST_SOLVES * (ensemble.solves - solves) > most:
+        return
     # Far from the estimate a model can be far more costly to solve.
     pace = (ensemble.work - work) / max(ensemble.solves - solves, 1)
     ensemble.last_work = ensemble.work + _OVERRUN * most * pace

@@ -16,7 +16,8 @@ import scipy
 from charsens.arrays import Array
 from charsens.data.dataset import Form, Snapshot
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.outcomes import distinct_rows
+from charsens.ensembles.outcomes import Law, distinct_rows
+from charsens.ensembles.projection import least_probability
 from charsens.errors import DivergenceError
 from charsens.expressions.graph import symbol
 from charsens.objective.moment_matching import Discretisation, MomentMatching
@@ -26,10 +27,11 @@ from charsens.results.trace import Resolution
 
 # No row counts as less likely than this, which the finest projection still resolves.
 LEAST_CHANCE = 1e-16
-_FINEST, _TIGHTER = 1e-8, 10
+_FINEST, _TIGHTER = 2e-11, 30
 # The log-likelihood's allowed error in a search, and where it is reported.
-_FOR_SEARCH, _FOR_REPORT = 0.01, 0.001
-_LOST = 0.01  # a step of fewer standard errors is not worth a solve
+_FOR_SEARCH, _FOR_REPORT = 0.02, 0.005
+_AT_THE_END = 2  # the slack of a search's last check. On the way, any tolerance will do.
+_LOST = 1e-5  # of the loss: a smaller gain is lost in the solver's error
 _RIDGE = 1e-12  # on the information's diagonal
 _MODEL_ROWS = 50  # that the information counts as, beside the scores' own scatter
 
@@ -79,8 +81,7 @@ class Likelihood:
 
     def at(self, point: Array, resolution: Resolution, derivatives: bool = True) -> Scored:
         """Raises the reason if it has no value."""
-        if isinstance(laws := self.ensemble.laws(point, resolution, derivatives), str):
-            raise DivergenceError(laws)
+        laws = self._laws(point, resolution, derivatives)
         count, total, unlikely = len(point) * derivatives, 0.0, []
         score, (information, scatter) = np.zeros(count), np.zeros((2, count, count))
         for index, (snapshot, _, _, counts) in enumerate(self.tallies):
@@ -92,7 +93,7 @@ class Likelihood:
                 unlikely.append((snapshot, lost))
             scores = mass[seen, 1:] / chances[seen, None] * (mass[seen, :1] > 0)
             # Below the projection's floor, a probability's slope is mostly the solver's error.
-            of_one = (mass[:, 1:].T / (chances + resolution.tolerance**2)) @ mass[:, 1:]
+            of_one = (mass[:, 1:].T / (chances + least_probability(resolution))) @ mass[:, 1:]
             centred = scores - counts @ scores / rows
             own = (centred.T * counts) @ centred + _MODEL_ROWS * of_one
             score += counts @ scores
@@ -104,6 +105,14 @@ class Likelihood:
                 "[0, 1], and look for a rate with an infinite slope, such as a root at 0."
             )
         return Scored(float(total), score, information, scatter, unlikely)
+
+    def frequencies(self, point: Array, resolution: Resolution) -> Iterator[tuple[Array, Array]]:
+        """For each set of rows with the same columns: the expected and the seen, by outcome."""
+        laws = self._laws(point, resolution, False)
+        for index, (snapshot, _, _, counts) in enumerate(self.tallies):
+            classes, seen = self._classes(index, laws[snapshot].values.tobytes())
+            chances = (classes @ laws[snapshot].mass[:, 0]).clip(0)
+            yield counts.sum() * chances, np.bincount(seen, counts, len(chances))
 
     def resolved(
         self, point: Array, resolution: Resolution, allowed: float = _FOR_REPORT
@@ -120,6 +129,11 @@ class Likelihood:
                 break
             resolution = finer
         return resolution, found
+
+    def _laws(self, point: Array, resolution: Resolution, derivatives: bool) -> list[Law]:
+        if isinstance(laws := self.ensemble.laws(point, resolution, derivatives), str):
+            raise DivergenceError(laws)
+        return laws
 
     def _match(self, index: int, outcomes: bytes) -> tuple[Any, Array]:
         """A matrix that sums the outcomes into classes, and the class of each of the tally's rows.
@@ -172,14 +186,14 @@ class MaximumLikelihood(MomentMatching):
         found = self.likelihood.at(point, approximation.resolution)
         loss = self.likelihood.saturated - found.log_likelihood
         evaluation = Evaluation.of_curvature(loss, -found.score, with_ridge(found.information))
-        return replace(evaluation, tolerance=_LOST), approximation
+        return replace(evaluation, tolerance=np.sqrt(2 * _LOST * (abs(loss) + 1))), approximation
 
     def first_approximation(
         self, level: int, point: Array, before: Discretisation, checked: Array | None
     ) -> tuple[Array, Discretisation]:
         if not level:
             return super().first_approximation(level, point, before, checked)
-        return point, self.refined(point, before, level, point, _TIGHTER)
+        return point, before
 
     def refined(
         self, point: Array, approximation: Discretisation, level: int, checked: Array, slack: float
@@ -187,8 +201,8 @@ class MaximumLikelihood(MomentMatching):
         if not level:
             return super().refined(point, approximation, level, checked, slack)
         resolution = approximation.resolution
-        if not self.problem.experiment.tolerance:
-            resolution = self.likelihood.resolved(point, resolution, slack * _FOR_SEARCH)[0]
+        if slack <= _AT_THE_END and not self.problem.experiment.tolerance:
+            resolution = self.likelihood.resolved(point, resolution, _FOR_SEARCH)[0]
         return approximation._replace(resolution=resolution)
 
 

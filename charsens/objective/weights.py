@@ -329,11 +329,11 @@ def measured_targets(
     frame = standard_frame(experiment, data, model)
     both = spreads(experiment, data, model, frame)
     many = experiment.features.adaptive and model is not None
-    covariance = both.of_means(
-        floored(
-            experiment, both.for_many_features() if many else both.row_covariance(ROWS_FOR_WEIGHTS)
-        )
-    )
+    of_row = both.for_many_features() if many else both.row_covariance(ROWS_FOR_WEIGHTS)
+    if experiment.features.adaptive and experiment.population.counted and not many:
+        # Where nearly all counts are 0, the rows' own scatter knows nothing of the rare others.
+        of_row = of_row + diagonal_blocks(RARE / np.maximum(both.data.counts, 1))
+    covariance = both.of_means(floored(experiment, of_row))
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     if (metric := both.for_weights()) is not both:
         own = metric.for_many_features(False) if many else metric.model_covariance()

@@ -65,7 +65,7 @@ def advance(task: Task, search: Search, pause: bool = False) -> Search:
     With `pause`, a search whose level is done comes back as it is.
     """
     if search.memory is None:
-        return _enter(task, search, 0)
+        return enter(task, search, 0)
     memory, scale = search.gauss_newton, _scale(task, search)
     if (
         strayed := (scale > _FAR * task.typical) & ~memory.vetted & (task.lower < task.upper)
@@ -215,18 +215,20 @@ def _after_trial(
     return replace(memory, radius=radius, growing=growing, idle=idle, blocked=gained == -np.inf)
 
 
-def _enter(task: Task, search: Search, level: int) -> Search:
-    checked = search.gauss_newton.checked if level else None
+def enter(task: Task, search: Search, level: int) -> Search:
+    checked = search.gauss_newton.checked if level and search.memory else None
     point, approximation = task.objective.first_approximation(
         level, search.parameters, search.approximation, checked
     )
-    if level:
+    if level and search.memory:
         memory = replace(
             search.gauss_newton, level=level, entered=search.iteration, checked=point, growing=False
         )
     else:
         nothing = np.zeros(len(point), bool)
-        memory = GaussNewtonState(0, search.iteration, _FIRST_RADIUS, True, nothing, nothing, point)
+        memory = GaussNewtonState(
+            level, search.iteration, _FIRST_RADIUS, True, nothing, nothing, point
+        )
     return _restarted(
         task, replace(search, parameters=point, approximation=approximation, memory=memory)
     )
@@ -236,7 +238,7 @@ def _leave_level(task: Task, search: Search, proposal: _Proposal, promised: floa
     """On to the next level, or to the end, unless the approximation is too coarse there."""
     memory, point = search.gauss_newton, search.parameters
     if not _is_last_level(task, search):
-        return _enter(task, search, memory.level + 1)
+        return enter(task, search, memory.level + 1)
     if not np.array_equal(point, memory.checked):
         needed = task.objective.refined(
             point, search.approximation, memory.level, memory.checked, _FINAL_SLACK

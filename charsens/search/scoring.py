@@ -1,30 +1,48 @@
 """Fisher scoring on an exact likelihood, which ends as a search on moments would."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
+from charsens.arrays import Array
+from charsens.errors import ComputationError
 from charsens.objective.likelihood import MaximumLikelihood
 from charsens.objective.targets import reweighted_targets
-from charsens.search import optimisers
-from charsens.search.gauss_newton import reopened
+from charsens.search import gauss_newton, optimisers
 from charsens.search.state import Search, Task
 
+_BETTER = 0.1  # in the log-likelihood
 
-def advancing(on_moments: Task) -> Callable[[Search], Search]:
-    """Like `optimisers.advance`. A search that has ended holds the moments' weights and residual
-    at the maximum, which its assessment needs.
+
+class Scoring:
+    """Where the model misses the data, the moments' best optimum need not be the likelihood's. So
+    a `rival` start can be given.
     """
-    problem, ensemble = on_moments.moments.problem, on_moments.ensemble
-    task = replace(on_moments, objective=MaximumLikelihood(problem, ensemble))
 
-    def advance(search: Search) -> Search:
-        if search.memory and search.gauss_newton.level >= task.objective.levels:
-            search = reopened(task, search)  # it had ended, and is given more iterations
-        if (search := optimisers.advance(task, search)).status == "running":
+    def __init__(self, on_moments: Task, rival: Array | None) -> None:
+        self.on_moments, self.rival = on_moments, rival
+        objective = MaximumLikelihood(on_moments.moments.problem, on_moments.ensemble)
+        self.task = replace(on_moments, objective=objective)
+
+    def advance(self, search: Search) -> Search:
+        """As in optimisers.py. A search that has ended holds the moments' weights and residual at
+        the maximum, which its assessment needs.
+        """
+        if search.memory and search.gauss_newton.level >= self.task.objective.levels:
+            search = gauss_newton.reopened(self.task, search)  # it is given more iterations
+        if (search := optimisers.advance(self.task, search)).status == "running":
             return search
-        targets = reweighted_targets(problem, ensemble, search.estimate, search.resolution)
-        memory = reopened(on_moments, search.with_targets(targets)).gauss_newton
-        memory = replace(memory, blocked=search.gauss_newton.blocked)
-        return replace(search.with_targets(targets), memory=memory)
+        search, moments = self._better(search), self.on_moments.moments
+        where = (moments.problem, moments.ensemble, search.estimate, search.resolution)
+        search = search.with_targets(reweighted_targets(*where))
+        memory = gauss_newton.reopened(self.on_moments, search).gauss_newton
+        return replace(search, memory=replace(memory, blocked=search.gauss_newton.blocked))
 
-    return advance
+    def _better(self, search: Search) -> Search:
+        if self.rival is None:
+            return search
+        task, solves, other = self.task, self.task.objective.solves, search
+        with suppress(ComputationError):
+            start = Search.begin(task, self.rival, search.targets)
+            other = optimisers.run_to_end(task, gauss_newton.enter(task, start, 1))
+        best = other if other.loss < search.loss - _BETTER else search
+        return replace(best, solves=search.solves + task.objective.solves - solves)

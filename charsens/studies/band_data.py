@@ -99,9 +99,14 @@ def bands_of(
         replace(resolution, tolerance=min(resolution.tolerance, 1e-7)),
         blank_targets(dense),
     )
-    found = intervals_of(
-        lambda at: ensemble.moments(at, few, fine, blank, False).mean.ravel(),
-        [replace(near, budget=0)],
-    )
+    # The master equation's slopes cost far less than a solve for each parameter.
+    exact = ensemble.moments(point, few, resolution, blank) if dense.method == "fsp" else None
+
+    def means(at: Array) -> Array:
+        if exact:
+            return np.ravel(exact.mean + exact.jacobian @ (at - point))
+        return ensemble.moments(at, few, fine, blank, False).mean.ravel()
+
+    found = intervals_of(means, [replace(near, budget=0)])
     half_widths = np.abs(found.ends - found.estimate).max(axis=0).reshape(shape)
     return replace(bands, mean_half_width=np.where(np.isinf(half_widths), np.nan, half_widths))

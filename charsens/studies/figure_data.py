@@ -171,6 +171,9 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     history, targets, settings = search.history, search.targets, problem.settings
     wanted = np.append(0, np.geomspace(1, max(history.iteration[-1], 1), _CURVE_POINTS).round())
     rows = np.unique(np.searchsorted(history.iteration, wanted, side="right") - 1)
+    errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
+    if problem.experiment.method == "fsp":
+        return Curve(history.iteration[rows], history.loss[rows], errors, "the master equation")
     form = closed_form(problem.experiment, search.estimate, targets.frame)
     particles = ensemble.budget.loss_curve(settings.stochastic)
     batch = Batch(
@@ -190,7 +193,6 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     penalties = [
         problem.beliefs.priors.penalty(parameters) for parameters in history.parameters[rows]
     ]
-    errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
     method = "closed form" if form else f"{batch.particles:,} Sobol points"
     return Curve(history.iteration[rows], np.add(losses, penalties), errors, method)
 

@@ -27,10 +27,11 @@ from charsens.objective.targets import (
     reweighted_targets,
 )
 from charsens.results.trace import Candidate, Multistart, SearchReport
-from charsens.search import optimisers, scoring
+from charsens.search import optimisers
 from charsens.search.gauss_newton import reopened
 from charsens.search.multistart import alternative_optima, starts
 from charsens.search.multistart.automatic import AutomaticSearch, first_descent
+from charsens.search.scoring import Scoring
 from charsens.search.state import Search, Task
 from charsens.store.runs import Run, Writer, new_run
 from charsens.studies.arguments import (
@@ -182,11 +183,10 @@ def descend(problem: Problem, state: FitState, workers: Workers) -> Iterator[Fit
     task = _task(problem, state)
     task.ensemble.spread = workers.map if workers.remote else None
     search = state.search or Search.begin(task, _start(problem, state), state.targets)
-    advance = (
-        scoring.advancing(task)
-        if maximises_likelihood(problem)
-        else partial(optimisers.advance, task)
-    )
+    advance: Callable[[Search], Search] = partial(optimisers.advance, task)
+    if maximises_likelihood(problem):
+        misses = state.multistart and state.multistart.stopped != "explained"
+        advance = Scoring(task, problem.parameters.start if misses else None).advance
     while search.status == "running":
         search = advance(search)
         yield replace(state, search=search)

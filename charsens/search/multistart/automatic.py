@@ -164,7 +164,8 @@ class AutomaticSearch:
 
     def _is_spent(self, candidates: list[Candidate]) -> bool:
         best = candidates[best_of(candidates)]
-        return stopping.is_spent(candidates, best, self._pace(best), self._unknowns)
+        work = self.goal.ensemble.budget.multistart * self._pace(best)
+        return stopping.is_spent(candidates, best, work, self._unknowns)
 
 
 def _limited(coarse: CoarseObjective, best: Candidate) -> CoarseObjective:

@@ -21,9 +21,9 @@ _PATIENCE, _MOST_PATIENCE = 16, 96
 # An optimum recurs if so many descents reach it. If this share of them do, and it is within so
 # many times CLOSE, the least patience will do.
 _RECURRING, _MOST_DESCENTS, _FAIRLY_CLOSE = 3, 0.75, 5
-# The whole search may take so many solves of one particle, or for a cheap model so many steps of
-# one unknown. A rough loss gets so many times that.
-_SOLVES, _STEPS, _FOR_ROUGH = 200_000, 1e9, 8
+# For a cheap model the whole search may take so many steps of one unknown. A rough loss gets so
+# many times its budget.
+_STEPS, _FOR_ROUGH = 1e9, 8
 
 
 def is_close(best: Candidate) -> bool:
@@ -31,9 +31,9 @@ def is_close(best: Candidate) -> bool:
     return best.explains or (best.loss is not None and best.misfit < CLOSE and not best.rough)
 
 
-def is_spent(candidates: list[Candidate], best: Candidate, pace: float, unknowns: int) -> bool:
-    """`pace` is the work of one particle at the best candidate."""
-    budget = max(_SOLVES * pace, _STEPS / unknowns) * (_FOR_ROUGH if best.rough else 1)
+def is_spent(candidates: list[Candidate], best: Candidate, work: float, unknowns: int) -> bool:
+    """A costly model may take so much `work`."""
+    budget = max(work, _STEPS / unknowns) * (_FOR_ROUGH if best.rough else 1)
     return sum(candidate.work for candidate in candidates) > budget
 
 

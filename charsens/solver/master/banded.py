@@ -5,7 +5,7 @@ a sum of positive terms, which loses no digits however stiff the rates are (Gras
 Heyman 1985, Oper. Res. 33, 1107).
 
 Row i of `band` holds the magnitudes in the columns from i − lower on. `slack` holds each column's
-sum.
+sum. Both end in PADDING zeros.
 """
 
 from typing import Any
@@ -21,29 +21,49 @@ from charsens.compiler.numba_kernels import helper
 from charsens.compiler.structs import address, pointer
 
 GROUP = 8  # right-hand sides that are solved as one vector
-_VECTOR = ir.VectorType(ir.DoubleType(), GROUP)
+PADDING = 4
+_VECTOR, _PIECE = (ir.VectorType(ir.DoubleType(), width) for width in (GROUP, PADDING))
 
 
 @helper
 def factorise(band: Array, slack: Array, lower: int) -> None:
     """In place. The diagonal then holds the pivots' inverses."""
     count, width = band.shape
-    flat = pointer(address(band), np.float64)
+    flat, sums = pointer(address(band), np.float64), pointer(address(slack), np.float64)
+    upper, size = width - PADDING - 1 - lower, 8 * PADDING
     for k in range(count):
-        below, beside = min(lower, count - 1 - k), min(width - 1 - lower, count - 1 - k)
-        diagonal, pivot = k * width + lower, slack[k]
+        below, diagonal, pivot = min(lower, count - 1 - k), k * width + lower, sums[k]
         for i in range(1, below + 1):
             pivot += flat[diagonal + i * (width - 1)]
-        flat[diagonal] = inverse = 1 / pivot
-        share = slack[k] * inverse
-        for j in range(1, beside + 1):
-            slack[np.uint64(k + j)] += share * flat[diagonal + j]
+        inverse, beside = 1 / pivot, address(band) + 8 * (diagonal + 1)
+        flat[diagonal], pieces = inverse, (upper + PADDING - 1) // PADDING
+        for piece in range(pieces):
+            _add_piece(
+                address(slack) + 8 * (k + 1) + size * piece,
+                beside + size * piece,
+                sums[k] * inverse,
+            )
         for i in range(1, below + 1):
-            entry = diagonal + i * (width - 1)
-            flat[entry] = factor = flat[entry] * inverse
-            if factor != 0:
-                for j in range(1, beside + 1):
-                    flat[entry + j] += factor * flat[diagonal + j]
+            offset = i * (width - 1)
+            factor = flat[diagonal + offset] * inverse
+            flat[diagonal + offset] = factor
+            for piece in range(pieces if factor != 0 else 0):
+                _add_piece(beside + 8 * offset + size * piece, beside + size * piece, factor)
+
+
+@intrinsic
+def _add_piece(context: Any, target: Any, source: Any, factor: Any) -> Any:
+    """target += factor source, for PADDING numbers. Numba's own loops are slow on so few."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (target, source, factor), zero = args, args[0].type(0)
+        term = builder.fmul(
+            splat(builder, factor, _PIECE), load(builder, source, _PIECE, zero), flags=FUSED
+        )
+        total = builder.fadd(load(builder, target, _PIECE, zero), term, flags=FUSED)
+        builder.store(total, place(builder, target, _PIECE, zero), align=8)
+
+    return types.void(types.int64, types.int64, types.float64), generate
 
 
 @helper
@@ -58,7 +78,7 @@ def solve(band: Array, lower: int, vector: Array) -> None:
         x[i] = total
     for i in range(count - 1, -1, -1):
         total, diagonal = x[i], i * width + lower
-        for j in range(min(width - 1 - lower, count - 1 - i), 0, -1):
+        for j in range(min(width - PADDING - 1 - lower, count - 1 - i), 0, -1):
             total += flat[diagonal + j] * x[i + j]
         x[i] = total * flat[diagonal]
 
@@ -73,7 +93,7 @@ def solve_many(band: Array, lower: int, rows: Array) -> None:
         for own in range(i * groups, (i + 1) * groups):
             _add_rows(first + 8 * GROUP * own, groups, entries + 8 * i * width, -min(lower, i), 1.0)
     for i in range(count - 1, -1, -1):
-        reach = min(width - 1 - lower, count - 1 - i)
+        reach = min(width - PADDING - 1 - lower, count - 1 - i)
         for own in range(i * groups, (i + 1) * groups):
             _add_rows(
                 first + 8 * GROUP * own, groups, entries + 8 * i * width, reach, band[i, lower]

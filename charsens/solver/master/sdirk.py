@@ -12,6 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from charsens.arrays import Array
 from charsens.compiler.numba_kernels import helper, kernel
 from charsens.compiler.structs import (
     Matrix,
@@ -98,6 +99,18 @@ def _tabulate(job: Integration, time: float) -> None:
 
 
 @helper
+def _slot(job: Integration, index: int) -> Array:
+    """Of the table, counted from the first rate."""
+    return pointer(job.table.address + 8 * BLOCK * (job.species + index), np.float64)
+
+
+@helper
+def _in_slot(state: int, stride: int) -> np.uint64:
+    block, lane = divmod(np.uint64(state), np.uint64(BLOCK))
+    return block * np.uint64(stride) + lane
+
+
+@helper
 def _assemble(job: Integration, time: float, step: float, closed: bool) -> None:
     """Factorises I − step A. A `closed` list drops the reactions that would leave it."""
     band, count, width = floats(job.band, 0), job.band.rows, job.band.columns
@@ -106,14 +119,15 @@ def _assemble(job: Integration, time: float, step: float, closed: bool) -> None:
         band[index] = 0.0
     for state in range(count):
         exits[state] = 0.0
+    lower, stride = job.lower, job.table.columns
     for reaction in range(job.targets.rows):
-        targets, place = integers(job.targets, reaction), (job.species + reaction) * BLOCK
+        targets, rates = integers(job.targets, reaction), _slot(job, reaction)
         for state in range(count):
-            rate, target = floats(job.table, state // BLOCK)[place + state % BLOCK], targets[state]
+            rate, target = rates[_in_slot(state, stride)], targets[state]
             if not 0 <= rate < np.inf:
                 faults[state] = time
             elif target >= 0:
-                band[target * (width - 1) + job.lower + state] += step * rate
+                band[target * (width - 1) + lower + state] += step * rate
             elif target == LEAVES:
                 exits[state] += rate
     for state in range(count):
@@ -129,18 +143,15 @@ def _solve_stage(job: Integration, step: float, closed: bool) -> None:
     columns = len(trial) // count - 1
     if columns == 0:
         return
-    law = floats(job.trial, 0)
+    law, stride = floats(job.trial, 0), job.table.columns
     for term in range(job.terms.rows):
         reaction, parameter = integers(job.terms, term)[0], integers(job.terms, term)[1]
-        targets, place = (
-            integers(job.targets, reaction),
-            (job.species + job.targets.rows + term) * BLOCK,
-        )
+        targets, slopes = integers(job.targets, reaction), _slot(job, job.targets.rows + term)
         column = pointer(address(trial) + 8 * (count + parameter), np.float64)
         for state in range(count):
             target = targets[state]
             if target >= 0 or (target == LEAVES and not closed):
-                flux = step * law[state] * floats(job.table, state // BLOCK)[place + state % BLOCK]
+                flux = step * law[state] * slopes[_in_slot(state, stride)]
                 column[state * columns] -= flux
                 if target >= 0:
                     column[target * columns] += flux
