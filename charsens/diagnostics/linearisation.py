@@ -174,7 +174,9 @@ def describe_spectrum(
         )
     ):
         advice = "Fix a parameter, or add features, times or conditions."
-        if linear.probe.resolution.chaotic:
+        if problem.experiment.simulates_jumps:
+            advice += " With simulated jumps, first try more fit.particles."
+        elif linear.probe.resolution.chaotic:
             advice += " In chaos, first try more fit.particles."
         elif problem.experiment.population.weight:
             advice += " With weights, first try more fit.particles."

@@ -59,6 +59,7 @@ _MOST_QUARTERINGS = 3  # of the noise's step, to keep particles from diverging
 _JUDGED, _JUDGED_PRECISION = 16_384, 1e3
 # A feature's scale is taken on so many particles and earlier times, at this tolerance.
 _SCALE_PARTICLES, _SCALE_TIMES, _SCALE_TOLERANCE = 64, 12, 1e-4
+_DEARER = 4  # times the dearest snapshot's steps, which each may take at least
 _DIED_OUT = 1e-6  # of a feature's largest size, and of the span for the first of those times
 _CHECK_THE_MODEL = (
     "Check the equations, the initial law and the parameters' start, for growth without limit or "
@@ -118,6 +119,10 @@ def resolution_for(
     experiment = ensemble.experiment
     if experiment.simulates_jumps:
         return _for_jumps(ensemble, parameters, seed, targets, first, derivatives)
+    if experiment.population.jumps:
+        first = first and replace(first, most_steps=None)
+        resolution = _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
+        return with_work_limit(ensemble, parameters, resolution, targets, derivatives)
     if not experiment.population.noise:
         return _for_drift(ensemble, parameters, seed, targets, precision, first, derivatives)
     precision, first = noisy_precision(precision), first or first_resolution(experiment)
@@ -143,6 +148,24 @@ def resolution_for(
     return _for_drift(ensemble, parameters, seed, targets, precision, rough, derivatives)
 
 
+def with_work_limit(
+    ensemble: Ensemble,
+    parameters: Array,
+    resolution: Resolution,
+    targets: Targets,
+    derivatives: bool,
+) -> Resolution:
+    """A jump process can cost a thousand times as much at a trial step as it does here. Such a
+    step then just fails.
+    """
+    if not derivatives:
+        return resolution
+    free = replace(resolution.regular, most_steps=None)
+    found = ensemble.moments(parameters, probe_batch(ensemble, 0), free, targets)
+    most = _DEARER * max(found.statistics.adaptive_steps.max(), 1)
+    return replace(resolution, most_steps=4 ** math.ceil(math.log(most, 4)))
+
+
 def _for_jumps(
     ensemble: Ensemble,
     parameters: Array,
@@ -153,9 +176,12 @@ def _for_jumps(
 ) -> Resolution:
     """The paths are exact. But any change of a rate soon parts them, as chaos would."""
     experiment = ensemble.experiment
-    resolution = with_burn_in(ensemble, parameters, seed, first or first_resolution(experiment))
+    resolution = replace(first or first_resolution(experiment), most_steps=None)
+    resolution = with_burn_in(ensemble, parameters, seed, resolution)
     if not (derivatives and len(parameters)):
         return resolution
+    sound_moments(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, False)
+    resolution = with_work_limit(ensemble, parameters, resolution, targets, derivatives)
     resolution = replace(resolution, chaotic_from=float(experiment.times.min()))
     seen = [*ensemble.features_of_state, *filter(None, [experiment.population.weight])]
     if as_piecewise(experiment.population).has_score(seen):
@@ -163,7 +189,6 @@ def _for_jumps(
     if resolution.difference_steps is not None:
         return resolution
     batch = Batch(CONFIRMING_PARTICLES, seed)
-    sound_moments(ensemble, parameters, probe_batch(ensemble, seed), resolution, targets, False)
     return with_difference_steps(ensemble, parameters, batch, resolution, targets)
 
 

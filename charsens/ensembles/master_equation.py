@@ -12,7 +12,7 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Ensemble, Laws, Moments
-from charsens.ensembles.jump_faults import Stuck
+from charsens.ensembles.jump_faults import Stuck, TooManyStates
 from charsens.ensembles.outcomes import Law, Outcomes, outcomes_of
 from charsens.ensembles.projection import Projection, generator_of, states_of
 from charsens.ensembles.schedule import timeline
@@ -30,8 +30,9 @@ from charsens.solver.statistics import Statistics
 
 # Budgets are in the steps and the solves of particles. A projection's work counts as one step for
 # so many multiplications, as a solve for so many, and as that of so many particles together.
-_WORK_PER_STEP, _WORK_PER_SOLVE, _AS_PARTICLES = 3, 1500, 64
+_WORK_PER_STEP, _WORK_PER_SOLVE, _AS_PARTICLES = 3, 700, 64
 _OVERHEAD = 1e5  # Python's work for each snapshot, in those multiplications
+_ALWAYS_AFFORDABLE = 3e8  # some tenths of a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,8 @@ class _Request:
     resolution: Resolution
     derivatives: bool
     experiment: Experiment = field(compare=False)
+    rows: Array = field(compare=False)
+    most_work: float = field(compare=False)
 
 
 class MasterEquation(Ensemble):
@@ -67,20 +70,28 @@ class MasterEquation(Ensemble):
         generator_of(self.model)
 
     def _solved(self, parameters: Array, resolution: Resolution, derivatives: bool) -> list[_State]:
-        own = self.experiment
+        own, most = self.experiment, limits.PROJECTION_WORK
+        if resolution.most_steps:
+            given = resolution.most_steps * len(own.times) * _work_of_a_step(own)
+            most = min(max(given, _ALWAYS_AFFORDABLE), most)
         where = (own.times.tobytes(), own.known.tobytes(), own.start_time, own.longest_span)
-        point, resolution = np.asarray(parameters, float).tobytes(), resolution.regular
-        found = _solve(_Request(self.model, where, point, resolution, derivatives, own))
-        work = found.work if isinstance(found, Stuck) else sum(state.work for state in found)
-        self.work += work / _WORK_PER_STEP / self._unknowns
-        self.solves += int(work / _WORK_PER_SOLVE)
-        if isinstance(found, Stuck):
-            raise Stuck(str(found))
+        plain, rows = Resolution(resolution.dt, resolution.tolerance), np.atleast_2d(parameters)
+        request = _Request(self.model, where, rows.tobytes(), plain, derivatives, own, rows, most)
+        try:
+            found = _solve(request)
+        except Stuck as error:
+            self._count(min(error.work, most))
+            raise
+        # What is counted and what fails must not depend on what was solved before.
+        self._count(min(work := sum(state.work for state in found), most))
+        if work > most:
+            raise TooManyStates("its states take too long")
         return found
 
-    @property
-    def _unknowns(self) -> int:
-        return _unknowns(self.experiment)
+    def _count(self, work: float) -> None:
+        work += _OVERHEAD * len(self.experiment.times)
+        self.work += work / _WORK_PER_STEP / _unknowns(self.experiment)
+        self.solves += int(work / _WORK_PER_SOLVE)
 
     def laws(self, parameters: Array, resolution: Resolution, derivatives: bool) -> Laws:
         try:
@@ -130,7 +141,9 @@ class MasterEquation(Ensemble):
                 sums[snapshot] = table @ mass
                 spread = np.square(table - sums[snapshot, :, :1]) @ mass[:, 0]
                 variance[snapshot] = np.maximum(spread, 0.0)
-        steps = np.array([own.work for own in states]) / _work_of_a_step(self.experiment)
+        # The limit on the work holds for all snapshots together.
+        work = np.mean([own.work for own in states]) + _OVERHEAD
+        steps = np.full(len(states), work / _work_of_a_step(self.experiment))
         none, statistics = np.zeros(len(laws)), Statistics.of_steps(steps)
         return Moments(batch.particles, none, sums[..., 0], variance, sums[..., 1:], statistics)
 
@@ -207,18 +220,9 @@ def _outcomes(
 
 
 @lru_cache(4)
-def _solve(request: _Request) -> list[_State] | Stuck:
-    experiment, resolution = request.experiment, request.resolution
-    rows = (
-        len(experiment.times)
-        if len(request.parameters) > 8 * len(experiment.population.fitted)
-        else 1
-    )
-    parameters = np.frombuffer(request.parameters).reshape(rows, -1)
-    most_work = limits.PROJECTION_WORK
-    if resolution.most_steps:
-        most_work = resolution.most_steps * len(experiment.times) * _work_of_a_step(experiment)
-    return solve_projections(experiment, parameters, resolution, request.derivatives, most_work)
+def _solve(request: _Request) -> list[_State]:
+    where = (request.experiment, request.rows, request.resolution)
+    return solve_projections(*where, request.derivatives, request.most_work)
 
 
 def solve_projections(
@@ -228,7 +232,7 @@ def solve_projections(
     derivatives: bool,
     most_work: float,
     most_bytes: float = limits.PROJECTION_BYTES,
-) -> list[_State] | Stuck:
+) -> list[_State]:
     model, line = as_piecewise(experiment.population), timeline(experiment)
     found, work, kept = dict[int, _State](), 0.0, 0
     for leader, (begin, end) in zip(line.leaders, pairwise(line.bounds)):
@@ -243,11 +247,11 @@ def solve_projections(
                 run.advance(segment[Segment.END])
                 if (snapshot := int(segment[Segment.SNAPSHOT])) >= 0:
                     columns = states_of(model, run.listing, inputs)
-                    own = _State(run.listing, columns, run.mass, run.work - before + _OVERHEAD)
+                    own = _State(run.listing, columns, run.mass, run.work - before)
                     found[snapshot], before, kept = own, run.work, kept + own.mass.nbytes
                     run.most_bytes = most_bytes - kept
         except Stuck as error:
-            error.work = work + run.work + _OVERHEAD
-            return error.with_traceback(None)
+            error.work = work + run.work
+            raise
         work += run.work
     return [found[snapshot] for snapshot in range(len(found))]

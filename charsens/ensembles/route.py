@@ -6,7 +6,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.ensembles.batch import first_resolution
-from charsens.ensembles.jump_faults import TooManyStates
+from charsens.ensembles.jump_faults import Stuck, TooManyStates
 from charsens.ensembles.master_equation import solve_projections
 from charsens.expressions.distributions import counts_in, law_of
 from charsens.expressions.graph import ZERO, moved_by, substitute, symbol, symbols_in
@@ -70,7 +70,9 @@ def chosen_route(experiment: Experiment, parameters: Array) -> str:
     rows = rows.reshape(-1, len(instants.times)).T.repeat(
         len(every.times) // len(instants.times), axis=0
     )
-    found = solve_projections(
-        every, rows, first_resolution(every), False, _CHEAP_WORK, _CHEAP_BYTES
-    )
-    return "ssa" if isinstance(found, TooManyStates) else "fsp"
+    try:
+        solve_projections(every, rows, first_resolution(every), False, _CHEAP_WORK, _CHEAP_BYTES)
+    except Stuck as error:
+        # Any other fault is for the study itself to report.
+        return "ssa" if isinstance(error, TooManyStates) else "fsp"
+    return "fsp"

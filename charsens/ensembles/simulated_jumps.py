@@ -5,6 +5,7 @@ likelihood-ratio estimate ∂μ = E[(φ − μ) S] + E[∂φ], where S is the sc
 counts that were drawn. It is the counterpart of the paper's Eulerian form.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -33,6 +34,7 @@ from charsens.solver.statistics import Statistics
 
 _CHUNK = 8192  # particles; their sums are added in order
 _PASSES_PER_STEP = 8  # that cost about as much as one adaptive step of an ODE
+_BUSIEST, _ALWAYS_AFFORDABLE = 4, 20_000
 
 
 class SimulatedJumps(Ensemble):
@@ -117,8 +119,9 @@ class SimulatedJumps(Ensemble):
         experiment, line, model = self.experiment, self.timeline, self.model
         population, rows = experiment.population, np.atleast_2d(parameters)
         individuals = self.individuals(rows[0], batch, part.start, len(part))
-        most = limits.REACTION_EVENTS
-        most = min(most, _PASSES_PER_STEP * (resolution.most_steps or most))
+        # Steps are counted in the mean, and the busiest individual may need many times that.
+        given = _BUSIEST * _PASSES_PER_STEP * (resolution.most_steps or math.inf)
+        most = int(min(max(given, _ALWAYS_AFFORDABLE), limits.REACTION_EVENTS))
 
         def inputs_at(snapshot: int) -> dict[str, Any]:
             own = dict(zip(population.fitted, rows[snapshot % len(rows)]))

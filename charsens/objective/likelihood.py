@@ -15,6 +15,7 @@ import scipy
 
 from charsens.arrays import Array
 from charsens.data.dataset import Form, Snapshot
+from charsens.ensembles.accuracy import with_work_limit
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.outcomes import Law, distinct_rows
 from charsens.ensembles.projection import least_probability
@@ -120,7 +121,8 @@ class Likelihood:
         """The first tolerance at which it is right to within so much, and its finer value."""
         found = self.at(point, resolution, False)
         while resolution.tolerance > _FINEST:
-            finer = replace(resolution, tolerance=float(f"{resolution.tolerance / _TIGHTER:.1g}"))
+            tolerance = float(f"{resolution.tolerance / _TIGHTER:.1g}")
+            finer = replace(resolution, tolerance=tolerance, most_steps=None)
             try:
                 coarse, found = found, self.at(point, finer, False)
             except DivergenceError:
@@ -193,17 +195,19 @@ class MaximumLikelihood(MomentMatching):
     ) -> tuple[Array, Discretisation]:
         if not level:
             return super().first_approximation(level, point, before, checked)
-        return point, before
+        return point, self.refined(point, before, level, point, np.inf)
 
     def refined(
         self, point: Array, approximation: Discretisation, level: int, checked: Array, slack: float
     ) -> Discretisation:
         if not level:
             return super().refined(point, approximation, level, checked, slack)
-        resolution = approximation.resolution
+        targets, resolution = approximation
         if slack <= _AT_THE_END and not self.problem.experiment.tolerance:
             resolution = self.likelihood.resolved(point, resolution, _FOR_SEARCH)[0]
-        return approximation._replace(resolution=resolution)
+        return Discretisation(
+            targets, with_work_limit(self.ensemble, point, resolution, targets, True)
+        )
 
 
 def with_ridge(information: Array) -> Array:

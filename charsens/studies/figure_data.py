@@ -15,6 +15,7 @@ from charsens.ensembles.stratified import StratifiedEnsemble
 from charsens.expressions.graph import symbol
 from charsens.inference.neighbourhood import Neighbourhood
 from charsens.models.classes import class_marks
+from charsens.models.experiment import Experiment
 from charsens.models.strata import component_name
 from charsens.objective.discrepancy.tubes import are_replicates
 from charsens.objective.measurements import scatter
@@ -102,7 +103,7 @@ def figure_data_of(
         _components(problem, point, size, search.resolution),
         terms,
         groups,
-        _classes(problem),
+        (_classes(problem) or {}) | _counts(experiment, samples) or None,
         _summaries(problem),
         flow,
     ), replace(findings, wasserstein=distances, diagnostic_solves=solves)
@@ -112,6 +113,16 @@ def _data_rows(problem: Problem) -> list[Snapshot]:
     return (
         problem.data.snapshots if problem.data else as_snapshots(true_sample(problem, 2 * _STORED))
     )
+
+
+def _counts(experiment: Experiment, samples: Comparison) -> dict[str, Array]:
+    """The edges between whole numbers, unless there are too many to tell apart."""
+    found = {}
+    for index, name in enumerate(experiment.observed):
+        most = np.nan_to_num([samples.data[:, index], samples.fitted[:, index]]).max()
+        if name in experiment.population.counted and most < _STORED:
+            found[name] = np.arange(most + 2, dtype=float) - 0.5
+    return found
 
 
 def _classes(problem: Problem) -> dict[str, Array] | None:

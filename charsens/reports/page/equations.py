@@ -34,6 +34,7 @@ def model_lines(result: Result) -> dict[str, list[str]]:
                 model, model.get("equations") or dict(zip(result.states or [], result.rates or []))
             )
         ),
+        "Reactions": list(_reactions(model)),
         "Where": _assignments(model.get("definitions", {})),
         "Measured functions": [_table(*own) for own in tables.get("tables", {}).items()],
         "Boundaries": [_boundary(*own) for own in tables.get("boundaries", {}).items()],
@@ -75,10 +76,17 @@ def _equations(model: Record, rates: Record) -> Iterator[str]:
             "in the sense of "
             f"{'Stratonovich' if model.get('calculus') == 'stratonovich' else 'Itô'}"
         )
-    if "volume" in model:
-        yield f"with the reactions' chemical Langevin noise, at a volume of {model['volume']}"
     for name, term in model.get("networks", {}).items():
         yield f"{name} is learned, with hidden layers of {term.get('hidden', [8])}"
+
+
+def _reactions(model: Record) -> Iterator[str]:
+    for name, own in model.get("reactions", {}).items():
+        yield f"{name}: {own['change'].replace('->', '→').strip()}, at the rate {own['rate']}"
+    if model.get("kinetics") == "discrete":
+        yield "Each happens singly, at random, among whole molecules."
+    elif "volume" in model or model.get("kinetics") == "langevin":
+        yield f"Each adds its chemical Langevin noise, at a volume of {model.get('volume', 1)}."
 
 
 def _table(name: str, table: Record) -> str:

@@ -3,8 +3,9 @@
 import tomllib
 from collections.abc import Iterator
 
+from charsens.arrays import Record
 from charsens.errors import listed
-from charsens.results.fit import FitResult
+from charsens.results.fit import FitResult, FitSummary
 from charsens.results.stored import Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import ValidationResult
@@ -67,9 +68,28 @@ def _matching(result: FitResult) -> Iterator[str]:
     features = f"{len(names):,} features of the distribution of {listed(snapshots.observed)}"
     features = listed(names) if len(names) <= 6 and not names[0].startswith("level(") else features
     weights = _WEIGHTS[fit.get("weights", "identity")]
-    yield f"The model's population means of {features} were matched to {source}, {weights}."
+    if summary.maximum_likelihood:
+        yield f"The likelihood of {source} was maximised by Fisher scoring."
+    else:
+        yield f"The model's population means of {features} were matched to {source}, {weights}."
+    yield from _solving(summary, fit)
+    if data and data.held_out:
+        yield f"The snapshots at t = {listed(f'{time:g}' for time in data.held_out)} were held out."
+
+
+def _solving(summary: FitSummary, fit: Record) -> Iterator[str]:
+    method = summary.solver.method if summary.solver else None
+    if method == "fsp":
+        yield "The chemical master equation was solved by finite state projection."
+        return
     points = "scrambled Sobol points" if fit.get("sampling") == "sobol" else "random draws"
     starts = max(summary.search.starts if summary.search else 1, fit.get("starts", 1))
+    if method == "ssa":
+        yield (
+            f"The population was represented by {summary.particles:,} paths of Gillespie's direct "
+            f"method, and the squared mismatch was minimised by {_METHODS[summary.method]}."
+        )
+        return
     yield (
         f"The population was represented by {summary.particles:,} simulated individuals "
         f"({points}), and the squared mismatch was minimised by {_METHODS[summary.method]} with "
@@ -84,8 +104,6 @@ def _matching(result: FitResult) -> Iterator[str]:
             else f"a fixed step of {solver.dt:g}"
         )
         yield f"The equations were solved with {steps}."
-    if data and data.held_out:
-        yield f"The snapshots at t = {listed(f'{time:g}' for time in data.held_out)} were held out."
 
 
 def _uncertainty(result: FitResult) -> Iterator[str]:
@@ -122,7 +140,8 @@ def _uncertainty(result: FitResult) -> Iterator[str]:
         yield f"{count:,} outlying measurement{'s were' if count > 1 else ' was'} left out."
     if test := summary.fit_test:
         chance = f"p = {test.p_value:.2g}" if test.p_value > 1e-12 else "p < 10⁻¹²"
+        what = "test of fit" if summary.maximum_likelihood else "weighted squared residual"
         yield (
-            f"The weighted squared residual was {test.statistic:,.1f}, where {test.expected:,.1f} "
-            f"is expected if the model is right ({chance})."
+            f"The {what} was {test.statistic:,.1f}, where {test.expected:,.1f} is expected if the "
+            f"model is right ({chance})."
         )
