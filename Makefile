@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-posterior bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-posterior bench-counts bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -98,6 +98,9 @@ bench-flows: $(VENV)/peers runs/peers/parcels-3/installed runs/peers/parcels-4/i
 
 bench-posterior: $(VENV)/peers
 	$(BIN)/python -m tests.benchmarks.posterior
+
+bench-counts: $(VENV)/peers
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks.reactions
 
 bench-scaling: setup
 	$(BIN)/python -m tests.benchmarks.scaling

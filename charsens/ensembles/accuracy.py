@@ -305,7 +305,8 @@ def recover(
     """
     experiment, derivatives = ensemble.experiment, bool(moments.jacobian.size)
     if experiment.population.jumps:
-        raise ensemble.failure(moments, targets, "Check the observables and the features.")
+        advice = "Check the observables and the features."
+        raise diagnosed(ensemble, parameters, batch, resolution, moments, targets, advice)
     # A long step of the noise can throw a state to where the drift blows up.
     quarterings = min(_MOST_QUARTERINGS, room(ensemble, resolution) // 2)
     for _ in range(0 if experiment.fixed_step or moments.fault else quarterings):

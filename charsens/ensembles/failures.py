@@ -14,6 +14,7 @@ from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.table_misses import missed_point
 from charsens.errors import DivergenceError, InputError, listed
+from charsens.expressions.distributions import CONTINUOUS
 from charsens.expressions.graph import Value, evaluate, ordered, symbols_in
 from charsens.expressions.references import TIME_NAME
 from charsens.expressions.writing import as_text
@@ -35,6 +36,9 @@ _FAULTS = {
     **dict.fromkeys(("asin", "acos"), "takes a number beyond ±1"),
     "sqrt": "is the root of a negative number",
     "pow": "is a root of a negative number, or a negative power of 0",
+    "poisson": "has a negative mean",
+    "binomial": "has trials that are no count, or a chance outside [0, 1]",
+    **dict.fromkeys(CONTINUOUS, "has a shape that is not positive"),
 }
 
 
@@ -49,6 +53,9 @@ def diagnosed(
 ) -> DivergenceError:
     """The ensemble's own account of a failure, made as exact as a second look can make it."""
     error, experiment = ensemble.failure(moments, targets, advice), ensemble.experiment
+    if not moments.diverged.any() and experiment.population.has_quantiles:
+        cause = _undefined_observable(ensemble, parameters, batch, resolution.regular)
+        error = DivergenceError(cause) if cause else error
     if experiment.population.jumps:
         return error
     resolution = replace(resolution.regular, tolerance=max(resolution.tolerance, 1e-8))
@@ -67,6 +74,22 @@ def diagnosed(
         ):
             return DivergenceError(cause)
     return error
+
+
+def _undefined_observable(
+    ensemble: Ensemble, parameters: Array, batch: Batch, resolution: Resolution
+) -> str | None:
+    experiment, batch = (
+        ensemble.experiment,
+        batch._replace(particles=min(batch.particles, _MOST_PARTICLES)),
+    )
+    population, individuals = experiment.population, ensemble.individuals(parameters, batch)
+    places = {f"observables.{name}": population.observables[name] for name in experiment.observed}
+    for snapshot, states in enumerate(ensemble.states(parameters, batch, resolution)):
+        inputs = experiment.inputs(individuals, snapshot) | dict(zip(population.states, states))
+        if cause := _first_undefined(experiment, places, inputs):
+            return cause
+    return None
 
 
 def _drifting(

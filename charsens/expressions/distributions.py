@@ -115,11 +115,12 @@ def probability(kind: str, count: Array, *args: Array) -> Array:
     """0 for a count that cannot be."""
     special = scipy.special
     if kind == "poisson":
-        log = special.xlogy(count, args[0]) - args[0] - special.gammaln(count + 1)
-        return np.where(count >= 0, np.exp(log), 0.0)
+        log = special.xlogy(count.clip(0), args[0]) - args[0] - special.gammaln(count + 1)
+        return np.asarray(np.exp(log))
     (trials, chance), rest = args, args[0] - count
-    log = special.gammaln(trials + 1) - special.gammaln(count + 1) - special.gammaln(rest + 1)
-    log += special.xlogy(count, chance) + special.xlog1py(rest, -chance)
+    with np.errstate(invalid="ignore"):
+        log = special.gammaln(trials + 1) - special.gammaln(count + 1) - special.gammaln(rest + 1)
+        log += special.xlogy(count, chance) + special.xlog1py(rest, -chance)
     return np.where((count >= 0) & (rest >= 0), np.exp(log), 0.0)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from charsens.expressions.distributions import CONTINUOUS, COUNTS
 from charsens.expressions.graph import Value, ordered, without_guards
 from charsens.expressions.references import TIME
 
@@ -42,6 +43,11 @@ def _one(value: Value, parts: list[tuple[str, int]]) -> tuple[str, int]:
     if value.op == "lookup":
         point = (text for text, _ in parts[1 : 1 + len(value.payload.orders)])
         return f"{parts[0][0]}({', '.join(point)})", _ATOM
+    if value.op == "floor" and value.args[0].op in COUNTS:
+        return parts[0]
+    if value.op in (*COUNTS, *CONTINUOUS):
+        scale = ", 1" * (value.op == "gamma")
+        return f"{value.op}({', '.join(text for text, _ in parts[:-1])}{scale})", _ATOM
     if value.op == "constant":
         return f"{value.payload:.12g}", _SUM if value.payload < 0 else _ATOM
     if value.op == "mul" and value.args[0] is value.args[1]:

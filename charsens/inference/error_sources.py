@@ -85,9 +85,8 @@ def with_errors(problem: Problem, search: Search, ensemble: Ensemble) -> Estimat
             tested = Tested(replicate_errors(allowance.mixed), lack_of_fit(allowance.mixed))
     if data and data.form is Form.DENSITY and not (allowance and allowance.mixed.tubes.replicated):
         return _of_curves(found)
-    return replace(
-        found, tested=where_it_misses(found.problem, found.linear, tested, bool(allowance))
-    )
+    linear = found.linear if allowance else linear
+    return replace(found, tested=where_it_misses(found.problem, linear, tested, bool(allowance)))
 
 
 def _by_likelihood(found: Estimated) -> Estimated:

@@ -10,7 +10,7 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.expressions.derive import differentiate
-from charsens.expressions.distributions import is_count
+from charsens.expressions.distributions import CONTINUOUS, COUNTS, is_count
 from charsens.expressions.graph import (
     ONE,
     ZERO,
@@ -18,6 +18,7 @@ from charsens.expressions.graph import (
     digest,
     dot,
     lift,
+    ordered,
     substitute,
     symbol,
     symbols_in,
@@ -99,6 +100,10 @@ class Population:
         Noisy paths differ with their stops, and few particles may have any weight.
         """
         return bool(self.noise or self.jumps or self.weight)
+
+    @cached_property
+    def has_quantiles(self) -> bool:
+        return any(own.op in (*CONTINUOUS, *COUNTS) for own in ordered(self.values))
 
     @cached_property
     def counted(self) -> list[str]:

@@ -70,9 +70,6 @@ def fit_details(result: FitResult) -> Lines:
         yield (
             f"Test of fit: {test.statistic:.4g} where {test.expected:.3g} is expected (p {chance})."
         )
-    if summary.log_likelihood is not None:
-        how = "at its maximum" if summary.maximum_likelihood else "at the estimate from features"
-        yield f"Log-likelihood: {summary.log_likelihood:.3f}, {how}."
     origin = "data" if summary.data else "true model"
     for name, distances in summary.wasserstein.items():
         if known := [distance for distance in distances if distance is not None]:
@@ -101,10 +98,7 @@ def fit_details(result: FitResult) -> Lines:
             if solver.chaotic_from is None
             else f", Jacobian by differences from t = {solver.chaotic_from:g}"
         )
-        how = {
-            "fsp": f"fsp (the master equation on a finite list of states), {step}",
-            "ssa": "ssa (exact paths of single reactions)",
-        }.get(solver.method, f"{solver.method}, {step}")
+        how = solver.method if solver.method == "ssa" else f"{solver.method}, {step}"
         yield f"Solver: {how}. Targets: {summary.targets.method}."
 
 

@@ -62,6 +62,7 @@ def estimates(result: FitResult) -> Lines:
                 for name, own in summary.derived.items()
             ),
         )
+    yield from _route(summary)
     yield from describe_discrepancy(result)
     if result.parameters.weights:
         yield f"The {result.parameters.weights:,} weights are in the run and in --json."
@@ -72,6 +73,24 @@ def estimates(result: FitResult) -> Lines:
         )
         yield table(["kind", "conditions", "share", "95% interval"], rows)
     yield from _alternatives(summary, names)
+
+
+def _route(summary: FitSummary) -> Lines:
+    """How discrete kinetics were solved, since that is chosen for the user."""
+    method, found = summary.solver and summary.solver.method, summary.log_likelihood
+    if method == "ssa":
+        yield (
+            f"The features of {summary.particles:,} exact paths were matched "
+            '(solver.method = "ssa").'
+        )
+    elif method == "fsp":
+        how = (
+            "The likelihood was maximised"
+            if summary.maximum_likelihood
+            else "Features were matched"
+        )
+        value = "" if found is None else f" The log-likelihood is {found:.2f}."
+        yield f'{how} on the master equation (solver.method = "fsp").{value}'
 
 
 def _remark(own: Estimate, gap: str) -> str:

@@ -7,8 +7,8 @@ from functools import partial
 
 from charsens import limits
 from charsens.errors import InputError
-from charsens.expressions.distributions import quantile
-from charsens.expressions.graph import Value, substitute, symbol
+from charsens.expressions.distributions import COUNTS, quantile
+from charsens.expressions.graph import LIMIT, Value, apply, less, substitute, symbol
 from charsens.expressions.parse import FUNCTIONS, Call
 from charsens.expressions.splines import Spline
 from charsens.expressions.tables import Table, lookup
@@ -19,6 +19,7 @@ from charsens.spec.schema import Model
 from charsens.spec.strata import choice, pick
 
 _TAKEN = (*FUNCTIONS, "bernoulli", "categorical", "pick")
+_SLIGHT = 1e-5
 # The largest that each may be. A table or a network may have one of these names, and then wins.
 _ARGUMENTS = {
     "poisson": {"mean": math.inf},
@@ -33,6 +34,11 @@ def table_calls(tables: Mapping[str, Spline]) -> dict[str, Call]:
         name: Call(partial(lookup, Table(name, own.fingerprint)), len(own.axes), len(own.axes))
         for name, own in tables.items()
     }
+
+
+def _off_negative(mean: Value) -> Value:
+    """A state that decays to 0 can end just below it, by the solver's error."""
+    return apply("select", less(mean, 0.0) & less(-_SLIGHT, mean), 0.0, mean, payload=LIMIT)
 
 
 class Calls:
@@ -72,6 +78,8 @@ class Calls:
             z = self._standard("normal", place)
             if function == "gamma":
                 return args[1] * quantile(function, args[0], z)
+            if function in COUNTS:
+                args = (*args[:-1], _off_negative(args[-1]))
             return quantile(function, *args, z)
 
         def picked(index: Value, *options: Value) -> Value:

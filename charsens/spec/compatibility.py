@@ -6,7 +6,6 @@ from enum import Enum
 from typing import NamedTuple, TypeAlias
 
 from charsens.errors import InputError
-from charsens.expressions.distributions import CONTINUOUS, COUNTS
 from charsens.expressions.graph import ZERO, Value, moved_by, ordered, symbol, symbols_in
 from charsens.models.population import Population
 from charsens.models.switches import JUMPING, Event
@@ -286,7 +285,7 @@ def _in_expressions(population: Population) -> Used:
         _F.EVENTS: population.events,
         _F.REPEATED_OFFSPRING: any(_multiplies_again(own, population) for own in population.events),
         _F.MIXTURE: population.strata and population.strata.mixtures,
-        _F.QUANTILES: any(own.op in (*CONTINUOUS, *COUNTS) for own in ordered(population.values)),
+        _F.QUANTILES: population.has_quantiles,
         _F.TIMED_DOSES: dosing.timed,
         _F.FITTED_BOLUS: set(population.for_solver.named) & set(symbols_in(boluses)),
     }

@@ -209,6 +209,26 @@ def counts(case):
     case.last_flaws.append(tallied)
 
 
+@feature("gamma")
+def skewed_draws(case):
+    case.fitted("shape", 8.0)
+    case.model["random"]["pace"] = "gamma(shape, 1/shape)"
+    case.model["observables"]["hits"] = "poisson(3*pace + x^2)"
+    case.rate += "*pace"
+
+
+@feature("kinetics")
+def molecules(case):
+    """The amount makes single molecules, which are counted too."""
+    case.fitted("make", 3.0)
+    case.model["model"]["kinetics"] = "discrete"
+    case.model["model"]["reactions"] = {
+        "on": {"change": "-> M", "rate": "make*abs(x)"},
+        "off": {"change": "M ->", "rate": "M"},
+    }
+    case.model["initial"]["M"], case.model["observables"]["spots"] = 0, "M"
+
+
 @feature("features")
 def family(case):
     case.fit["features"] = {"family": str(case.generator.choice(["auto", "cdf"])), "of": ["y"]}

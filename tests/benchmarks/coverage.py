@@ -115,6 +115,37 @@ parameters = { mean = { start = 0.7, truth = 1 }, spread = { start = 0.2, truth 
 DILUTION = f'model = {{ equations.x = "-r", growth = "r" }}\ninitial.x = "normal(5, 0.2)"{RATES}'
 WINDOW = f'model.equations.x = "r"\ninitial.x = "normal(0, 0.3)"\ndetection.when = "x < 3"{RATES}'
 HISTOGRAM = DECAY + 'data = { count = "n", bins.x = ["low", "high"] }'
+BURSTS = """
+initial = { Off = 1, On = 0, M = 0 }
+observables.spots = "binomial(M, 0.5)"
+parameters = { on = { start = 1, truth = 0.6, min = 0 }, off = { start = 1, truth = 2, min = 0 }, c = { start = 20, truth = 40, min = 0 } }
+[model]
+kinetics = "discrete"
+steady_state = {}
+reactions.open = { change = "Off -> On", rate = "on*Off" }
+reactions.shut = { change = "On -> Off", rate = "off*On" }
+reactions.make = { change = "-> M", rate = "c*On" }
+reactions.lose = { change = "M ->", rate = "M" }
+"""  # noqa: E501
+UNEQUAL_CELLS = """
+random.size = "lognormal(0, s)"
+initial.M = 0
+parameters = { a = { start = 2, truth = 4, min = 0 }, k = { start = 1, truth = 0.5, min = 0 }, s = { start = 0.2, truth = 0.4 } }
+[model]
+kinetics = "discrete"
+reactions = { make = { change = "-> M", rate = "a*size" }, lose = { change = "M ->", rate = "k*M" } }
+"""  # noqa: E501
+
+
+def burst_rows(generator, count=1000):
+    """At rest the counts are Poisson ones, whose mean has a beta law."""
+    return {"time": np.zeros(count), "spots": generator.poisson(20 * generator.beta(0.6, 2, count))}
+
+
+def unequal_rows(generator):
+    time = np.repeat([0.3, 1, 2, 6], 300)
+    sizes = generator.lognormal(0, 0.4, len(time))
+    return {"time": time, "M": generator.poisson(8 * (1 - np.exp(-time / 2)) * sizes)}
 
 
 def decay_rows(generator, floor=0.0, sizes=(400, 200, 50, 10, 2)):
@@ -235,6 +266,8 @@ RIGHT = {
     "Fast growers take over": Study(DILUTION, diluted_rows),
     "A camera's window": Study(WINDOW, windowed_rows),
     "A histogram of six classes": Study(HISTOGRAM, histogram_rows),
+    "Counts; the exact likelihood of a gene that bursts": Study(BURSTS, burst_rows),
+    "Counts; simulated jumps in cells that differ": Study(UNEQUAL_CELLS, unequal_rows),
     "Chaos; Lorenz at t = 6 and 9": Study(
         lorenz.SPEC, partial(lorenz.rows, times=(6.0, 9.0)), 0.2, 0.2, 1.0
     ),

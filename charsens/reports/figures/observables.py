@@ -16,6 +16,7 @@ from charsens.results.fit import FitResult
 ROWS_FOR_HISTOGRAM = 60
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_COMPONENTS = 6
+_SMALL_COUNTS = 500
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,9 @@ def observables_of(result: FitResult) -> list[Observable]:
     for index, name in enumerate(result.snapshots.observed):
         data, fitted, seen = samples.data[:, index], samples.fitted[:, index], measured[:, index]
         start = None if report.files else samples.start[:, index]
-        scale = scale_for(data[seen], fitted[seen])
+        scale = (
+            Scale() if _are_small_counts(classes.get(name)) else scale_for(data[seen], fitted[seen])
+        )
         label = report.columns.get(name, name)
         # A column of means or a pair of edges does not name the quantity.
         label = name if summaries is not None or (name in classes and " to " in label) else label
@@ -124,6 +127,13 @@ def observables_of(result: FitResult) -> list[Observable]:
             )
         )
     return found
+
+
+def _are_small_counts(edges: Array | None) -> bool:
+    """Any other axis would draw the bars of 0 and 1 far wider than the rest."""
+    if edges is None or len(edges) > _SMALL_COUNTS:
+        return False
+    return np.array_equal(edges, np.arange(len(edges)) - 0.5)
 
 
 def label_observable(axes: Axes, side: str, observable: Observable, ticks: int = 5) -> None:

@@ -145,7 +145,10 @@ def residuals(result: FitResult) -> Figure | None:
     diagnostics, snapshots = result.diagnostics, result.snapshots
     if not (diagnostics and result.targets):
         return None
-    misses, label = diagnostics.moments - result.targets.values, "model minus target"
+    values = result.targets.values
+    if result.summary.maximum_likelihood and result.figure_data:
+        values = result.figure_data.moments.data  # the rows' own, and not the likelihood's
+    misses, label = diagnostics.moments - values, "model minus target"
     if result.summary.has_errors:
         scale, label = diagnostics.residual_scale, "model minus data, in standard errors"
         misses = np.divide(misses, scale, out=np.full(misses.shape, np.nan), where=scale > 0)
