@@ -1,10 +1,12 @@
 """A likelihood with its gradient, by charsens and by SciPy's sparse solvers, at equal error.
 
 SciPy is given the states that charsens ends with, and its matrices ready made. Each tool takes the
-loosest tolerance at which the log-likelihood is right to 0.01, and the gradient to 0.01 standard
+loosest tolerance at which the log-likelihood is right to 0.02, and the gradient to 0.02 standard
 errors.
 """
 
+from contextlib import suppress
+from time import perf_counter
 from dataclasses import replace
 from functools import partial
 from itertools import count, pairwise
@@ -21,7 +23,7 @@ from charsens.spec.reactions import parse_change
 from tests.benchmarks.timing import interleaved, markdown, seconds
 from tests.counts import network
 
-ERROR, SLOWEST = 0.01, 60
+ERROR, SLOWEST = 0.02, 10  # seconds, after which a method is given up
 TIMES = [0.5, 1, 2, 3, 4, 6, 8, 10]
 # Each change has the factor of its rate, and the species that multiplies that. The first holds 1.
 GENE = {
@@ -33,7 +35,7 @@ GENE = {
 MODELS = {
     "A gene that bursts": (GENE, {"on": 0.6, "off": 2.0, "c": 60.0, "d": 0.5}),
     "Its mRNA in two places": (
-        GENE | {"M ->": ("d/4", "M"), "M -> C": ("out", "M"), "C ->": ("d", "C")},
+        GENE | {"-> N": ("c", "On"), "-> M": ("c/100", "On"), "N -> M": ("out", "N")},
         {"on": 0.6, "off": 2.0, "c": 20.0, "d": 0.5, "out": 2.0},
     ),
     "A stiff gene under a pulse": (
@@ -68,7 +70,7 @@ class BySciPy:
         self.first[places[tuple(int(name == "Off") for name in names)]] = 1
         self.counts = states["M"].astype(int)
         self.rows = [rows["M"][rows["time"] == time].astype(int) for time in TIMES]
-        self.constant = self.matrix(0)
+        self.constant, self.slowest = self.matrix(0), SLOWEST
 
     def coefficients(self, time):
         """Reactions × (the factor, and its slopes by a complex step)."""
@@ -89,6 +91,8 @@ class BySciPy:
         )
 
     def rate(self, time, y):
+        if perf_counter() > self.deadline:
+            raise TimeoutError
         if not self.varies:
             return self.constant @ y
         own, laws = self.coefficients(time), y.reshape(1 + len(self.parameters), -1)
@@ -98,6 +102,7 @@ class BySciPy:
         return found.ravel()
 
     def __call__(self, method, tolerance):
+        self.deadline = perf_counter() + self.slowest
         if method == "expm_multiply":
             laws = [self.first]
             for before, after in pairwise([0, *TIMES]):
@@ -155,8 +160,9 @@ def _row(name, reactions, parameters):
     states = problem.ensemble()._solved(truth, fine, False)[-1].columns
     peer = BySciPy(reactions, parameters, states, rows)
     for method in ("BDF", "RK45", *["expm_multiply"] * (not peer.varies)):
-        if seconds(partial(peer, method, 1e-2)) < SLOWEST:
+        with suppress(TimeoutError):
             jobs[method] = loosest(partial(peer, method), 10.0 ** -np.arange(2, 9, 0.5))
+    peer.slowest = np.inf
     times = interleaved({key: job for key, job in jobs.items() if job}, rounds=3)
     pace, best = times.pop("charsens"), min(times, key=times.get)
     each = ", ".join(f"{method} {1e3 * time:.3g}" for method, time in times.items())

@@ -73,10 +73,10 @@ def test_the_posterior_and_the_predictions_are_the_likelihoods(run):
 
 def test_compare_and_design(run, rows):
     constant = births(changes={"parameters.k": 0.3})
-    ranked = charsens.compare([charsens.fit(constant, rows, out="constant"), run])["models"]
+    ranked = charsens.compare([charsens.fit(constant, rows, out="constant"), run])["ranking"]
     assert ranked[0]["run"] == str(run.folder)
     plan = charsens.design(run, times=[0.01, 1, 30], choose=2, cells=1000)
-    assert {own["time"] for own in plan["design"]} == {1, 30}
+    assert {own["time"] for own in plan["chosen"]} == {1, 30}
 
 
 def test_the_page_and_the_summary_say_how(run, cli):
