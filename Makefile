@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin
+SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin bursts
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
 .PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-posterior bench-counts bench-scaling bench-release

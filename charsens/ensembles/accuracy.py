@@ -163,7 +163,7 @@ def with_work_limit(
     free = replace(resolution.regular, most_steps=None)
     found = ensemble.moments(parameters, probe_batch(ensemble, 0), free, targets)
     most = _DEARER * max(found.statistics.adaptive_steps.max(), 1)
-    return replace(resolution, most_steps=4 ** math.ceil(math.log(most, 4)))
+    return replace(resolution, most_steps=2 ** math.ceil(math.log2(most)))
 
 
 def _for_jumps(

@@ -59,7 +59,7 @@ class Budget:
 
         The master equation's solver checks it at every step.
         """
-        return self.cost == 1 and self.experiment.method != "fsp"
+        return self.cost == 1 and not self.experiment.lists_states
 
     @property
     def probe(self) -> int:
@@ -76,7 +76,7 @@ class Budget:
         """For all its descents. A solve of the master equation counts as those of one descent's
         batch, but takes as long as a whole ensemble.
         """
-        return 100 * self.descent if self.experiment.method == "fsp" else 200_000
+        return 100 * self.descent if self.experiment.lists_states else 200_000
 
     @property
     def tails(self) -> int:
@@ -126,7 +126,7 @@ class Budget:
 
         `rows` are those of the largest snapshot, and `of_fit` the solves that the search took.
         """
-        if self.experiment.method == "fsp":
+        if self.experiment.lists_states:
             return _FEWEST, _FOR_PROFILES
         costly = self.large or self.cost > 1 or len(self.experiment.population.fitted) > _MANY
         particles = 128 if costly else min(max(512, 1 << rows.bit_length()), 4096)

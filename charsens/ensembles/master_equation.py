@@ -208,7 +208,7 @@ def _inputs(experiment: Experiment, parameters: Array, snapshot: int) -> dict[st
     return dict(fitted) | experiment.snapshot_inputs(snapshot)
 
 
-@lru_cache(256)
+@lru_cache(32)
 def _outcomes(
     model: Piecewise,
     values: tuple[Value, ...],

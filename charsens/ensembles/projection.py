@@ -54,7 +54,7 @@ class Generator:
         self.changes = np.array(model.process.changes, np.int64)
         self.terms = np.array(self.program.layout.terms, np.int64).reshape(-1, 2)
         self.headers = [own.payload.spline.header() for own in tables_in(model.values)]
-        self.listing = lru_cache(256)(self._listing)
+        self.listing = lru_cache(64)(self._listing)
 
     @cached_property
     def switches(self) -> RateSwitches:

@@ -1,5 +1,6 @@
 """Chooses how a jump process is solved: by its master equation if that is cheap, or by paths."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -58,8 +59,12 @@ def why_not_listable(population: Population) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def chosen_route(experiment: Experiment, parameters: Array) -> str:
-    """The `solver.method` for this model, by a trial at these parameters."""
+def chosen_route(experiment: Experiment, parameters: Array, largest: float) -> str:
+    """The `solver.method` for this model, by a trial at these parameters.
+
+    A start may give far fewer molecules than the `largest` count in the data, so the trial is
+    scaled up to that.
+    """
     if why_not_listable(experiment.population):
         return "ssa"
     instants = experiment.instants()
@@ -71,8 +76,15 @@ def chosen_route(experiment: Experiment, parameters: Array) -> str:
         len(every.times) // len(instants.times), axis=0
     )
     try:
-        solve_projections(every, rows, first_resolution(every), False, _CHEAP_WORK, _CHEAP_BYTES)
+        found = solve_projections(
+            every, rows, first_resolution(every), False, _CHEAP_WORK, _CHEAP_BYTES
+        )
     except Stuck as error:
         # Any other fault is for the study itself to report.
         return "ssa" if isinstance(error, TooManyStates) else "fsp"
-    return "fsp"
+    listing = max((own.listing for own in found), key=len)
+    reached = listing.counts.max(axis=0)
+    scale, free = max(largest / max(reached.max(), 1), 1.0), int((reached == listing.bounds).sum())
+    # Each free species lengthens the list, and each but one widens its band.
+    band = math.log(8 * len(listing) * sum(listing.bandwidths)) + (2 * free - 1) * math.log(scale)
+    return "ssa" if band > math.log(_CHEAP_BYTES) else "fsp"

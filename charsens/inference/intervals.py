@@ -119,7 +119,9 @@ def assess_uncertainty(
     found, lower, count = judged(linear), problem.parameters.lower, len(linear.point)
     if problem.data is None:
         return found
-    if squares := in_squares(linear, found.withheld(count) & (lower == 0), particles):
+    # The master equation has no spreads, and is costly to probe for them.
+    spreads = found.withheld(count) & (lower == 0) & (not problem.experiment.lists_states)
+    if squares := in_squares(linear, spreads, particles):
         linear, found = squares, judged(squares)
     # A rate that is too uncertain for a symmetric interval may still be known to within a factor.
     positive = (lower >= 0) & (linear.point > 0) & ~linear.squared & ~problem.beliefs.linear

@@ -115,8 +115,13 @@ class Experiment:
         return replace(self, method=method, dt=None, tolerance=None)
 
     @property
+    def lists_states(self) -> bool:
+        """Whether its master equation is solved, with no particles."""
+        return self.method == "fsp"
+
+    @property
     def simulates_jumps(self) -> bool:
-        return bool(self.population.jumps) and self.method != "fsp"
+        return bool(self.population.jumps) and not self.lists_states
 
     def ensemble_size(self, wanted: int) -> int:
         """The nearest size at which every row of an initial sample weighs the same."""

@@ -40,7 +40,7 @@ _MODEL_ROWS = 50  # that the information counts as, beside the scores' own scatt
 def has_likelihood(problem: Problem) -> bool:
     data, experiment = problem.data, problem.experiment
     rows = data and data.snapshots and data.form is Form.ROWS
-    return bool(rows) and experiment.method == "fsp" and not experiment.windows
+    return bool(rows) and experiment.lists_states and not experiment.windows
 
 
 def maximises_likelihood(problem: Problem) -> bool:

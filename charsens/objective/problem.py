@@ -383,7 +383,7 @@ def assemble(
     check_spreads(experiment, parameters, spreads)
     with_steps(timeline(experiment.instants().stratified()), first_resolution(experiment))
     if population.jumps:
-        experiment = replace(experiment, method=_route(experiment, parameters.best_known))
+        experiment = replace(experiment, method=_route(experiment, parameters.best_known, data))
     if document.fit.sensitivity != "pathwise":
         check_eulerian(experiment, parameters.start)
     if not (measured := _is_measured(document) or data is not None):
@@ -405,15 +405,18 @@ def assemble(
     )
 
 
-def _route(experiment: Experiment, parameters: Array) -> str:
-    if experiment.method == "fsp" and (reason := why_not_listable(experiment.population)):
+def _route(experiment: Experiment, parameters: Array, data: Dataset | None) -> str:
+    if experiment.lists_states and (reason := why_not_listable(experiment.population)):
         raise InputError(
             f'solver.method = "fsp" cannot list this model\'s states, since {reason}. Remove the '
             "method, and exact paths are simulated instead."
         )
-    return (
-        chosen_route(experiment, parameters) if experiment.method == "auto" else experiment.method
-    )
+    if experiment.method != "auto":
+        return experiment.method
+    counted = np.isin(data.observed if data else [], experiment.population.counted)
+    counts = (own.values[: len(counted)][counted] for own in (data.snapshots if data else ()))
+    largest = max((np.nanmax(own, initial=0) for own in counts), default=0)
+    return chosen_route(experiment, parameters, float(largest))
 
 
 def _is_measured(document: schema.Document) -> bool:

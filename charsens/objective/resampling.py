@@ -28,7 +28,7 @@ def resampled_targets(
     excess, experiment = targets.excess, problem.experiment
     groups = 0 if excess and excess.of_groups else problem.data.report.groups
     found = _by_sampling(problem, targets, generator, groups)
-    if not (excess or experiment.method == "fsp"):
+    if not (excess or experiment.lists_states):
         return found
     values = found.values + (excess.drawn(generator) if excess else 0.0)
     if rows := problem.data.snapshots:

@@ -36,6 +36,7 @@ _FAULTS = {
         DOUBTFUL,
         "Check the data first: single rows lie so far out that they may decide the fit.",
     ),
+    Code.IMPOSSIBLE_ROWS: (DOUBTFUL, "Check the model first: it cannot give some of the rows."),
     Code.UNCOMPENSATED: (
         DOUBTFUL,
         "Check the data first: their spillover has not been compensated.",

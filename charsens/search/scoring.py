@@ -10,7 +10,9 @@ from charsens.objective.targets import reweighted_targets
 from charsens.search import gauss_newton, optimisers
 from charsens.search.state import Search, Task
 
-_BETTER = 0.1  # in the log-likelihood
+# In the log-likelihood: a rival wins by the first. It climbs until a step promises less than the
+# second, and goes on only if it is then within the third.
+_BETTER, _ROUGH_GAIN, _HOPELESS = 0.1, 0.5, 50
 
 
 class Scoring:
@@ -43,6 +45,9 @@ class Scoring:
         task, solves, other = self.task, self.task.objective.solves, search
         with suppress(ComputationError):
             start = Search.begin(task, self.rival, search.targets)
-            other = optimisers.run_to_end(task, gauss_newton.enter(task, start, 1))
+            rough = replace(task, least_gain=_ROUGH_GAIN)
+            other = optimisers.run_to_end(rough, gauss_newton.enter(rough, start, 1))
+            if other.loss < search.loss + _HOPELESS:
+                other = optimisers.run_to_end(task, gauss_newton.reopened(task, other))
         best = other if other.loss < search.loss - _BETTER else search
         return replace(best, solves=search.solves + task.objective.solves - solves)

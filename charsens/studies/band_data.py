@@ -100,7 +100,7 @@ def bands_of(
         blank_targets(dense),
     )
     # The master equation's slopes cost far less than a solve for each parameter.
-    exact = ensemble.moments(point, few, resolution, blank) if dense.method == "fsp" else None
+    exact = ensemble.moments(point, few, resolution, blank) if dense.lists_states else None
 
     def means(at: Array) -> Array:
         if exact:

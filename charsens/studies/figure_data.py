@@ -183,7 +183,7 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     wanted = np.append(0, np.geomspace(1, max(history.iteration[-1], 1), _CURVE_POINTS).round())
     rows = np.unique(np.searchsorted(history.iteration, wanted, side="right") - 1)
     errors = np.linalg.norm(history.parameters[rows] - problem.parameters.truth, axis=1)
-    if problem.experiment.method == "fsp":
+    if problem.experiment.lists_states:
         return Curve(history.iteration[rows], history.loss[rows], errors, "the master equation")
     form = closed_form(problem.experiment, search.estimate, targets.frame)
     particles = ensemble.budget.loss_curve(settings.stochastic)

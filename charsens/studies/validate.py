@@ -87,6 +87,11 @@ def _problem(spec: Spec) -> Problem:
     weights = {"fit.weights": "diagonal"} if spec.document.fit.weights == "optimal" else {}
     problem = build_problem(spec.changed({"fit.method": "shampoo", **weights}))
     check_fittable(problem)
+    if problem.experiment.lists_states:
+        raise InputError(
+            f"{spec.name}: the master equation draws nothing, so there is no estimator to "
+            'validate. For that of simulated paths, set solver.method = "ssa".'
+        )
     if not problem.experiment.population.is_random and not problem.sample.states:
         raise InputError(
             f"{spec.name}: nothing in this model is random, so there is no estimator to validate."

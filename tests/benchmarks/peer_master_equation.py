@@ -6,10 +6,10 @@ errors.
 """
 
 from contextlib import suppress
-from time import perf_counter
 from dataclasses import replace
 from functools import partial
 from itertools import count, pairwise
+from time import perf_counter
 
 import numpy as np
 from scipy import integrate, sparse
@@ -20,7 +20,7 @@ from charsens.ensembles.batch import first_resolution
 from charsens.objective.likelihood import Likelihood
 from charsens.objective.problem import build_problem
 from charsens.spec.reactions import parse_change
-from tests.benchmarks.timing import interleaved, markdown, seconds
+from tests.benchmarks.timing import interleaved, markdown
 from tests.counts import network
 
 ERROR, SLOWEST = 0.02, 10  # seconds, after which a method is given up

@@ -283,6 +283,14 @@ def test_the_route_is_chosen(spec, method):
     assert build_problem(spec.changed({"features.of": ["M"]})).experiment.method == method
 
 
+def test_the_route_allows_for_counts_far_above_those_of_the_start():
+    reactions = {"-> A": "a", "A -> B": "A", "B -> M": "B", "M ->": "M"}
+    spec = network(reactions, dict.fromkeys("ABM", 0), {"a": 0.2})
+    for count, method in ((3, "fsp"), (600, "ssa")):
+        rows = {"time": [1, 1, 2, 2], "M": [0, 1, 2, count]}
+        assert build_problem(spec, rows).experiment.method == method
+
+
 def test_a_list_that_cannot_be_made_is_refused():
     changes = {"random.size": "gamma(5, 0.2)", "solver.method": "fsp", "features.of": ["M"]}
     with pytest.raises(charsens.InputError, match="steers the reactions"):

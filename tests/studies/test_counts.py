@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import charsens
-from tests.counts import TIMES, birth_rows, births, level, poisson_likelihood
+from tests.counts import TIMES, birth_rows, births, level, network, poisson_likelihood
 from tests.helpers import codes, differences, estimates, example, fit_summary
 
 AFAR = {"parameters.a.start": 1, "parameters.k.start": 2}
@@ -163,6 +163,15 @@ def test_a_count_that_is_not_whole_names_its_line(wrong):
         charsens.fit(births(), "rows.csv", store=False)
 
 
+def test_only_paths_have_an_estimator_to_validate():
+    spec, plan = births(changes={"features.of": ["M"]}), {"particles": [16, 64, 256], "trials": 100}
+    with pytest.raises(charsens.InputError, match="draws nothing"):
+        charsens.validate(spec, store=False, **plan)
+    assert charsens.validate(spec.changed({"solver.method": "ssa"}), store=False, **plan).summary()[
+        "passed"
+    ]
+
+
 def test_simulated_paths_recover_the_truth(rows):
     run = charsens.fit(births(changes=AFAR | {"solver.method": "ssa"}), rows, store=False)
     assert within_errors(summary := run.summary())
@@ -188,6 +197,16 @@ def test_a_gene_that_bursts_and_its_hidden_state():
     found = charsens.impute(run, data=seen).columns
     assert np.mean((found["M_low"] <= rows["M"]) & (rows["M"] <= found["M_high"])) > 0.92
     assert np.corrcoef(found["M"], rows["M"])[0, 1] > 0.9
+
+
+@pytest.mark.slow
+def test_two_stages_of_which_one_is_hidden_can_change_places():
+    reactions = {"-> N": "a", "N -> C": "out*N", "C ->": "k*C"}
+    spec = network(reactions, {"N": 0, "C": 0}, {"a": 10.0, "out": 1.5, "k": 0.4})
+    spec = spec.changed({"features.of": ["C"]})
+    summary = fit_summary(spec, charsens.simulate(spec, 2000).columns)
+    assert "several-optima" in codes(summary)
+    assert summary["optima"][1]["parameters"]["k"] == pytest.approx(1.5, rel=0.2)
 
 
 @pytest.mark.slow

@@ -151,7 +151,8 @@ def _basins(
         if home is None and (tried := tried + 1) > _MOST_TRIED:
             continue
         if home is None and not own.rough:
-            coarse = replace(own, noise=_COARSE_NOISE * own.noise)
+            exact = goal.ensemble.experiment.lists_states
+            coarse = replace(own, noise=0.0 if exact else _COARSE_NOISE * own.noise)
             height = chance(goal, coarse, coarse)
             home = next((b for b in basins if _joined(goal, point, b.point, height)), None)
         if home is None:

@@ -113,6 +113,8 @@ class AutomaticSearch:
         pace = self._pace(best, 0 if state.probing else _USUAL_STEPS)
         guide = self._guide if state.rounds and not state.probing else self.goal
         work = (_PROBE if state.probing else _DESCENT) * pace
+        if state.probing and best.explains and self.problem.experiment.lists_states:
+            work *= _STEPS_OVER_BEST  # as its hidden counts may be that much larger there
         descent = Descent(
             _limited(self.goal, best), _limited(guide, best), known, work, not state.probing
         )

@@ -130,7 +130,7 @@ def coarse_objective(problem: Problem, targets: Targets) -> CoarseObjective:
     resolution = first_resolution(experiment)
     ensemble = replace(problem, experiment=experiment).sharpest_ensemble()
     # The errors of many unknowns are held together, so each is far within the loosest tolerance.
-    if resolution.tolerance and not (ensemble.budget.large or experiment.method == "fsp"):
+    if resolution.tolerance and not (ensemble.budget.large or experiment.lists_states):
         resolution = replace(resolution, tolerance=experiment.tolerance or _TOLERANCE)
     if experiment.simulates_jumps:
         with suppress(ComputationError):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from charsens.arrays import Array
+from charsens.expressions.graph import ordered
 from charsens.results.trace import Candidate, Start
 from charsens.search.multistart.coarse_objective import CoarseObjective
 from charsens.search.multistart.signs import sign_patterns
@@ -69,6 +70,10 @@ def _dips(goal: CoarseObjective, point: Array) -> list[Array]:
     """Evenly spaced snapshots cannot tell a frequency from its aliases, which lie along the most
     telling parameter.
     """
+    experiment = goal.ensemble.experiment
+    waves = any(own.op in ("sin", "cos", "mod") for own in ordered(experiment.population.rates))
+    if experiment.lists_states and not waves:
+        return []  # so few molecules keep no phase of their own, and the scan is costly
     coordinates, few = goal.coordinates, goal.sized(_SCANNING_PARTICLES)
     if (iterate := goal.at(coordinates.place(point))) is None:
         return []
