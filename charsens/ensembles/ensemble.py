@@ -223,7 +223,6 @@ class Ensemble(ABC):
     ) -> Moments:
         """With the Jacobian that the particles carry."""
 
-    @abstractmethod
     def _gradient(
         self,
         parameters: Array,
@@ -232,7 +231,8 @@ class Ensemble(ABC):
         targets: Targets,
         estimator: int,
     ) -> tuple[float, Array]:
-        """From the sensitivities that the particles carry."""
+        """Where the moments are no plain sums over single particles, `crossed` is `split`."""
+        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
 
     @abstractmethod
     def states(

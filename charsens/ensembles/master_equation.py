@@ -160,16 +160,6 @@ class MasterEquation(Ensemble):
 
         return table
 
-    def _gradient(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        estimator: int,
-    ) -> tuple[float, Array]:
-        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
-
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:

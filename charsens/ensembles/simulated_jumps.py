@@ -88,17 +88,6 @@ class SimulatedJumps(Ensemble):
             batch.particles, np.zeros(snapshots), origin + offset, variance, jacobian, statistics
         )
 
-    def _gradient(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        estimator: int,
-    ) -> tuple[float, Array]:
-        """The scores are centred on the whole batch, so `crossed` is `split`."""
-        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
-
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:

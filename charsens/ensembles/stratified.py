@@ -133,17 +133,6 @@ class StratifiedEnsemble(Ensemble):
             laws.append(Law(np.hstack([law.values for law in kinds]), mass))
         return laws
 
-    def _gradient(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        estimator: int,
-    ) -> tuple[float, Array]:
-        """The kernels cross particles in each component, so `crossed` is `split`."""
-        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
-
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:

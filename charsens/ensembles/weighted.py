@@ -112,17 +112,6 @@ class WeightedEnsemble(Ensemble):
         found = replace(sums, mean=mean, variance=variance, jacobian=jacobian, effective=effective)
         return found, effective
 
-    def _gradient(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        estimator: int,
-    ) -> tuple[float, Array]:
-        """A ratio is no sum over particles, so `crossed` is `split`."""
-        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
-
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:

@@ -111,19 +111,6 @@ class WindowedEnsemble(Ensemble):
     def noise_steps(self, resolution: Resolution) -> int:
         return self.every.noise_steps(resolution)
 
-    def _gradient(
-        self,
-        parameters: Array,
-        batch: Batch,
-        resolution: Resolution,
-        targets: Targets,
-        estimator: int,
-    ) -> tuple[float, Array]:
-        """The kernels cross particles time by time, not window by window, so `crossed` is
-        `split`.
-        """
-        return self.gradient_from_moments(parameters, batch, resolution, targets, estimator)
-
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:

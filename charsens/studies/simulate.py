@@ -126,6 +126,8 @@ def simulate(
             people, rows = batch if follow else own, rows + count
             where = (ensemble.experiment, snapshot, point, people, own, resolution)
             found = _measure(*where, shown, log_density, None if paths is None else paths[snapshot])
+            for name in set(experiment.population.counted).intersection(found):
+                found[name] = found[name].astype(np.int64)
             tables.append(table | {name: values[:count] for name, values in found.items()})
     renamed = data.columns if isinstance(data.columns, dict) else {}
     columns = {
