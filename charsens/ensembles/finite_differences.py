@@ -21,6 +21,7 @@ _TRIES, _FACTORS, _NEAR = 10, (0.05, 3), (0.5, 1.5)
 _BENT, _BENT_ERRORS = 0.25, 4
 # A step at its limit that shows under so many sampling errors gets so many times that limit.
 _UNSEEN, _LONGER = 3, 4
+_IDLE = 1e-4  # of the largest change
 _TURNS = 3  # of the steps towards the Jacobian's own axes
 
 
@@ -46,10 +47,13 @@ class FiniteDifferences:
             steps, changes = map(
                 np.array, zip(*(self._stretched(step, units, particles) for step in steps))
             )
-            axes, strengths, _ = np.linalg.svd(changes.reshape(len(steps), -1))
+            changes = changes.reshape(len(steps), -1)
+            # A parameter with no effect at all would be lent one by the others' curvature.
+            acting = np.abs(changes).max(axis=1) >= _IDLE * np.abs(changes).max()
+            axes, strengths, _ = np.linalg.svd(changes[acting])
             if turn == _TURNS - 1 or strengths[-1] > 0.5 * strengths[0]:
                 break
-            steps = axes.T @ steps
+            steps[acting] = axes.T @ steps[acting]
         return steps
 
     def _stretched(self, step: Array, units: Array, particles: int) -> tuple[Array, Array]:

@@ -116,15 +116,18 @@ def reference_moments(
     return replicate(ensemble, parameters, batch, resolution, nothing, derivatives)
 
 
-def without_effect(replicates: Replicates, targets: Targets, sizes: Array) -> Array:
+def without_effect(
+    replicates: Replicates, targets: Targets, sizes: Array, rough: bool = False
+) -> Array:
     """For each parameter, whether its own column of the Jacobian is nothing but a little sampling
-    noise.
+    noise. In a `rough` one, that may also be the solver's error, which all replicates share.
     """
     columns = np.array([targets.whiten(jacobian) for jacobian in replicates.jacobians]) * sizes
     noise = np.sqrt((deviations(columns) ** 2).sum(axis=(0, 1)))
     # One wild particle also makes a column no larger than its noise, but not small beside the
     # features' spread.
     small = _SMALL_EFFECT * targets.size_of(replicates.variance)
+    noise += _SMALL_EFFECT * small * rough
     return np.asarray(
         np.linalg.norm(columns.mean(axis=0), axis=0) < np.minimum(SIGNIFICANT * noise, small)
     )

@@ -34,7 +34,7 @@ from charsens.solver.statistics import Statistics
 
 _CHUNK = 8192  # particles; their sums are added in order
 _PASSES_PER_STEP = 8  # that cost about as much as one adaptive step of an ODE
-_BUSIEST, _ALWAYS_AFFORDABLE = 4, 20_000
+_BUSIEST, _ALWAYS_AFFORDABLE = 4, 2000
 
 
 class SimulatedJumps(Ensemble):

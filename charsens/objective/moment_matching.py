@@ -153,7 +153,7 @@ class MomentMatching(Objective[Discretisation]):
         batch = Batch(_COARSE_SIZES[-1], self.problem.settings.seed, Stream.REPLICATES)
         batch = self.ensemble.budget.with_rough_jacobian(batch)
         replicates = replicate(self.ensemble, point, batch, resolution, targets)
-        return without_effect(replicates, targets, np.abs(point))
+        return without_effect(replicates, targets, np.abs(point), resolution.chaotic)
 
     def magnitude(self, approximation: Discretisation) -> float:
         return approximation.targets.size_of(approximation.targets.values**2)

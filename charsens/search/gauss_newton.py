@@ -202,7 +202,9 @@ def _after_trial(
     """
     memory = search.gauss_newton
     radius, doubt = memory.radius, _doubt(memory)
-    growing = gained - doubt > _GOOD * promised and proposal.length > _AT_RADIUS * radius
+    # On a rough loss, luck alone must not carry a parameter ever further along a flat valley.
+    worth = max(_GOOD * promised, _negligible_gain(task, search) if doubt else 0.0)
+    growing = gained - doubt > worth and proposal.length > _AT_RADIUS * radius
     if growing:
         radius = min(_GROW * radius, _LARGEST_RADIUS)
     elif not gained > _POOR * promised:

@@ -231,7 +231,7 @@ def molecules(case):
 
 @feature("features")
 def family(case):
-    case.fit["features"] = {"family": str(case.generator.choice(["auto", "cdf"])), "of": ["y"]}
+    case.fit["features"] = {"family": str(case.generator.choice(["auto", "cdf"]))}
 
 
 @feature("Eulerian")
