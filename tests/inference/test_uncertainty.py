@@ -279,7 +279,8 @@ def test_a_hidden_state_of_unknown_scale_gets_no_band(gain, banded):
         "y": np.tile([1, 2], 50) + np.random.default_rng(0).normal(0, 0.2, 100),
     }
     run = charsens.fit(spec_from(text, {"parameters.gain": gain}), rows)
-    assert ("mean_reach" in run.record["pictures"]["bands"]) == banded
+    hidden, seen = np.isfinite(run.record["pictures"]["bands"]["mean_reach"][0, -1])
+    assert (hidden, seen) == (banded, True)
 
 
 def test_a_rate_too_fast_to_see_gets_an_open_profile_and_no_interval():
