@@ -33,6 +33,10 @@ class Observable:
     classes: Array | None  # the edges that a histogram may have
     summaries: Array | None  # snapshots × (mean, standard deviation)
 
+    @property
+    def is_a_count(self) -> bool:
+        return _are_small_counts(self.classes)
+
     def edges(self, snapshots: Array | int) -> Array:
         rows = np.isfinite(np.atleast_2d(self.data[snapshots])).sum(axis=1).max()
         bins = int(np.clip(1.6 * np.sqrt(rows), 16, 40)) if rows >= ROWS_FOR_HISTOGRAM else 40

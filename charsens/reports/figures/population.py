@@ -103,12 +103,21 @@ def joint(result: FitResult) -> Figure | None:
     return figure
 
 
+def _for_a_cloud(own: Observable, snapshot: int, generator: np.random.Generator) -> Observable:
+    """A count is spread over its unit interval, or thousands of cells would make one dot. Anything
+    else gets a scale of its own, since a skewed snapshot may be one among symmetric ones.
+    """
+    if own.is_a_count:
+        data, fitted = (
+            table + generator.uniform(-0.5, 0.5, table.shape[1]) for table in (own.data, own.fitted)
+        )
+        return replace(own, data=data, fitted=fitted)
+    return replace(own, scale=scale_for(own.data[snapshot], own.fitted[snapshot], skewed=_SKEWED))
+
+
 def _cloud(axes: Axes, first: Observable, second: Observable, snapshot: int) -> None:
-    """On scales of its own, since a skewed snapshot may be one among symmetric ones."""
-    first, second = (
-        replace(own, scale=scale_for(own.data[snapshot], own.fitted[snapshot], skewed=_SKEWED))
-        for own in (first, second)
-    )
+    generator = np.random.default_rng(0)
+    first, second = (_for_a_cloud(own, snapshot, generator) for own in (first, second))
     x, y = (
         own.scale.edges(own.data[snapshot], own.fitted[snapshot], bins=48)
         for own in (first, second)
