@@ -155,7 +155,8 @@ def prior(case):
 
 @feature("growth")
 def growth(case):
-    case.model["model"]["growth"] = "0.4*x"
+    """At a bounded rate, or a long tail of amounts would give the population no finite size."""
+    case.model["model"]["growth"] = "2*x/(4 + x)"
 
 
 @feature("detection")
