@@ -38,7 +38,8 @@ class Conditional:
 def conditional(seen: Array, hidden: Array, rows: Array, cut: int | None = None) -> Conditional:
     """`seen` and `hidden` have a column for each particle, and `rows` is laid out as `seen` is.
 
-    Cells are cut along the first `cut` quantities alone.
+    Cells are cut, and rows are found impossible, by the first `cut` quantities alone. The others,
+    such as a time between the particles' two, only enter the regression.
     """
     centre, scale = np.median(seen, axis=1, keepdims=True), _scales(seen)
     seen, rows = ((own - centre) / scale for own in (seen, rows))
@@ -55,7 +56,9 @@ def conditional(seen: Array, hidden: Array, rows: Array, cut: int | None = None)
         offsets = np.quantile(h - slopes @ y, _LEVELS, axis=1, method="weibull")
         means = level + slopes @ own
         found[:, :, members] = [means, *(means + offsets[..., None])]
-        root = np.linalg.inv(np.linalg.cholesky(covariance + _ROUNDING**2 * unit))
+        # Whitened from the last quantity back, so the first `cut` lose what the others explain.
+        factor = np.linalg.cholesky(np.flip(covariance + _ROUNDING**2 * unit))
+        root = np.flip(np.linalg.inv(factor))[:cut]
         impossible[members] = _is_remote((root @ y).T, (root @ own).T)
     found = found.clip(hidden.min(axis=1, keepdims=True), hidden.max(axis=1, keepdims=True))
     found[..., impossible] = np.nan
