@@ -108,7 +108,7 @@ def test_unconstrained_coordinates_invert_and_know_their_slope(place, low, high)
 @pytest.mark.slow
 def test_calibration_passes_and_sees_rows_that_are_counted_thrice():
     right, wrong = (
-        calibration.judged([calibration.ranks(model, seed) for seed in range(20)])[0]
-        for model in (calibration.growing, calibration.counted_thrice)
+        calibration.judged([calibration.ranks(model, seed) for seed in range(trials)])[0]
+        for model, trials in ((calibration.growing, 20), (calibration.counted_thrice, 40))
     )
     assert wrong < calibration.FALSE_ALARMS < right
