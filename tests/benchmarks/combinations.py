@@ -273,11 +273,12 @@ def sample(case):
 
 @feature("impute")
 def impute(case):
-    """The amount differs from what was measured by little more than its noise, or by a gain."""
+    """On a day without a gain, the amount is what was measured to little more than its noise."""
 
     def holds(run, rows):
         found = charsens.impute(run, data=rows).columns
-        return np.nanmedian(np.abs(found["x"] / found["y"] - 1)) < 0.2
+        plain = np.broadcast_to(found.get("day", "a") == "a", len(found["y"]))
+        return np.nanmedian(np.abs(found["x"] / found["y"] - 1)[plain]) < 0.2
 
     case.sequels.append(holds)
 
