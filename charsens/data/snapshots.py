@@ -1,4 +1,4 @@
-"""From a spec's [data] and [initial_sample] to arrays."""
+"""From a spec's [data] to arrays."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,7 @@ from charsens.data.dataset import Dataset, Form, Snapshot, merged_levels
 from charsens.data.durations import stated_unit, unit_seconds
 from charsens.data.labels import Conditions
 from charsens.data.origins import Origin, find_origins
-from charsens.data.reading import Reading, read_rows
+from charsens.data.reading import Reading
 from charsens.data.rows import Rows
 from charsens.data.table import Table
 from charsens.data.tallies import Tally
@@ -27,9 +27,9 @@ from charsens.errors import InputError, listed, suggest
 from charsens.models.classes import class_marks
 from charsens.results.data import DataReport, FileReport
 from charsens.results.warnings import Code, notice
-from charsens.spec.schema import Data, Source
+from charsens.spec.schema import Data
 
-_UNLIMITED = (-np.inf, np.inf)
+UNLIMITED = (-np.inf, np.inf)
 
 
 @dataclass
@@ -290,7 +290,7 @@ def _part(
     if data.summary:
         lines, measured, tally.weights = tallies.summary_rows(rows, data)
         keys, members = [key[lines] for key in keys], None if members is None else members[lines]
-    ends = {index: data.censor.get(name, _UNLIMITED) for name, index in columns.items()}
+    ends = {index: data.censor.get(name, UNLIMITED) for name, index in columns.items()}
     report = replace(
         rows.final_report(),
         missing=sum(int(np.isnan(measured[name]).sum()) for name in columns),
@@ -458,50 +458,3 @@ def _sorted(
         groups=count,
     )
     return Dataset(table[:, 0].copy(), table[:, 1:], report, observed, snapshots, group_names=names)
-
-
-def read_initial_sample(
-    source: Source, states: Sequence[str], given: Sequence[str], optional: Sequence[str] = ()
-) -> tuple[list[str], Array, FileReport]:
-    """The sampled states, their rows in a fixed shuffled order, and a report.
-
-    `given` states have a law, and `optional` ones have one unless the file has their column.
-    """
-    if source.file is None:
-        raise InputError("initial_sample.file is missing. Name the file of measured individuals.")
-    rows = read_rows(source, "initial_sample", states, Path(source.file))
-    names = [
-        name
-        for name in states
-        if name not in given or name in rows.reading.renamed or name in source.derive
-    ]
-    if not names:
-        raise InputError(
-            "[initial] gives every state a law, so [initial_sample] would be ignored. Keep one."
-        )
-    columns = rows.share_out(states, {})
-    names = [
-        name
-        for name in names
-        if name in columns or name in rows.reading.renamed or name not in optional
-    ] or names
-    for name in (name for name in names if name not in columns):
-        advice = f'Say which holds it, with initial_sample.columns = {{ {name} = "..." }}.'
-        rows.table.lacks(f"there is no column {rows.renamed.get(name, name)!r}", advice)
-    values = np.column_stack([rows.measured(columns[name], name, None) for name in names])
-    complete = ~np.isnan(values).any(axis=1)
-    if complete.sum() < 2:
-        raise InputError(
-            f"{source.file}: fewer than two complete rows. For a fixed start, use [initial]."
-        )
-    rows.skip_all_but(complete)
-    suspicions.check_values(rows, columns, dict(zip(names, values[complete].T)))
-    channels = describe_channels(
-        rows.table, {columns[name]: _UNLIMITED for name in names}, source.compensate
-    )
-    # Coarse levels and previews use the first rows, which must not be special.
-    return (
-        names,
-        np.random.default_rng(0).permutation(values[complete]),
-        replace(rows.final_report(), channels=channels),
-    )

@@ -321,7 +321,7 @@ def read_sample(spec: Spec) -> InitialSample:
     document = spec.document
     if document.initial_sample is None:
         return InitialSample()
-    from charsens.data.snapshots import read_initial_sample
+    from charsens.data.initial_sample import read_initial_sample
 
     optional = [*document.imported.rates, *document.imported.carriers] if document.imported else []
     states = list(dict.fromkeys([*state_names(document), *optional]))
