@@ -48,8 +48,8 @@ from charsens.studies.arguments import (
     as_list,
     as_run,
 )
-from charsens.studies.fit_state import fit_result, stored_fit
 from charsens.studies.recording import Progress
+from charsens.studies.stored_fits import fit_result, stored_fit
 from charsens.workers.session import session
 
 _ROUGH_PARTICLES = 1024  # for a first refit, which only picks the model that gives the weights

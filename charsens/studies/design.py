@@ -42,8 +42,8 @@ from charsens.studies.arguments import (
     as_spec_or_run,
     as_whole,
 )
-from charsens.studies.fit_state import doubts, fit_result
 from charsens.studies.simulate import located
+from charsens.studies.stored_fits import doubts, fit_result
 from charsens.workers.session import session
 
 # An error of more than so many times a parameter's size is none; past the second, it is only a

@@ -28,8 +28,8 @@ from charsens.studies.arguments import (
     as_spec_or_run,
 )
 from charsens.studies.fit import fit
-from charsens.studies.fit_state import fit_result, stored_fit
 from charsens.studies.recording import Progress
+from charsens.studies.stored_fits import fit_result, stored_fit
 from charsens.workers.session import session
 
 # A first solve to this precision shows whether the model is stiff, which sets the budget.

@@ -27,9 +27,9 @@ from charsens.spec.loading import named_errors
 from charsens.store.export import check_destination, write_columns
 from charsens.store.runs import Run
 from charsens.studies.arguments import RunLike, as_run
-from charsens.studies.fit_state import doubts, fit_result, stored_fit, stored_optima
 from charsens.studies.recording import Progress
 from charsens.studies.simulate import checked_sampler
+from charsens.studies.stored_fits import doubts, fit_result, stored_fit, stored_optima
 from charsens.studies.tabulated import Tabulated
 from charsens.workers.session import session
 

@@ -26,9 +26,9 @@ from charsens.results.views import as_plain
 from charsens.results.warnings import Code, Notice, notice
 from charsens.store.runs import Run, Writer
 from charsens.studies.arguments import RunLike, as_list, as_lists, as_numbers, as_run
-from charsens.studies.fit_state import doubts, fit_result, stored_optima
 from charsens.studies.sample import draws_in, run_chains
 from charsens.studies.simulate import checked_sampler, located
+from charsens.studies.stored_fits import doubts, fit_result, stored_optima
 from charsens.workers.pools import Workers
 from charsens.workers.session import session
 

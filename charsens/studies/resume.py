@@ -13,9 +13,9 @@ from charsens.results.validation import (
 )
 from charsens.store.runs import Run, locate, open_run, writing
 from charsens.studies.fit import run_fit
-from charsens.studies.fit_state import check_same_data, resumed_state
 from charsens.studies.recording import Progress, stored_spec
 from charsens.studies.sample import run_chains
+from charsens.studies.stored_fits import check_same_data, resumed_state
 from charsens.studies.sweep import resume_sweep
 from charsens.studies.validate import resume_validation
 from charsens.workers.session import session

@@ -18,8 +18,8 @@ from charsens.store.export import check_destination, write_columns
 from charsens.store.inference_data import netcdf_bytes
 from charsens.store.runs import ARVIZ_FILE, DRAWS_FILE, Run, Writer, open_run, writing
 from charsens.studies.arguments import RunLike, as_run, as_whole
-from charsens.studies.fit_state import doubts, fit_result, stored_fit, stored_optima
 from charsens.studies.recording import Progress, recorded
+from charsens.studies.stored_fits import doubts, fit_result, stored_fit, stored_optima
 from charsens.studies.tabulated import Tabulated
 from charsens.workers.pools import Workers
 from charsens.workers.session import session

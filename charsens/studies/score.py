@@ -24,8 +24,8 @@ from charsens.studies.arguments import (
     RunLike,
     as_run,
 )
-from charsens.studies.fit_state import doubts, fit_result, stored_fit
 from charsens.studies.simulate import checked_sampler
+from charsens.studies.stored_fits import doubts, fit_result, stored_fit
 from charsens.workers.session import session
 
 # The model's rows are cut into clouds of the data's size, whose distances are averaged.

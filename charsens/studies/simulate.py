@@ -47,7 +47,7 @@ from charsens.studies.arguments import (
     as_spec_or_run,
     as_whole,
 )
-from charsens.studies.fit_state import doubts, stored_fit
+from charsens.studies.stored_fits import doubts, stored_fit
 from charsens.workers.session import session
 
 _FOR_SIZES = 2**15  # particles

@@ -32,8 +32,9 @@ from charsens.studies.arguments import (
     as_whole,
 )
 from charsens.studies.fit import run_fit, run_stages
-from charsens.studies.fit_state import EXTENDABLE, FitState, fit_result, resumed_state
+from charsens.studies.fit_state import FitState
 from charsens.studies.recording import Progress, recorded, stored_spec
+from charsens.studies.stored_fits import EXTENDABLE, fit_result, resumed_state
 from charsens.workers.pools import ClusterError, Workers, local_pool
 from charsens.workers.session import session
 
