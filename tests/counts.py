@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from charsens.ensembles.batch import Batch, first_resolution
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.spec.loading import from_tables

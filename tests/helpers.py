@@ -11,7 +11,7 @@ import numpy as np
 import charsens
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.spec.loading import from_tables, from_text

@@ -9,7 +9,8 @@ import numpy as np
 from charsens.arrays import Array, Record
 from charsens.data.dataset import fingerprint
 from charsens.errors import InputError, listed
-from charsens.objective.problem import Problem, build_problem
+from charsens.objective.problem import Problem
+from charsens.objective.reading import build_problem
 from charsens.spec.labels import value_of
 from charsens.spec.schema import Fit
 from charsens.spec.settings import build_settings

@@ -29,7 +29,8 @@ from charsens.inference.sandwich import sandwich
 from charsens.objective.debris import find_debris, without_debris
 from charsens.objective.error_model import ErrorModel
 from charsens.objective.groups import FEW_GROUPS
-from charsens.objective.problem import Problem, problem_with
+from charsens.objective.problem import Problem
+from charsens.objective.reading import problem_with
 from charsens.objective.sampling_errors import ensemble_noise, sampling_errors
 from charsens.objective.targets import first_targets, model_sample
 from charsens.objective.weights import measured_targets

@@ -21,7 +21,8 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.ensemble import Ensemble
 from charsens.errors import InputError, listed, quoted, suggest
 from charsens.objective.measurements import scatter
-from charsens.objective.problem import Problem, assemble, sorted_keys
+from charsens.objective.problem import Problem, assemble
+from charsens.objective.reading import sorted_keys
 from charsens.objective.sampling_errors import initial_sample_noise
 from charsens.objective.targets import sample_size, sampler
 from charsens.objective.weights import focused, measured_targets

@@ -19,7 +19,8 @@ from charsens.inference.assessment import assess
 from charsens.inference.derived import derived_estimates
 from charsens.objective.debris import find_debris, is_mild, without_debris
 from charsens.objective.likelihood import maximises_likelihood
-from charsens.objective.problem import Problem, problem_with
+from charsens.objective.problem import Problem
+from charsens.objective.reading import problem_with
 from charsens.objective.targets import (
     check_fittable,
     first_targets,

@@ -15,7 +15,8 @@ from charsens.ensembles.batch import Batch
 from charsens.errors import InputError
 from charsens.inference.bootstrap import refit_task
 from charsens.inference.profile import profile_each
-from charsens.objective.problem import Problem, build_problem
+from charsens.objective.problem import Problem
+from charsens.objective.reading import build_problem
 from charsens.objective.targets import first_targets, reporting_frame, synthetic_frame
 from charsens.results.identification import Identification
 from charsens.results.targets import Targets, blank_targets

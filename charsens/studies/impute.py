@@ -17,7 +17,8 @@ from charsens.expressions.graph import Value, equal, select, symbol
 from charsens.inference.imputation import conditional
 from charsens.models.experiment import Experiment
 from charsens.models.strata import component_name
-from charsens.objective.problem import Problem, read_measured
+from charsens.objective.problem import Problem
+from charsens.objective.reading import read_measured
 from charsens.results.trace import Resolution
 from charsens.results.views import as_plain
 from charsens.results.warnings import Code, Notice, notice

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from charsens.errors import ChangedInput, InputError
-from charsens.objective.problem import problem_with
+from charsens.objective.reading import problem_with
 from charsens.results.fit import FitResult
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (

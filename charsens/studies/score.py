@@ -12,7 +12,8 @@ from charsens.decisions.forecast_scores import distances
 from charsens.ensembles.batch import Batch, Stream
 from charsens.errors import InputError, listed
 from charsens.objective.hold_out import clouds_of, thinned
-from charsens.objective.problem import Problem, read_measured
+from charsens.objective.problem import Problem
+from charsens.objective.reading import read_measured
 from charsens.results.fit import FitResult
 from charsens.results.scores import Clouds, Distances, Scores, SnapshotScore
 from charsens.results.views import as_plain

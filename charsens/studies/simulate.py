@@ -20,15 +20,8 @@ from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import SIZE
 from charsens.models.experiment import Experiment
 from charsens.models.population import draw_symbol
-from charsens.objective.problem import (
-    Problem,
-    assemble,
-    build_problem,
-    read_sample,
-    sorted_keys,
-    state_features,
-    synthetic_keys,
-)
+from charsens.objective.problem import Problem, assemble, state_features
+from charsens.objective.reading import build_problem, read_sample, sorted_keys, synthetic_keys
 from charsens.objective.targets import sampler
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution

@@ -9,7 +9,8 @@ import numpy as np
 from charsens.errors import InputError, quoted
 from charsens.features.adaptive import steps_among
 from charsens.inference.neighbourhood import Neighbourhood, neighbourhoods
-from charsens.objective.problem import InitialSample, Problem, assemble, problem_with
+from charsens.objective.problem import InitialSample, Problem, assemble
+from charsens.objective.reading import problem_with
 from charsens.objective.targets import check_fittable
 from charsens.results.fit import (
     FitResult,

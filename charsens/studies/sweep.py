@@ -15,7 +15,8 @@ import numpy as np
 from charsens import limits
 from charsens.arrays import Array, Record
 from charsens.errors import CharsensError, InputError
-from charsens.objective.problem import Problem, build_problem
+from charsens.objective.problem import Problem
+from charsens.objective.reading import build_problem
 from charsens.objective.targets import check_fittable
 from charsens.results.figure_data import Curve
 from charsens.results.sweep import SweepPlan, SweepResult, SweepRow, SweepSummary

@@ -16,7 +16,8 @@ from charsens.diagnostics.gradient_trials import (
 from charsens.diagnostics.gradient_verdict import judge
 from charsens.diagnostics.linearisation import tail_warnings
 from charsens.errors import InputError
-from charsens.objective.problem import Problem, build_problem
+from charsens.objective.problem import Problem
+from charsens.objective.reading import build_problem
 from charsens.objective.targets import check_fittable
 from charsens.results.validation import Trials, ValidationPlan, ValidationResult, ValidationSummary
 from charsens.spec.loading import Spec

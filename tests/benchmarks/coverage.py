@@ -17,7 +17,7 @@ import numpy as np
 from scipy import stats
 
 from charsens.inference.sandwich import critical_value
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.views import as_plain
 from charsens.studies.fit import STAGES, compute_figure_data, run_stages
 from charsens.studies.fit_state import FitState, summarise

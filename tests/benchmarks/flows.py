@@ -18,7 +18,7 @@ import tomli_w
 
 import charsens
 from charsens.ensembles.batch import Batch
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.runtime import threads

@@ -7,7 +7,7 @@ import tempfile
 import numpy as np
 
 from charsens.ensembles.batch import Batch, first_resolution
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from tests.benchmarks.peer_amici import FOLDER, PUBLISHED, against_amici
 from tests.benchmarks.timing import markdown, process, process_with_memory, seconds

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from charsens.ensembles.batch import Batch
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from tests.benchmarks.peer_jax import CORES, diffrax, jax, jnp, rk4, with_jacobian

@@ -12,7 +12,7 @@ import numpy as np
 import charsens
 from charsens.ensembles.batch import Batch, first_resolution
 from charsens.expressions.graph import evaluate
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.runtime import threads

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import expm_multiply
 import charsens
 from charsens.ensembles.batch import first_resolution
 from charsens.objective.likelihood import Likelihood
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.spec.reactions import parse_change
 from tests.benchmarks.timing import interleaved, markdown
 from tests.counts import network

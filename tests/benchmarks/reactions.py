@@ -12,7 +12,7 @@ import numpy as np
 
 import charsens
 from charsens.ensembles.batch import Batch, first_resolution
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.workers.session import session
 from tests.benchmarks import peer_master_equation
 from tests.benchmarks.timing import hardware, interleaved, markdown, process

@@ -14,7 +14,7 @@ import pandas as pd
 import charsens
 from charsens.ensembles.batch import Batch, first_resolution
 from charsens.ensembles.choice import ensemble_for
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.runtime.threads import single_threaded_blas
 from tests.benchmarks.coverage import (

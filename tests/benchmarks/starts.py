@@ -19,7 +19,7 @@ from scipy import optimize
 
 import charsens
 from charsens.errors import ComputationError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.objective.targets import first_targets
 from charsens.search.multistart.coarse_objective import coarse_objective
 from charsens.studies.fit import SEARCH, run_stages

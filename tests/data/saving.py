@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.helpers import spec_from
 
 MODEL = """

@@ -10,7 +10,7 @@ import pytest
 import charsens
 from charsens import limits
 from charsens.data.grids import grid, netcdf
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.helpers import codes
 
 ORIGIN = {"time_origin": datetime.date(2002, 1, 1), "time_unit": "d", "times": [1.0]}

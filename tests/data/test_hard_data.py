@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import charsens
 from charsens import InputError, limits
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.benchmarks.coverage import DECAY, decay_rows
 from tests.helpers import codes, estimates, fit_summary, spec_from
 

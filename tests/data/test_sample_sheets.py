@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from charsens import InputError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.data.saving import MODEL, dataset, float_fcs, listing
 from tests.helpers import spec_from
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import charsens
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.reports.figures.observables import observables_of
 from tests.data.saving import dataset, from_text, warned
 from tests.helpers import codes, estimates, fit_summary, spec_from

@@ -8,7 +8,7 @@ from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.finite_differences import FiniteDifferences
 from charsens.inference.profile_extension import walk
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from tests.benchmarks import lorenz
 from tests.helpers import codes, estimates, spec_from

@@ -7,7 +7,7 @@ from scipy import integrate, linalg, stats
 
 import charsens
 from charsens.ensembles.batch import Batch, first_resolution
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.runtime import threads

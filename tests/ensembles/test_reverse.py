@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 import charsens
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.estimators import CROSSED, NAIVE, SPLIT
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from tests.helpers import differences, example, example_problem, fit_summary, solve, spec_from

@@ -10,7 +10,7 @@ import charsens
 from charsens.ensembles.batch import Batch
 from charsens.expressions.distributions import probability, probability_slope, quantile, score
 from charsens.expressions.graph import evaluate, lift, symbol
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
 from tests.helpers import differences, solve, spec_from
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import charsens
 from charsens.errors import InputError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.spec.priors import Law, Priors, parse_law
 from tests.helpers import codes, differences, fit_summary, spec_from
 

@@ -14,7 +14,7 @@ from charsens.data.grids.grid import Coordinate, Grid
 from charsens.data.grids.interpolation import interpolate
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
 from tests.helpers import differences, fit_summary, solve
 

@@ -5,7 +5,7 @@ import pytest
 
 from charsens.ensembles.batch import Batch
 from charsens.objective import weights as weighting
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
 from tests.benchmarks.coverage import DECAY
 from tests.data.test_hard_data import ROWS, TWO, two_states

@@ -5,7 +5,7 @@ import pytest
 
 import charsens
 from charsens.ensembles.batch import Batch
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from tests.benchmarks.coverage import SPARSE, fitted, sparse_rows

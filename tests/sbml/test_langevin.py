@@ -3,7 +3,7 @@ import pytest
 
 import charsens
 from charsens.expressions.graph import evaluate, symbol
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.helpers import solve
 from tests.sbml.writing import File, decay, paths, spec_of
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import charsens
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.objective.targets import first_targets
 from charsens.search.multistart.coarse_objective import coarse_objective
 from charsens.search.multistart.coordinates import Coordinates

@@ -8,7 +8,7 @@ import charsens
 from charsens.ensembles.batch import Batch
 from charsens.expressions.graph import ONE, ZERO, evaluate, symbol
 from charsens.expressions.references import TIME
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
 from charsens.solver import steppers
 from charsens.solver.systems import System

@@ -18,7 +18,7 @@ from charsens.ensembles.budget import Budget
 from charsens.ensembles.estimators import CROSSED
 from charsens.expressions.graph import ONE, ZERO, less, ordered, select, symbol
 from charsens.expressions.linear_algebra import factorise, sparing_order
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.solver.program import Assembly, Options

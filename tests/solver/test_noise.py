@@ -12,7 +12,7 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.schedule import with_steps
 from charsens.expressions.graph import evaluate, symbol
 from charsens.models.noise import NOISE_STEP, in_turn, normal_symbol
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.qmc import brownian, sampling
 from charsens.qmc.sobol import sobol_table
 from charsens.results.targets import blank_targets

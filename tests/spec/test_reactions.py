@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import charsens
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.spec.reactions import parse_change
 from tests.counts import TIMES, births, level, network
 from tests.helpers import solve

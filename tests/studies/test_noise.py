@@ -5,7 +5,7 @@ import pytest
 
 import charsens
 from charsens.errors import InputError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.benchmarks.coverage import NOISY, noisy_rows
 from tests.helpers import codes, differences, estimates, example, fit_summary, solve, spec_from
 from tests.solver.test_noise import REVERTING, reverting

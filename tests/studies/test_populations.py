@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import charsens
 from charsens.errors import ComputationError, InputError
 from charsens.expressions.parse import names_in
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.benchmarks.coverage import MIXTURE, mixed_rows
 from tests.helpers import codes, differences, estimates, fit_summary, solve, spec_from
 

@@ -8,7 +8,7 @@ import charsens
 from charsens.data.files import read_table
 from charsens.data.table import Request
 from charsens.ensembles.batch import Batch
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
 from tests.helpers import PROBLEMS, codes, estimates, example, fit_summary
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import charsens
 from charsens.decisions.forecast_scores import kernel_width, mmd2, w2
 from charsens.errors import InputError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.benchmarks.coverage import DECAY, GROWTH, decay_rows, growth_rows
 from tests.helpers import estimates, example, fit_summary, spec_from
 

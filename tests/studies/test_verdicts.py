@@ -5,7 +5,7 @@ import pytest
 
 import charsens
 from charsens.ensembles.chaos import can_be_chaotic
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from tests.benchmarks import lorenz
 from tests.helpers import codes, estimates, example, fit_summary, spec_from
 

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from charsens import InputError
-from charsens.objective.problem import build_problem
+from charsens.objective.reading import build_problem
 from charsens.runtime import cache, threads
 from charsens.runtime.quota import allowed_cores
 from charsens.workers.session import session
