@@ -273,12 +273,13 @@ def sample(case):
 
 @feature("impute")
 def impute(case):
-    """On a day without a gain, the amount is what was measured to little more than its noise."""
+    """The amount, times its day's gain, is what was measured to little more than its noise."""
 
     def holds(run, rows):
         found = charsens.impute(run, data=rows).columns
-        plain = np.broadcast_to(found.get("day", "a") == "a", len(found["y"]))
-        return np.nanmedian(np.abs(found["x"] / found["y"] - 1)[plain]) < 0.2
+        gain = case.model["parameters"].get("gain", {"truth": 1})["truth"]
+        gains = np.where(found.get("day", "a") == "a", 1, gain)
+        return np.nanmedian(np.abs(gains * found["x"] / found["y"] - 1)) < 0.2
 
     case.sequels.append(holds)
 
