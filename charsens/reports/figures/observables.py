@@ -34,7 +34,7 @@ class Observable:
     summaries: Array | None  # snapshots × (mean, standard deviation)
 
     @property
-    def is_a_count(self) -> bool:
+    def is_a_small_count(self) -> bool:
         return _are_small_counts(self.classes)
 
     def edges(self, snapshots: Array | int) -> Array:

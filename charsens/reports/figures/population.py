@@ -107,7 +107,7 @@ def _for_a_cloud(own: Observable, snapshot: int, generator: np.random.Generator)
     """A count is spread over its unit interval, or thousands of cells would make one dot. Anything
     else gets a scale of its own, since a skewed snapshot may be one among symmetric ones.
     """
-    if own.is_a_count:
+    if own.is_a_small_count:
         data, fitted = (
             table + generator.uniform(-0.5, 0.5, table.shape[1]) for table in (own.data, own.fitted)
         )
