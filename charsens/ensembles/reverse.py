@@ -7,7 +7,7 @@ link maps states forward, and takes adjoints back to its inputs and to the param
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,16 +27,14 @@ from charsens.models.noise import NOISE_STEP, in_turn, normal_symbol
 from charsens.qmc.brownian import Path, Tree
 from charsens.results.targets import Targets
 from charsens.results.trace import Resolution
-from charsens.solver import network
+from charsens.solver import layers, network
+from charsens.solver.layers import Pull
 from charsens.solver.matrix_products import BLOCK
 from charsens.solver.program import DIVERGED
 from charsens.solver.propagation import AIM
 from charsens.solver.segments import Segment
 from charsens.solver.statistics import Statistics
 
-# From adjoints (rows × outputs × particles) to those of a link's input states, and to rows ×
-# parameters.
-Pull: TypeAlias = Callable[[Array], tuple[Array, Array]]
 _TAPE_BYTES = 2**31
 _FACTOR = symbol("dose factor")
 _PIECE, _TAPED_PIECE = 4096, 512
@@ -85,7 +83,7 @@ class ReverseEnsemble(Ensemble):
         super().__init__(experiment, sensitivity, baseline)
         population = experiment.population
         assert population.network
-        self._net = network.describe(population.network.sizes)
+        self._net = layers.describe(population.network.sizes)
         self._start = _Formula(population.initial, self)
         self._features = _Formula(self.features_of_state, self)
         states, dosing = population.state_symbols, population.dosing
@@ -391,5 +389,5 @@ class ReverseEnsemble(Ensemble):
                     "much memory. Raise solver.dt, lower fit.step so that the field stays gentle, "
                     "or use a smaller network."
                 )
-            kept = self._tapes[name] = network.new_tapes(self._net, blocks, stages)
+            kept = self._tapes[name] = layers.new_tapes(self._net, blocks, stages)
         return kept[:blocks]
