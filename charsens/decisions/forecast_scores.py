@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist, pdist
 
 from charsens.arrays import Array
 from charsens.results.scores import Distances
+from charsens.transport.wasserstein import w1, w2
 
 
 def kernel_width(rows: Array) -> float:
@@ -24,17 +24,6 @@ def mmd2(one: Array, other: Array, width: float) -> float:
     return max(0.0, float(own + others - 2 * across))
 
 
-def w2(one: Array, other: Array) -> float:
-    """The exact 2-Wasserstein distance between clouds of one size."""
-    if one.shape[1] == 1:
-        return float(np.sqrt(np.mean((np.sort(one, axis=0) - np.sort(other, axis=0)) ** 2)))
-    # A shift changes no pairing, and distant clouds would take many times as long.
-    pairs = linear_sum_assignment(
-        cdist(one - one.mean(axis=0), other - other.mean(axis=0), "sqeuclidean")
-    )
-    return float(np.sqrt(((one[pairs[0]] - other[pairs[1]]) ** 2).sum(axis=1).mean()))
-
-
 def distances(rows: Array, clouds: Sequence[Array]) -> Distances:
     """From a snapshot to the model's clouds, and as a floor from each of those to the next."""
     # In these units no square overflows.
@@ -44,5 +33,8 @@ def distances(rows: Array, clouds: Sequence[Array]) -> Distances:
     mmds = [
         float(np.mean([mmd2(*pair, width) for pair in pairs])) if width else None for pairs in both
     ]
-    w2s = [unit * float(np.mean([w2(*pair) for pair in pairs])) for pairs in both]
-    return Distances(mmds[0], w2s[0], mmds[1], w2s[1])
+    w2s, w1s = (
+        [unit * float(np.mean([distance(*pair) for pair in pairs])) for pairs in both]
+        for distance in (w2, w1)
+    )
+    return Distances(mmds[0], w2s[0], mmds[1], w2s[1], *w1s)

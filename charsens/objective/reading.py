@@ -46,7 +46,7 @@ def build_problem(spec: Spec, content: Any = None, sample: InitialSample | None 
 
     A table in memory, `content`, stands in for its data, and `sample` for its own.
     """
-    spec = _for_content(spec, content)
+    spec = for_content(spec, content)
     with named_errors(spec.name):
         document, sample = spec.document, sample or read_sample(spec)
         population = population_of(document, sample)[0]
@@ -101,7 +101,7 @@ def _with_sizes(data: Dataset, document: schema.Document) -> Dataset:
     return replace(data, snapshots=snapshots)
 
 
-def _for_content(spec: Spec, content: Any) -> Spec:
+def for_content(spec: Spec, content: Any) -> Spec:
     if content is None:
         return spec
     tables = copy.deepcopy(spec.tables)
@@ -134,7 +134,7 @@ def read_measured(
     spec: Spec, population: Population, content: Any = None, lines: list[Any] | None = None
 ) -> Dataset:
     """`lines` is as in `read_snapshots`."""
-    document = _for_content(spec, content).document
+    document = for_content(spec, content).document
     from charsens.data.labels import Conditions
 
     data, (sure, optional), given = document.data, label_conditions(document), labels_of(document)

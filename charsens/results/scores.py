@@ -1,8 +1,10 @@
 """What `score` compares, and what it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Annotated
 
 from charsens.arrays import Array
+from charsens.results.views import Shown
 from charsens.results.warnings import Notice
 
 
@@ -23,6 +25,20 @@ class Distances:
     w2: float | None = None
     mmd2_floor: float | None = None
     w2_floor: float | None = None
+    w1: float | None = None
+    w1_floor: float | None = None
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """W₁ with no model. None where the fit had no other snapshot, or none on one side."""
+
+    w1_nearest: float | None = None  # from the nearest snapshot in time
+    w1_lines: float | None = None  # from straight lines between optimally paired rows
+
+    @property
+    def best(self) -> float | None:
+        return min((w1 for w1 in (self.w1_nearest, self.w1_lines) if w1 is not None), default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +49,7 @@ class SnapshotScore(Distances):
     held_out: bool
     observables: list[str]
     compared: int  # rows
+    baselines: Annotated[Baselines, Shown.INLINE] = field(default_factory=Baselines)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,10 @@ class Code(StrEnum):
     NO_PRIOR = "no-prior"
     POOR_SAMPLING = "poor-sampling"
     IMPOSSIBLE_ROWS = "impossible-rows"
+    NO_BETTER_THAN_BASELINE = "no-better-than-baseline"
+    PATHS_NOT_DETERMINED = "paths-not-determined"
+    EXTRAPOLATED = "extrapolated"
+    MEASURED_ROWS = "measured-rows"
 
 
 @dataclass(frozen=True)

@@ -231,6 +231,14 @@ class Fit(Section):
     average: Annotated[Count, Field(le=1_000_000)] = 1
 
 
+class Flow(Section):
+    sees_time: bool | None = None
+    noise: Annotated[float, Field(ge=0)] | None = None
+    penalty: Annotated[float, Field(ge=0)] | None = None
+    steps: Annotated[Count, Field(le=200)] | None = None
+    sizes: list[Positive] | None = None
+
+
 class Document(Section):
     model: Model
     parameters: dict[str, float | Fitted] = {}
@@ -248,6 +256,7 @@ class Document(Section):
     data: Data = Data()
     solver: Solver = Solver()
     fit: Fit = Fit()
+    flow: Flow = Flow()
     _imported: System | None = None
 
     @property

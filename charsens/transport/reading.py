@@ -1,0 +1,96 @@
+"""Reads the rows that a flow is fitted to."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from charsens.data.dataset import Dataset
+from charsens.data.labels import Conditions
+from charsens.errors import InputError
+from charsens.objective.hold_out import held_out
+from charsens.objective.reading import for_content
+from charsens.results.data import DataReport
+from charsens.results.flow import Rows
+from charsens.results.scores import Clouds
+from charsens.results.warnings import Code, notice
+from charsens.spec.loading import Spec, named_errors
+
+_FEWEST_ROWS = 10
+
+
+class Measured(NamedTuple):
+    rows: Rows
+    report: DataReport
+    held_out: Clouds | None
+
+
+def read_dataset(spec: Spec, content: Any = None) -> Dataset:
+    """A path or a table in memory, `content`, stands in for the spec's files."""
+    from charsens.data.snapshots import read_snapshots
+
+    if isinstance(content, str | Path):
+        spec, content = spec.changed(data=content), None
+    document = for_content(spec, content).document
+    data, states = document.data, list(document.model.states or [])
+    if content is None and not (data.file or data.snapshots or data.samples):
+        raise InputError("data: there is nothing to fit. Give data.file, or --data.")
+    if any(snapshot.file is None for snapshot in data.snapshots):
+        raise InputError("data.snapshots: a flow needs measured rows. Give each snapshot a file.")
+    return read_snapshots(data, Conditions([], {}), states, states, content)
+
+
+def complete_rows(data: Dataset) -> Rows:
+    """Those that have every state."""
+    clouds = [snapshot.as_rows().values for snapshot in data.snapshots]
+    places = [np.flatnonzero(~np.isnan(cloud).any(axis=0)) for cloud in clouds]
+    counts = np.array([len(own) for own in places])
+    values = np.empty((len(data.observed), counts.sum()))
+    for cloud, own, end in zip(clouds, places, np.cumsum(counts)):
+        values[:, end - len(own) : end] = cloud[:, own]
+    return Rows(data.times, counts, values, np.concatenate(places))
+
+
+def read_fitted(spec: Spec, content: Any = None) -> Measured:
+    with named_errors(spec.name):
+        data, held = read_dataset(spec, content), None
+        every, sizes = data.times, spec.document.flow.sizes
+        if sizes is not None and len(sizes) != len(every):
+            raise InputError(
+                f"flow.sizes has {len(sizes)} numbers, and the data have {len(every)} times. Give "
+                "one for each, in order, any that are held out included."
+            )
+        if spec.document.fit.hold_out:
+            data, held = held_out(data, spec.document.fit.hold_out)
+        rows = complete_rows(data)
+        _check(rows, held)
+    if sizes is not None:
+        rows = replace(rows, sizes=np.array(sizes)[np.isin(every, rows.times)])
+    if dropped := sum(own.as_rows().values.shape[1] for own in data.snapshots) - rows.counts.sum():
+        cause = f"{dropped:,} rows lack some of model.states, and a flow leaves them out."
+        remedy = "Fill those cells, or take their columns out of model.states."
+        data = data.with_remarks([], [notice(Code.ROWS_SKIPPED, cause, remedy)])
+    files = [replace(file, missing=0) for file in data.report.files]
+    return Measured(rows, replace(data.report, files=files), held)
+
+
+def _check(rows: Rows, held: Clouds | None) -> None:
+    if len(rows.times) < 2:
+        raise InputError(
+            f"a flow needs snapshots at two times or more, and there is only t = "
+            f"{rows.times[0]:g} to fit. Check data.time and fit.hold_out."
+        )
+    if (count := rows.counts.min()) < _FEWEST_ROWS:
+        raise InputError(
+            f"a flow needs {_FEWEST_ROWS} complete rows in each snapshot, and t = "
+            f"{rows.times[rows.counts.argmin()]:g} has {count}. Leave it out with data.where, or "
+            "round the times with [data.derive]."
+        )
+    if held and held.times[0] < rows.times[0]:
+        raise InputError(
+            f"fit.hold_out: a flow starts from the first snapshot, so t = {held.times[0]:g} cannot "
+            "be held out. Choose a later one."
+        )
+    if not np.ptp(rows.values, axis=1).any():
+        raise InputError("every row has the same values, so nothing flows. Check model.states.")
