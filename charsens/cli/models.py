@@ -10,12 +10,13 @@ def models(as_json: Json = False) -> None:
     from charsens.models import network
     from charsens.models.builtin import BUILT_IN
     from charsens.reports.terminal import table
-    from charsens.spec import examples
+    from charsens.spec import examples, flow
 
     rows = [
         (name, model.states, model.parameters, model.summary) for name, model in BUILT_IN.items()
     ]
     rows.append(("neural", ("model.states",), ("the weights",), network.SUMMARY))
+    rows.append(("flow", ("model.states",), ("the weights",), flow.SUMMARY))
     listing = [dict(zip(("name", "states", "parameters", "summary"), row)) for row in rows]
     shown = (
         (name, ", ".join(states), ", ".join(parameters), summary)

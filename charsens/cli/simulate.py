@@ -55,7 +55,11 @@ def simulate(
     Example: charsens simulate runs/first -o forecast.csv --times 12,24
     """
     check_unused(file, force)
-    loaded = load_spec_or_run(source, changes, data)
+    from charsens.store.runs import is_run, open_run
+
+    # A flow follows rows, which may come from another file than it was fitted to.
+    of_flow = is_run(source) and open_run(source, only=("summary",)).summary().get("kind") == "flow"
+    loaded = load_spec_or_run(source, changes, None if of_flow else data)
     from charsens.store.export import check_destination, write_columns
     from charsens.studies.simulate import simulate
 
@@ -70,6 +74,7 @@ def simulate(
             follow=follow,
             log_density=log_density,
             seed=seed,
+            data=data if of_flow else None,
             threads=threads,
         )
         write_columns(file, result.columns)

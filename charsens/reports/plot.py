@@ -23,6 +23,7 @@ from charsens.reports.figures import (
     style,
     terms,
     traces,
+    transport,
 )
 from charsens.results.predictions import Predictions
 from charsens.results.stored import Result
@@ -49,6 +50,12 @@ _FIGURES: dict[str, dict[str, Callable[[Any], Figure | None]]] = {
         "convergence": traces.convergence,
         "parameters": traces.parameter_paths,
         "spectrum": traces.spectrum,
+    },
+    "flow": {
+        "clouds": transport.clouds,
+        "field": transport.field,
+        "paths": transport.paths,
+        "training": transport.training,
     },
     "validation": {"validation": studies.validation, "horizons": studies.horizons},
     "sweep": {"convergence": studies.sweep_convergence, "estimates": studies.sweep_estimates},

@@ -2,6 +2,7 @@
 
 from dataclasses import astuple
 
+from charsens.reports.flow_text import BASELINES
 from charsens.reports.terminal import Lines, cell, table
 from charsens.results.data import described
 from charsens.results.scores import Scores
@@ -23,6 +24,10 @@ def describe_scores(found: Scores) -> Lines:
             "its floor",
             "W₂",
             "its floor",
+            "W₁",
+            "its floor",
+            "nearest",
+            "lines",
         ],
         (
             [
@@ -32,6 +37,7 @@ def describe_scores(found: Scores) -> Lines:
                 s.compared if s.compared < s.rows else None,
                 "yes" if s.held_out else "no",
                 *(cell(value, 3) for value in (s.mmd2, s.mmd2_floor, s.w2, s.w2_floor)),
+                *(cell(value, 3) for value in (s.w1, s.w1_floor, *astuple(s.baselines))),
             ]
             for s in found.snapshots
         ),
@@ -40,6 +46,7 @@ def describe_scores(found: Scores) -> Lines:
         "A floor is the same distance between two samples of the model: what a perfect model "
         "scores on average."
     )
+    yield BASELINES
 
 
 def describe_validation(result: ValidationResult) -> Lines:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from charsens.errors import listed
 from charsens.reports.error_sources import main_limit
 from charsens.results.fit import FitResult
+from charsens.results.flow import FlowResult, FlowSummary
 from charsens.results.stored import Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import ValidationResult
 from charsens.results.warnings import Code
+from charsens.transport.verdict import PATHS, against_baselines
 
 GOOD, DOUBTFUL, BAD = "good", "doubtful", "bad"
 FREE, AT_BOUND, POORLY_DETERMINED = "not determined", "at a bound", "poorly determined"
@@ -69,6 +71,11 @@ _FAULTS = {
         "The fit has settled, but without standard errors it cannot be tested.",
     ),
 }
+_FLOW_FAULTS = {
+    Code.STEP_TOO_COARSE: (BAD, "Do not use this flow yet: its steps are too coarse."),
+    Code.POOR_FIT: (BAD, "The flow does not carry each snapshot to the next."),
+    Code.NOT_TESTED: (DOUBTFUL, "The flow joins its two snapshots, but no third one tests it."),
+}
 _CAVEATS = {
     Code.SLOW_CONVERGENCE: "the search was slow to settle",
     Code.CHAOTIC: "the model is chaotic, so the intervals are rough",
@@ -118,6 +125,9 @@ def verdict(result: Result) -> Verdict:
             "warnings."
         )
         return Verdict(BAD if failed else DOUBTFUL if warned else GOOD, sentence)
+    if isinstance(result, FlowResult):
+        found = _of_flow(result.summary)
+        return replace(found, sentence=f"{found.sentence} {PATHS}")
     assert isinstance(result, FitResult)
     found = _of_fit(result)
     return (
@@ -125,6 +135,20 @@ def verdict(result: Result) -> Verdict:
         if found.level == BAD
         else replace(found, sentence=found.sentence + main_limit(result))
     )
+
+
+def _of_flow(summary: FlowSummary) -> Verdict:
+    codes = {own.code for own in summary.warnings}
+    faults = _FAULTS | _FLOW_FAULTS
+    for code in (code for code in faults if code in codes):
+        return Verdict(*faults[code], code)
+    if not (found := against_baselines(summary.held_out or summary.left_out)):
+        return Verdict(DOUBTFUL, "The flow could not be compared with a baseline.")
+    where = "the held-out snapshots" if summary.held_out else "snapshots that its trials left out"
+    figures = f"{found.name} at {where}: W₁ is {found.model:.3g} against {found.baseline:.3g}."
+    if (code := Code.NO_BETTER_THAN_BASELINE) in codes:
+        return Verdict(DOUBTFUL, f"The flow does not beat {figures}", code)
+    return Verdict(GOOD, f"The flow beats {figures}")
 
 
 def _of_fit(result: FitResult) -> Verdict:

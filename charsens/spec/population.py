@@ -38,6 +38,7 @@ from charsens.models.switches import Event, meets_exactly
 from charsens.models.weighting import OFFSPRING
 from charsens.sbml.langevin import noise_columns
 from charsens.sbml.system import start_of
+from charsens.spec import flow
 from charsens.spec.boundaries import Boundaries, read_boundaries, with_drifts, with_walls
 from charsens.spec.calls import Calls
 from charsens.spec.compatibility import check_combination
@@ -58,6 +59,11 @@ def known_parameters(document: Document) -> dict[str, float]:
 
 def state_names(document: Document) -> tuple[str, ...]:
     model = document.model
+    if flow.is_flow(document):
+        raise InputError(
+            f"{flow.NAME} has no parameters, features or law at the start, which this command "
+            f"needs. Fit it; the commands for a flow's run are {flow.COMMANDS}."
+        )
     if document.imported:
         return (*document.imported.rates, *(model.equations or ()))
     if model.reactions:
@@ -65,7 +71,7 @@ def state_names(document: Document) -> tuple[str, ...]:
     if model.equations or model.builtin == "neural":
         return tuple(model.equations or model.states or ())
     if model.builtin not in BUILT_IN:
-        advice = suggest(str(model.builtin), [*BUILT_IN, "neural"])
+        advice = suggest(str(model.builtin), [*BUILT_IN, "neural", "flow"])
         raise InputError(f"model.builtin = {model.builtin!r} is not a built-in model. {advice}")
     return BUILT_IN[model.builtin].states
 

@@ -10,6 +10,7 @@ from charsens.arrays import Record
 from charsens.errors import InputError, suggest
 from charsens.spec import schema
 from charsens.spec.compatibility import check_combination
+from charsens.spec.flow import check_flow
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "": schema.Document,
@@ -28,6 +29,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "data.summary": schema.Summary,
     "solver": schema.Solver,
     "fit": schema.Fit,
+    "flow": schema.Flow,
     "tables": schema.Table,
     "boundaries": schema.Boundary,
 }
@@ -45,6 +47,7 @@ def validate(tables: Record) -> schema.Document:
         )
         raise InputError(_worded(first)) from None
     _check_model(document.model)
+    check_flow(document)
     _check_features(document.features)
     _check_data(document.data)
     _check_tallies(document.data)
@@ -153,10 +156,13 @@ def _check_model(model: schema.Model) -> None:
         raise InputError('model.volume is for model.kinetics = "langevin". Remove one of them.')
     if model.chosen_kinetics == "langevin" and model.calculus != "ito":
         raise InputError(f"{model.reaction_noise} gives Itô noise. Remove model.calculus.")
-    if model.builtin == "neural" and not model.states:
+    learned = model.builtin in ("neural", "flow")
+    if learned and not model.states:
         raise InputError('model.states is missing. Name the network\'s states, such as ["w", "z"].')
-    if model.builtin != "neural" and (model.states or model.hidden):
-        raise InputError('model.states and model.hidden belong to builtin = "neural". Remove them.')
+    if not learned and (model.states or model.hidden):
+        raise InputError(
+            'model.states and model.hidden belong to builtin = "neural" or "flow". Remove them.'
+        )
 
 
 def _check_features(features: schema.Features) -> None:

@@ -16,6 +16,7 @@ from pathlib import Path
 from charsens.arrays import Record
 from charsens.errors import ComputationError, InputError, quoted
 from charsens.results.fit import FitResult
+from charsens.results.flow import FlowResult
 from charsens.results.stored import SBML_FILE, Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (
@@ -34,6 +35,7 @@ _OWN_FILES = (RUN_FILE, _SPARE_FILE, "spec.toml", SBML_FILE, "table.csv")
 DRAWS_FILE, ARVIZ_FILE = "draws.csv", "posterior.nc"
 _KINDS: dict[str, type[Result]] = {
     "fit": FitResult,
+    "flow": FlowResult,
     "validation": ValidationResult,
     "sweep": SweepResult,
 }

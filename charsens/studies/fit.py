@@ -34,6 +34,7 @@ from charsens.search.multistart import alternative_optima, starts
 from charsens.search.multistart.automatic import AutomaticSearch, first_descent
 from charsens.search.scoring import Scoring
 from charsens.search.state import Search, Task
+from charsens.spec.flow import is_flow
 from charsens.store.runs import Run, Writer, new_run
 from charsens.studies.arguments import (
     SpecLike,
@@ -68,7 +69,13 @@ def fit(
     Raises `InputError` for bad input, and `ComputationError` if the model cannot be solved. A fit
     that is doubtful raises nothing: see `warnings` in its `summary()`.
     """
-    problem = problem_with(spec := as_spec(spec), data)
+    if is_flow((spec := as_spec(spec)).document):
+        from charsens.studies.fit_flow import begun, run_flow
+
+        result = begun(spec, data)
+        with session(threads, scheduler) as workers, new_run(spec.name, out, store) as writer:
+            return run_flow(result, writer, workers, progress)
+    problem = problem_with(spec, data)
     check_fittable(problem)
     with session(threads, scheduler) as workers, new_run(spec.name, out, store) as writer:
         return run_fit(problem, FitState(), writer, workers, progress)

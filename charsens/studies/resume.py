@@ -7,12 +7,14 @@ from typing import Any
 from charsens.errors import ChangedInput, InputError
 from charsens.objective.reading import problem_with
 from charsens.results.fit import FitResult
+from charsens.results.flow import FlowResult
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import (
     ValidationResult,
 )
 from charsens.store.runs import Run, locate, open_run, writing
 from charsens.studies.fit import run_fit
+from charsens.studies.fit_flow import resume_flow
 from charsens.studies.recording import Progress, stored_spec
 from charsens.studies.sample import run_chains
 from charsens.studies.stored_fits import check_same_data, resumed_state
@@ -49,6 +51,8 @@ def resume(
             with session(threads, scheduler) as workers:
                 return run_chains(stored, writer, workers, progress)
         with session(threads, scheduler) as workers:
+            if isinstance(result, FlowResult):
+                return resume_flow(stored, changes, data, writer, workers, progress)
             if isinstance(result, SweepResult):
                 return resume_sweep(result, changes or {}, data, writer, workers, progress)
             if not isinstance(result, ValidationResult):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from charsens.models.population import draw_symbol
 from charsens.objective.problem import Problem, assemble, state_features
 from charsens.objective.reading import build_problem, read_sample, sorted_keys, synthetic_keys
 from charsens.objective.targets import sampler
+from charsens.results.flow import FlowResult
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from charsens.results.views import as_plain
@@ -33,6 +35,7 @@ from charsens.spec.loading import Spec, named_errors
 from charsens.spec.population import state_names
 from charsens.spec.schema import Data
 from charsens.store.runs import Run
+from charsens.studies import simulate_flow as flows
 from charsens.studies.arguments import (
     SpecLike,
     as_lists,
@@ -40,6 +43,8 @@ from charsens.studies.arguments import (
     as_spec_or_run,
     as_whole,
 )
+from charsens.studies.fit_flow import flow_doubts, stored_flow
+from charsens.studies.recording import stored_spec
 from charsens.studies.stored_fits import doubts, stored_fit
 from charsens.workers.session import session
 
@@ -62,6 +67,7 @@ def simulate(
     follow: bool = False,
     log_density: bool = False,
     seed: int | None = None,
+    data: Any = None,
     threads: int | None = None,
 ) -> Simulation:
     """Draws `samples` individuals for each snapshot, and returns their `columns` and `warnings`.
@@ -69,19 +75,25 @@ def simulate(
     A spec is simulated at `truth`, else `start`, and a fit at its estimate. `times` and
     `conditions` replace the spec's; with `model.size`, the model sets the numbers. Each snapshot
     has new individuals, or the same ones if `follow` is true. `hidden` adds the unobserved states,
-    and `log_density` the log density along each path. Raises as `fit` does.
+    and `log_density` the log density along each path. A flow follows measured rows: those of
+    `data`, or else the fitted ones. Raises as `fit` does.
     """
     source, samples = as_spec_or_run(source), as_whole(samples, "samples")
     times, seed = (
         as_numbers(times, "times", float),
         None if seed is None else as_whole(seed, "seed"),
     )
+    if isinstance(source, Run) and isinstance(source.result, FlowResult):
+        unknown = {"--condition": conditions, "--hidden": hidden, "--log-density": log_density}
+        for flag in (flag for flag, given in unknown.items() if given):
+            raise InputError(f"{flag}: a flow has only its measured columns. Leave it out.")
+        with session(threads):
+            return _of_flow(source, samples, times, follow, seed, data)
+    if data is not None:
+        raise InputError("data gives the rows that a flow's run follows. Leave it out.")
     with session(threads):
         problem, point = located(source, times, as_lists(conditions, "conditions"))
-        if not 1 <= samples * len(problem.experiment.times) <= limits.ROWS:
-            raise InputError(
-                f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows."
-            )
+        _check_size(samples, len(problem.experiment.times))
         if log_density:
             problem.check_combination(Feature.LOG_DENSITY)
         if follow:
@@ -100,21 +112,21 @@ def simulate(
         )
         ensemble, resolution, warnings = checked_sampler(problem, point, batch, names)
         shown = [*names, *(experiment.population.random if hidden else [])]
-        data = problem.spec.document.data
+        keys = problem.spec.document.data
         tables, rows, paths = [], 0, None
         if follow and experiment.population.jumps:
             paths = ensemble.states(point, batch, resolution)
         for snapshot, count in enumerate(_sizes(ensemble, point, batch, resolution)):
             inputs = experiment.snapshot_inputs(snapshot)
-            table = {data.time: np.full(count, inputs[TIME_NAME] * _per_time_unit(data))}
+            table = {keys.time: np.full(count, inputs[TIME_NAME] * _per_time_unit(keys))}
             table |= {
                 name: np.full(count, own)
                 for name, own in problem.conditions_at(experiment.known[snapshot]).items()
             }
-            if (follow or data.group) and data.group not in table:
+            if (follow or keys.group) and keys.group not in table:
                 one_tube = experiment.population.sized
                 members = np.arange(count) + (0 if follow else rows)
-                table[data.group or "id"] = 0 * members + snapshot if one_tube else members
+                table[keys.group or "id"] = 0 * members + snapshot if one_tube else members
             own = batch._replace(particles=max(count, 1), stream=batch.stream + 1 + snapshot)
             people, rows = batch if follow else own, rows + count
             where = (ensemble.experiment, snapshot, point, people, own, resolution)
@@ -122,14 +134,50 @@ def simulate(
             for name in set(experiment.population.counted).intersection(found):
                 found[name] = found[name].astype(np.int64)
             tables.append(table | {name: values[:count] for name, values in found.items()})
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return _as_read(keys, columns, warnings, doubts(source) if isinstance(source, Run) else [])
+
+
+def _check_size(samples: int, snapshots: int) -> None:
+    if not 1 <= samples * snapshots <= limits.ROWS:
+        raise InputError(
+            f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows."
+        )
+
+
+def _as_read(
+    data: Data, columns: dict[str, Array], warnings: list[Notice], of_run: list[Notice]
+) -> Simulation:
     renamed = data.columns if isinstance(data.columns, dict) else {}
-    columns = {
-        renamed.get(name, name): np.concatenate([table[name] for table in tables])
-        for name in tables[0]
-    }
+    columns = {renamed.get(name, name): values for name, values in columns.items()}
     columns |= _tally_columns(data, columns)
-    warnings += _derived_twice(data, columns) + (doubts(source) if isinstance(source, Run) else [])
-    return Simulation(columns, as_plain(warnings))
+    return Simulation(columns, as_plain(warnings + _derived_twice(data, columns) + of_run))
+
+
+def _of_flow(
+    run: Run, samples: int, times: Sequence[float], follow: bool, seed: int | None, data: Any
+) -> Simulation:
+    result, spec = run.result, stored_spec(run.result)
+    assert isinstance(result, FlowResult)
+    if not np.isfinite(times).all():
+        raise InputError("--times takes finite numbers.")
+    if data is not None and not follow:
+        raise InputError("--data gives the rows that --follow starts from. Add --follow.")
+    rows = result.rows if data is None else flows.starting_rows(spec, data)
+    every = sorted({rows.times[0], *(t for t in flows.all_times(result) if t > rows.times[0])})
+    flow, times, keys = stored_flow(run), sorted(set(times)) or every, spec.document.data
+    _check_size(samples, len(times))
+    seed, whose = spec.document.fit.seed if seed is None else seed, dict[str, Array]()
+    if follow:
+        clouds, whose = flows.fates(flow, rows, times, samples, seed)
+    else:
+        clouds = flows.populations(flow, times, samples, seed)
+    columns = {keys.time: np.repeat(times, samples) * _per_time_unit(keys)}
+    if keys.group:
+        columns[keys.group] = whose.pop("id", np.arange(samples * len(times)))
+    states = dict(zip(result.summary.states, np.hstack(clouds)))
+    columns |= {name + "_" * (name in states): own for name, own in whose.items()} | states
+    return _as_read(keys, columns, flows.time_warnings(flow, times, follow), flow_doubts(run))
 
 
 def checked_sampler(

@@ -15,8 +15,10 @@ from charsens.objective.targets import check_fittable
 from charsens.results.fit import (
     FitResult,
 )
+from charsens.results.flow import FlowResult
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.state import Search
+from charsens.spec import flow
 from charsens.spec.loading import Spec
 from charsens.store.runs import Run
 from charsens.studies.fit_state import (
@@ -37,6 +39,11 @@ _LASTING = (
 
 
 def fit_result(run: Run) -> FitResult:
+    if isinstance(run.result, FlowResult):
+        raise InputError(
+            f"{run.folder} is a flow, whose weights have no errors for this command to use. The "
+            f"commands for a flow are {flow.COMMANDS}."
+        )
     if not isinstance(run.result, FitResult):
         raise InputError(
             f"{run.folder} is a {run.result.summary.kind}, not a fit. Name a fit's folder, or a "

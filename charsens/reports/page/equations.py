@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from charsens.arrays import Record
+from charsens.reports.flow_text import flow_model
+from charsens.results.flow import FlowResult
 from charsens.results.stored import Result
 
 _WEIGHTS = {
@@ -17,6 +19,8 @@ _DETECTION = {"when": "it is seen if", "weight": "the instrument weighs it by"}
 
 def model_lines(result: Result) -> dict[str, list[str]]:
     """By heading. The equations are the user's own text wherever the spec has them."""
+    if isinstance(result, FlowResult):
+        return flow_model(result.summary)
     tables = tomllib.loads(result.spec)
     model = tables.get("model", {})
     fixed = {

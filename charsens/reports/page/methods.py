@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 from charsens.arrays import Record
 from charsens.errors import listed
+from charsens.reports.flow_text import flow_methods
 from charsens.results.fit import FitResult, FitSummary
+from charsens.results.flow import FlowResult
 from charsens.results.stored import Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import ValidationResult
@@ -28,6 +30,8 @@ _WEIGHTS = {
 
 def methods(result: Result) -> str:
     tool = f"charsens {result.versions.get('charsens', '')}, which builds on {_PAPER}"
+    if isinstance(result, FlowResult):
+        return flow_methods(result.summary, tool.partition(",")[0])
     if isinstance(result, ValidationResult):
         summary, plan = result.summary, result.summary.plan
         return (

@@ -9,6 +9,7 @@ import jinja2
 from charsens.arrays import Record
 from charsens.errors import visible
 from charsens.reports.fit_text import describe_data, describe_tables, fit_details
+from charsens.reports.flow_text import describe_flow, flow_details, flow_steps
 from charsens.reports.page.equations import model_lines
 from charsens.reports.page.methods import methods
 from charsens.reports.page.tiles import tiles
@@ -17,6 +18,7 @@ from charsens.reports.summary import HAS_DIAGNOSTICS, estimates, next_steps
 from charsens.reports.text import describe_draws, describe_study
 from charsens.reports.verdict import verdict
 from charsens.results.fit import FitResult
+from charsens.results.flow import FlowResult
 from charsens.results.stored import Result
 from charsens.store.runs import Run, open_run
 
@@ -31,6 +33,12 @@ _OF_THE_MODEL = {
     ),
     "marginals": "The distributions in some of the snapshots.",
     "flow": "The particles, measured and fitted, in the flow that carries them.",
+    "clouds": (
+        "Each snapshot and its forecast. A fitted one is forecast from the one before it, by the "
+        "field alone."
+    ),
+    "field": "The mean velocity of the individuals that pass each place, between two snapshots.",
+    "paths": "Some paths from the first snapshot. Other fields could move the clouds alike.",
     "joint": "Pairs of quantities that were measured in the same individuals.",
     "hidden": "The states that were not measured, as the fit implies them.",
     "corner": "The posterior of each parameter, and of each pair.",
@@ -49,6 +57,7 @@ _OF_THE_FIT = {
     ),
     "moments": "Averages of the data and of the model.",
     "wasserstein": "The distance between the model's distribution and the data, in their units.",
+    "training": "The distance to rows that were held back, in the course of each training.",
     "profiles": "How the mismatch rises as one parameter is moved and the others are refitted.",
     "convergence": "The mismatch in the course of the search.",
     "parameters": "Each parameter in the course of the search.",
@@ -102,6 +111,13 @@ def _page(result: Result, folder: Path | None) -> str:
             "read": [*describe_data(result.summary.data), *describe_tables(result.summary.tables)],
             "tiles": tiles(result),
             "details": list(fit_details(result)),
+        }
+    if isinstance(result, FlowResult):
+        parts |= {
+            "results": list(describe_flow(result.summary)),
+            "steps": list(flow_steps(result, folder)),
+            "read": list(describe_data(result.summary.data)),
+            "details": list(flow_details(result.summary)),
         }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("charsens.reports.page", "."),

@@ -1,0 +1,78 @@
+"""Samples from a flow: the population at some times, or the fates of measured individuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from charsens.arrays import Array
+from charsens.errors import InputError, listed
+from charsens.results.flow import FlowResult, Rows
+from charsens.results.warnings import Code, Notice, notice
+from charsens.spec.loading import Spec, named_errors
+from charsens.transport.forecast import Flow
+from charsens.transport.reading import complete_rows, read_dataset
+from charsens.transport.verdict import PATHS
+from charsens.transport.wasserstein import chosen
+
+
+def all_times(result: FlowResult) -> list[float]:
+    return sorted([*result.rows.times, *(result.held_out.times if result.held_out else [])])
+
+
+def populations(flow: Flow, times: Sequence[float], samples: int, seed: int) -> list[Array]:
+    return [
+        flow.series.measured(flow.cloud(time, samples, np.random.default_rng([seed, index])))
+        for index, time in enumerate(times)
+    ]
+
+
+def starting_rows(spec: Spec, data: Any) -> Rows:
+    with named_errors(spec.name):
+        return complete_rows(read_dataset(spec, data))
+
+
+def fates(
+    flow: Flow, rows: Rows, times: Sequence[float], samples: int, seed: int
+) -> tuple[list[Array], dict[str, Array]]:
+    """The states at each time, and the columns that say whose they are.
+
+    The paths start from the last of the rows' snapshots that is not after the first time.
+    """
+    if not (before := np.flatnonzero((rows.times <= times[0]) & (rows.counts > 0))).size:
+        raise InputError(
+            f"--follow starts from measured rows, and none are as early as t = {times[0]:g}. "
+            "Choose later times."
+        )
+    origin, series, generator = before[-1], flow.series, np.random.default_rng(seed)
+    flow.origin(rows.times[origin])
+    members = rows.counts[:origin].sum() + np.sort(chosen(rows.counts[origin], samples, generator))
+    starts = (rows.values[:, members] - series.centre) / series.unit
+    paths = list(flow.followed(starts, rows.times[origin], times, generator))
+    columns = {
+        "id": np.tile(np.arange(samples), len(times)),
+        "start_time": np.full(samples * len(times), rows.times[origin]),
+        "start_row": np.tile(rows.places[members], len(times)),
+    }
+    if series.sizes is not None:
+        columns["descendants"] = np.exp(np.concatenate([own[-1] for own in paths]))
+    return [series.measured(own[: series.states]) for own in paths], columns
+
+
+def time_warnings(flow: Flow, times: Sequence[float], follow: bool) -> list[Notice]:
+    found, fitted = [], flow.series.times
+    if late := [f"{time:g}" for time in times if time > fitted[-1]]:
+        cause = f"t = {listed(late)} is after the last snapshot, where nothing tests the field."
+        found.append(
+            notice(Code.EXTRAPOLATED, cause, "Hold out the last time, to see how it does.")
+        )
+    if follow:
+        remedy = "Fit again with another fit.seed and flow.noise, and trust the fates that stay."
+        found.append(notice(Code.PATHS_NOT_DETERMINED, PATHS, remedy))
+    elif measured := [f"{time:g}" for time in times if time in fitted]:
+        cause = (
+            f"The flow is pinned to its snapshots, so at t = {listed(measured)} these are "
+            "measured rows."
+        )
+        found.append(notice(Code.MEASURED_ROWS, cause, "For the field's own, use --follow."))
+    return found
