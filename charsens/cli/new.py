@@ -27,6 +27,9 @@ def new(
     observe: Annotated[
         str | None, typer.Option("--observe", help="With --data: the measured columns, as A,B.")
     ] = None,
+    flow: Annotated[
+        bool, typer.Option("--flow", help="With --data: learn all its columns, with no equations.")
+    ] = False,
 ) -> None:
     """Write a commented spec that runs as it stands.
 
@@ -45,6 +48,8 @@ def new(
             "--time and --observe name columns for a first spec from data. Give --data, and no "
             "--sbml."
         )
+    if flow and (sbml or not data):
+        raise InputError("--flow learns from the rows of a file. Give --data, and no --sbml.")
     if sbml:
         from charsens.studies.draft import files_for_sbml
 
@@ -52,9 +57,12 @@ def new(
     elif data:
         from charsens.data.survey import Choices
         from charsens.studies.draft import files_for
+        from charsens.studies.draft_flow import flow_columns
 
         columns = [name.strip() for name in next(csv.reader([observe or ""]), []) if name.strip()]
-        files, todo, guessed = files_for(data, path, sheet, decimal, Choices(time, columns))
+        chosen = Choices(time, columns)
+        chosen = flow_columns(data, sheet, chosen) if flow else chosen
+        files, todo, guessed = files_for(data, path, sheet, decimal, chosen)
     else:
         files, todo, guessed = examples.files_for(example, path), "", None
     for taken in (file for file in files if file.exists()):

@@ -41,6 +41,7 @@ _NOT_MEASURED = re.compile(
 _ID = re.compile(
     r"(?i)(^|[\W_])(u?id|idx|index|rownames?|no|nr|number|barcode|label|serial)[\W_]*$"
 )
+_CLASS = re.compile(r"(?i)cluster|leiden|louvain|type$|^sample|^condition|^treatment|^class$")
 _OF_DATES = {"year", "yr", "month", "mon", "mo", "day", "of", "hour", "minute", "second", "date"}
 _MOST_OBSERVED = 3
 _EXAMPLES = 4
@@ -51,6 +52,7 @@ class Choices(NamedTuple):
 
     time: str | None = None
     observe: Sequence[str] = ()
+    every: bool = False  # whether a guess takes all that may be measurements, and not the first few
 
 
 def survey(
@@ -255,7 +257,9 @@ def _guess(data: Record, table: Table, columns: list[ColumnSurvey], chosen: Choi
     if "summary" in keys or "bins" in keys:
         return data | keys
     data |= keys
-    measured = observed or (others if keys else _likely_measured(table, columns, others))
+    measured = observed or (
+        others if keys else _likely_measured(table, columns, others, chosen.every)
+    )
     flags = [flag for name in ("mdv", "evid") if (flag := _named(timed, [name]))]
     if flags and _named(measured, ["dv"]):  # a pharmacometric table, whose other rows are doses
         data["where"] = f"`{flags[0].name}` == 0"
@@ -299,7 +303,7 @@ def _tally(
 
 
 def _likely_measured(
-    table: Table, columns: list[ColumnSurvey], among: list[ColumnSurvey]
+    table: Table, columns: list[ColumnSurvey], among: list[ColumnSurvey], every: bool
 ) -> list[ColumnSurvey]:
     varying = [c for c in among if c.kind == "numbers" and c.distinct > 1]
     if dependent := _named(varying, ["dv"]):
@@ -307,6 +311,9 @@ def _likely_measured(
     values = [c for c in varying if not _counts_rows(table, c, columns.index(c))] or varying
     values = [c for c in values if not _NOT_MEASURED.fullmatch(name_and_unit(c.name)[0])] or values
     # A cytometer has many channels, and those with a label were stained.
+    if every:
+        stained = [c for c in values if c.label and table.unit == "event"]
+        return stained or [c for c in values if not _CLASS.search(c.name)] or values
     if table.unit == "event":
         return sorted(values, key=lambda c: not c.label)[:1]
     return values[:_MOST_OBSERVED]

@@ -3,6 +3,7 @@ that moves.
 """
 
 import os
+from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from charsens.spec.folders import is_folder_of_files
 from charsens.spec.sbml import in_file, sbml_model, sbml_text
 from charsens.spec.schema import Data
 from charsens.store.export import csv_bytes
+from charsens.studies.draft_flow import flow_sections
 from charsens.studies.inspect import inspection
 
 _FAR_START = 5  # times the span of the snapshots
@@ -55,7 +57,7 @@ def files_for(
             data = of_tube(_first_listed(source), chosen._replace(time=None)) | data
             data |= {"time": chosen.time} if chosen.time else {}
         todo = "Set the snapshot's time, and add the other files." if "snapshots" in data else ""
-        spec = _spec(data, _read(data, chosen), target.parent)
+        spec = _spec(data, _read(data, chosen), target.parent, chosen)
         return Draft({target: spec}, todo, _guessed(data, chosen))
     tubes = sorted(
         f
@@ -73,7 +75,7 @@ def files_for(
     files = [_relative(tube, target.parent) for tube in tubes]
     if chosen.time:
         found = _read(data | {"file": str(tubes[0])}, chosen)
-        spec = _spec({"samples": str(samples), **data}, found, target.parent)
+        spec = _spec({"samples": str(samples), **data}, found, target.parent, chosen)
         text = csv_bytes([("file",), *zip(files)]).decode()
         return Draft({target: spec, samples: text}, "", _guessed(data, chosen))
     data.pop("time", None)
@@ -84,7 +86,7 @@ def files_for(
     ends = (min(known.min(), 0), known.argmin()), (max(known.max(), 0) or 1, known.argmax())
     span = [{"time": float(time), "file": str(tubes[index])} for time, index in ends]
     found = _read(data | {"snapshots": span}, chosen)
-    spec = _spec({"samples": str(samples), **data}, found, target.parent)
+    spec = _spec({"samples": str(samples), **data}, found, target.parent, chosen)
     todo = f"{'Check' if all(times) else 'Fill in'} the times in {samples}."
     text = csv_bytes([("file", "time"), *zip(files, times)]).decode()
     return Draft({target: spec, samples: text}, todo, _guessed(data, chosen._replace(time="time")))
@@ -123,7 +125,7 @@ def _observed(data: Record, chosen: Choices) -> list[str]:
     columns = data.get("columns", ())
     if isinstance(columns, list):  # of a file with no header
         others = [name for name in columns if name != data.get("time")]
-        return list(chosen.observe) or others[:3]
+        return list(chosen.observe) or others[: None if chosen.every else 3]
     return (
         [data["wide"]]
         if "wide" in data
@@ -188,7 +190,7 @@ def _quantity(name: str, values: Array, span: float) -> _Quantity:
     )
 
 
-def _spec(data: Record, found: Dataset, folder: Path) -> str:
+def _linear_model(data: Record, found: Dataset) -> dict[str, Iterable[str]]:
     first = float(found.times.min())
     # Times such as years begin far from 0.
     first = first if first < 0 or first > _FAR_START * np.ptp(found.times) > 0 else 0.0
@@ -198,16 +200,7 @@ def _spec(data: Record, found: Dataset, folder: Path) -> str:
         _quantity(name, row[~np.isnan(row)], span) for name, row in zip(found.observed, columns)
     )
     equations, parameters, initial, observables, features = zip(*quantities)
-    data = data | {key: _relative(data[key], folder) for key in ("file", "samples") if key in data}
-    if "snapshots" in data:
-        data["snapshots"] = [
-            entry | {"file": _relative(entry["file"], folder)} for entry in data["snapshots"]
-        ]
-    if "columns" in data and not isinstance(data["columns"], list):
-        data["columns"] = {
-            name: column for name, column in data["columns"].items() if name != column
-        }
-    sections = {
+    return {
         (
             "# A first spec: a linear equation for each measured quantity. Replace the model with "
             "your own."
@@ -226,6 +219,24 @@ def _spec(data: Record, found: Dataset, folder: Path) -> str:
             if "summary" in data
             else {"family": "moments" if "bins" in data else "auto", "of": list(features)}
         ),
+    }
+
+
+def _spec(data: Record, found: Dataset, folder: Path, chosen: Choices) -> str:
+    model = (flow_sections if chosen.every else _linear_model)(data, found)
+    # A flow takes a value at a limit as it stands.
+    data = {key: own for key, own in data.items() if not (chosen.every and key == "censor")}
+    data = data | {key: _relative(data[key], folder) for key in ("file", "samples") if key in data}
+    if "snapshots" in data:
+        data["snapshots"] = [
+            entry | {"file": _relative(entry["file"], folder)} for entry in data["snapshots"]
+        ]
+    if "columns" in data and not isinstance(data["columns"], list):
+        data["columns"] = {
+            name: column for name, column in data["columns"].items() if name != column
+        }
+    sections = {
+        **model,
         (
             "[data]                                    # `charsens inspect FILE` lists the other "
             "columns"

@@ -3,7 +3,8 @@ marker.
 """
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -20,7 +21,9 @@ from charsens.errors import InputError, listed
 
 # Of more variables than this, only the wanted ones and the first few are read.
 _ALL_VARIABLES = 100
-_SHOWN = 10
+_SHOWN, _COMPONENTS = 10, 50
+# UMAP and t-SNE are not among them, as they keep no distances.
+_LATENT = re.compile(r"(?i)^obsm/.*(pca|scvi|latent|lsi|harmony)")
 _VALUES_AT_ONCE = 2**22
 _SYMBOLS = re.compile(
     r"(?i)(gene|feature|marker|hgnc|mgi)?[ _.]?(short_)?(symbol|name|gene|marker)s?"
@@ -28,10 +31,33 @@ _SYMBOLS = re.compile(
 
 
 def read_h5ad(path: Path, source: str, request: Request) -> Table:
+    with _opened(path, source) as file:
+        return _table(file, source, request)
+
+
+def coordinates(path: Path, sheet: str | None) -> list[str]:
+    """The columns in which a flow is best learned: those of the `sheet`, or else of the principal
+    components or another latent space, or else the variables if they are few.
+    """
+    with _opened(path, str(path)) as file:
+        matrices = _matrices(file)
+        latent = sorted(filter(_LATENT.search, matrices), key=lambda name: name != "obsm/X_pca")
+        name = _matrix_named(matrices, sheet, str(path)) if sheet or not latent else latent[0]
+        names = [column.name for column in _variables_of(file, name)] if name else []
+    if not names or (len(names) > _ALL_VARIABLES and not str(name).startswith("obsm/")):
+        raise InputError(
+            f"{path}: {name or 'X'} has {len(names):,} variables, and a flow is learned in tens. "
+            "Save principal components in obsm (scanpy.pp.pca), or name columns with --observe."
+        )
+    return names[:_COMPONENTS] if str(name).startswith("obsm/") else names
+
+
+@contextmanager
+def _opened(path: Path, source: str) -> Iterator[h5py.File]:
     with path.open("rb") as stream:
         try:
             with h5py.File(stream, "r") as file:
-                return _table(file, source, request)
+                yield file
         except _MissingFilter as error:
             raise InputError(
                 f"{source}: {error}, which is not installed. Install it with `pip install "
@@ -54,13 +80,7 @@ def read_h5ad(path: Path, source: str, request: Request) -> Table:
 
 def _table(file: h5py.File, source: str, request: Request) -> Table:
     obs, matrices = _inside(file, "obs"), _matrices(file)
-    wanted = str(request.sheet or "X")
-    chosen = next((name for name in matrices if wanted in (name, name.partition("/")[2])), None)
-    if chosen is None and request.sheet is not None:
-        raise InputError(
-            f"{source}: there is no layer {request.sheet!r}. Set sheet to one of: "
-            f"{listed(matrices)}."
-        )
+    chosen = _matrix_named(matrices, request.sheet, source)
     index = _inside(obs, _text(obs.attrs["_index"]))
     count = len(_inside(index, "values") if isinstance(index, h5py.Group) else index)
     check_rows(source, count)
@@ -85,6 +105,16 @@ def _table(file: h5py.File, source: str, request: Request) -> Table:
             notes.append(f"{len(kept)} of its {len(own):,} variables were read")
     table = from_memory(pd.DataFrame(dict(enumerate(values))), request, source)
     return replace(table, columns=columns, unit="cell", form="AnnData", notes=tuple(notes))
+
+
+def _matrix_named(matrices: dict[str, str], sheet: str | int | None, source: str) -> str | None:
+    wanted = str(sheet or "X")
+    chosen = next((name for name in matrices if wanted in (name, name.partition("/")[2])), None)
+    if chosen is None and sheet is not None:
+        raise InputError(
+            f"{source}: there is no layer {sheet!r}. Set sheet to one of: {listed(matrices)}."
+        )
+    return chosen
 
 
 def _matrices(file: h5py.File) -> dict[str, str]:
