@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 from charsens.errors import listed
 from charsens.reports.error_sources import main_limit
+from charsens.results.baselines import BEATS, PATHS, against_baselines
 from charsens.results.fit import FitResult
 from charsens.results.flow import FlowResult, FlowSummary
 from charsens.results.stored import Result
 from charsens.results.sweep import SweepResult
 from charsens.results.validation import ValidationResult
 from charsens.results.warnings import Code
-from charsens.transport.verdict import PATHS, against_baselines
 
 GOOD, DOUBTFUL, BAD = "good", "doubtful", "bad"
 FREE, AT_BOUND, POORLY_DETERMINED = "not determined", "at a bound", "poorly determined"
@@ -146,9 +146,8 @@ def _of_flow(summary: FlowSummary) -> Verdict:
         return Verdict(DOUBTFUL, "The flow could not be compared with a baseline.")
     where = "the held-out snapshots" if summary.held_out else "snapshots that its trials left out"
     figures = f"{found.name} at {where}: W₁ is {found.model:.3g} against {found.baseline:.3g}."
-    if (code := Code.NO_BETTER_THAN_BASELINE) in codes:
-        return Verdict(DOUBTFUL, f"The flow does not beat {figures}", code)
-    return Verdict(GOOD, f"The flow beats {figures}")
+    doubt = Code.NO_BETTER_THAN_BASELINE if found.outcome != BEATS else None
+    return Verdict(DOUBTFUL if doubt else GOOD, f"The flow {found.outcome} {figures}", doubt)
 
 
 def _of_fit(result: FitResult) -> Verdict:

@@ -36,10 +36,6 @@ class Baselines:
     w1_nearest: float | None = None  # from the nearest snapshot in time
     w1_lines: float | None = None  # from straight lines between optimally paired rows
 
-    @property
-    def best(self) -> float | None:
-        return min((w1 for w1 in (self.w1_nearest, self.w1_lines) if w1 is not None), default=None)
-
 
 @dataclass(frozen=True, kw_only=True)
 class SnapshotScore(Distances):

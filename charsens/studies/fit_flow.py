@@ -14,6 +14,7 @@ import numpy as np
 
 from charsens.errors import InputError, quoted
 from charsens.objective.hold_out import thinned
+from charsens.results.baselines import baseline_warnings
 from charsens.results.flow import FlowResult, FlowSummary, Learned
 from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec
@@ -26,7 +27,6 @@ from charsens.transport.forecast import Flow
 from charsens.transport.projection import project
 from charsens.transport.reading import read_fitted
 from charsens.transport.series import Series
-from charsens.transport.verdict import baseline_warnings
 from charsens.workers.pools import Workers
 
 _COARSE = 0.15  # a step error, in the data's spread

@@ -15,6 +15,7 @@ from charsens.errors import InputError, listed
 from charsens.objective.hold_out import clouds_of, thinned
 from charsens.objective.problem import Problem
 from charsens.objective.reading import read_measured
+from charsens.results.baselines import baseline_warnings
 from charsens.results.data import DataReport
 from charsens.results.fit import FitResult
 from charsens.results.flow import FlowResult, Forecast
@@ -33,7 +34,6 @@ from charsens.studies.recording import stored_spec
 from charsens.studies.simulate import checked_sampler
 from charsens.studies.stored_fits import doubts, fit_result, stored_fit
 from charsens.transport.reading import read_dataset
-from charsens.transport.verdict import baseline_warnings
 from charsens.transport.wasserstein import baselines
 from charsens.workers.session import session
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.errors import InputError, listed
+from charsens.results.baselines import PATHS
 from charsens.results.flow import FlowResult, Rows
 from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec, named_errors
 from charsens.transport.forecast import Flow
 from charsens.transport.reading import complete_rows, read_dataset
-from charsens.transport.verdict import PATHS
 from charsens.transport.wasserstein import chosen
 
 

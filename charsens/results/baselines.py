@@ -8,6 +8,8 @@ import numpy as np
 from charsens.results.flow import Forecast
 from charsens.results.warnings import Code, Notice, notice
 
+BEATS = "beats"
+_CLEARLY = 0.98  # W₁ from a thousand rows scatters by about the rest
 PATHS = (
     "Snapshots alone do not determine single paths: other fields move the same clouds along other "
     "routes."
@@ -20,6 +22,12 @@ class Comparison(NamedTuple):
     model: float
     baseline: float
     name: str  # of the baseline
+
+    @property
+    def outcome(self) -> str:
+        if self.model < _CLEARLY * self.baseline:
+            return BEATS
+        return "does not clearly beat" if self.model < self.baseline else "does not beat"
 
 
 def against_baselines(forecasts: Sequence[Forecast]) -> Comparison | None:
@@ -37,10 +45,10 @@ def against_baselines(forecasts: Sequence[Forecast]) -> Comparison | None:
 
 def baseline_warnings(forecasts: Sequence[Forecast], model: str, which: str) -> list[Notice]:
     found = against_baselines(forecasts)
-    if not found or found.model < found.baseline:
+    if not found or found.outcome == BEATS:
         return []
     cause = (
-        f"At {which}, {model} does not beat {found.name}: its mean W₁ is {found.model:.3g}, "
+        f"At {which}, {model} {found.outcome} {found.name}: its mean W₁ is {found.model:.3g}, "
         f"against {found.baseline:.3g}."
     )
     remedy = "Take what it shows between the snapshots as a guess, and measure at closer times."
