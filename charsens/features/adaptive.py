@@ -6,9 +6,10 @@ function that changes quickly where the rows are dense.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, combinations
+from itertools import chain, cycle, islice
+from math import comb
 from statistics import NormalDist
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from charsens.arrays import Array
 from charsens.expressions.graph import Value, apply, symbol
 
 Number = TypeVar("Number")
+Pairs: TypeAlias = Sequence[tuple[int, int]]
 STRAIGHT = 0.01  # a bend at which asinh is a line
 # For n rows there are 2.5 ∛n + 3 steps, the rate of a histogram's bins, and at most so many. The
 # moments of so many snapshots are kept below the last. `make efficiency` checks these.
 _MOST_STEPS, _MOST_SNAPSHOTS, _MOST_MOMENTS = 16, 250, 1500
+ALL_JOINED = 8  # so many quantities at most get a cross moment for every pair
 _RICHLY_JOINED = 3  # so many quantities at most get cross moments beyond the second
 
 
@@ -67,12 +70,44 @@ def plain_shape(count: int, gain: float = 1.0) -> Shape[float]:
     )
 
 
-def steps_for(rows: Sequence[int], quantities: int) -> int:
+def is_crowded(rows: Sequence[int], quantities: int) -> bool:
+    """Whether all the second moments of so many quantities are too many to work with."""
+    moments = min(len(rows), _MOST_SNAPSHOTS) * quantities * (quantities + 3) // 2
+    return quantities > ALL_JOINED and moments > _MOST_MOMENTS
+
+
+def pairs_for(rows: Sequence[int], quantities: int) -> int:
+    """All pairs of a few quantities. Of more, one or two for each, as there is room."""
+    if quantities <= ALL_JOINED:
+        return comb(quantities, 2)
+    room = _MOST_MOMENTS // int(np.clip(len(rows), 1, _MOST_SNAPSHOTS)) - 4 * quantities
+    return int(np.clip(room, quantities, max(2 * quantities, comb(ALL_JOINED, 2))))
+
+
+def closest_pairs(coupling: Array, count: int) -> list[tuple[int, int]]:
+    """In turns, each quantity takes the one most closely coupled to it that it has not yet.
+
+    Among equals it takes the next in the list, so a factor that is common to all shows too.
+    """
+    size, pairs = len(coupling), set[tuple[int, int]]()
+    later = [np.roll(np.arange(size), -index)[1:] for index in range(size)]
+    wishes = [
+        others[np.argsort(-row[others], kind="stable")].tolist()
+        for row, others in zip(coupling.round(9), later)
+    ]
+    for index in cycle(range(size)):
+        if len(pairs) >= min(count, comb(size, 2)):
+            break
+        wanted = ((min(index, other), max(index, other)) for other in wishes[index])
+        pairs.update(list(islice((pair for pair in wanted if pair not in pairs), 1)))
+    return sorted(pairs)
+
+
+def steps_for(rows: Sequence[int], quantities: int, pairs: int) -> int:
     """As many as the rows can fill, and as keep the moments few enough to work with."""
     # More snapshots than this are pooled into windows.
-    room = (
-        _MOST_MOMENTS // min(len(rows), _MOST_SNAPSHOTS) - _joint_count(quantities)
-    ) // quantities - 2
+    joint = pairs * (4 if quantities <= _RICHLY_JOINED else 1)
+    room = (_MOST_MOMENTS // min(len(rows), _MOST_SNAPSHOTS) - joint) // quantities - 2
     return int(np.clip(min(2.5 * np.mean(rows) ** (1 / 3) + 3, room), 1, _MOST_STEPS))
 
 
@@ -80,12 +115,12 @@ def steps_among(features: Sequence[str], quantities: int) -> int:
     return sum(name.startswith("cdf") for name in features) // quantities
 
 
-def _joint_count(quantities: int) -> int:
-    return quantities * (quantities - 1) // 2 * (4 if quantities <= _RICHLY_JOINED else 1)
+def pairs_among(features: Sequence[str]) -> int:
+    return sum(name.startswith("level(") and ")*level(" in name for name in features)
 
 
 def adaptive_features(
-    names: Sequence[str], bases: Sequence[Value], count: int
+    names: Sequence[str], bases: Sequence[Value], count: int, pairs: Pairs
 ) -> tuple[list[tuple[str, Value]], dict[Value, float]]:
     """The features of standardised bases, and their constants with plain values."""
     members = list[tuple[str, Value]]()
@@ -101,11 +136,14 @@ def adaptive_features(
         members += [(f"level({name})", tamed), (f"spread({name})", tamed * tamed)]
         for place, (knot, slope) in enumerate(zip(shape.knots, shape.slopes), 1):
             members.append((f"cdf{place}({name})", 0.5 - 0.5 * apply("tanh", (u - knot) * slope)))
-    return [*members, *_joint(names, straight)], constants
+    return [*members, *_joint(names, straight, pairs)], constants
 
 
-def _joint(names: Sequence[str], straight: Sequence[Value]) -> Iterator[tuple[str, Value]]:
-    for (one, u), (other, v) in combinations(zip(names, straight), 2):
+def _joint(
+    names: Sequence[str], straight: Sequence[Value], pairs: Pairs
+) -> Iterator[tuple[str, Value]]:
+    for i, j in pairs:
+        one, u, other, v = names[i], straight[i], names[j], straight[j]
         yield f"level({one})*level({other})", u * v
         if len(names) <= _RICHLY_JOINED:
             yield f"spread({one})*level({other})", u * u * v

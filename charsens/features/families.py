@@ -11,7 +11,7 @@ import numpy as np
 from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.graph import ONE, ZERO, Value, apply
-from charsens.features.adaptive import adaptive_features
+from charsens.features.adaptive import Pairs, adaptive_features
 from charsens.features.feature_set import Features, frame_symbols
 
 # Knots and bins span this many standard deviations on each side, or else the spec's range.
@@ -76,12 +76,14 @@ def build_family(
     bases: Sequence[Value],
     size: int,
     span: Sequence[float] | None = None,
+    pairs: Pairs = (),
 ) -> Features:
+    """`pairs` are the bases that `auto` joins."""
     constants = frame_symbols(len(bases))
     standard = [(base - c) / s for base, c, s in zip(bases, constants, constants[len(bases) :])]
     shapes: dict[Value, float] = {}
     if family == "auto":
-        every, shapes = adaptive_features(names, standard, size)
+        every, shapes = adaptive_features(names, standard, size, pairs)
         members = iter(every)
     elif family == "moments":
         members = moments(names, standard, size)

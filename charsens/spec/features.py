@@ -1,18 +1,22 @@
 """A spec's [features] table as test functions."""
 
 from collections.abc import Collection, Sequence
+from statistics import median
 
 from charsens import limits
 from charsens.errors import InputError, listed
 from charsens.expressions.graph import Value, symbols_in
 from charsens.expressions.parse import parse
 from charsens.expressions.references import TIME_NAME
-from charsens.features.adaptive import steps_for
+from charsens.features.adaptive import closest_pairs, is_crowded, pairs_for, steps_for
 from charsens.features.families import DEFAULT_SIZE, build_family
 from charsens.features.feature_set import Features
+from charsens.models.coupling import coupling
 from charsens.models.population import Population
 from charsens.spec import schema
 from charsens.spec.calls import table_calls
+
+_ROWS_FOR_SHAPES = 20  # in a usual snapshot
 
 
 def features_for(
@@ -73,11 +77,16 @@ def build_features(
         )
     # Two moments cannot tell a mixture from a wide law, nor frequent bursts from large ones.
     shaped = population.jumps or (population.strata and population.strata.mixtures)
-    mixed = shaped and rows and not (table.order or table.range)
-    family = table.family or ("auto" if mixed else "moments")
-    usual = steps_for(rows, len(names)) if family == "auto" and rows else DEFAULT_SIZE[family]
-    size = table.order or table.count or usual
-    return build_family(family, names, _parsed(names, "features.of", population), size, table.range)
+    crowded = is_crowded(rows, len(names)) and median(rows) >= _ROWS_FOR_SHAPES
+    adapts = (shaped or crowded) and rows and not (table.order or table.range)
+    family = table.family or ("auto" if adapts else "moments")
+    bases, size = _parsed(names, "features.of", population), table.order or table.count
+    if family != "auto":
+        return build_family(family, names, bases, size or DEFAULT_SIZE[family], table.range)
+    count = pairs_for(rows, len(names)) if table.pairs is None else table.pairs
+    pairs = closest_pairs(coupling(population, bases), count)
+    usual = steps_for(rows, len(names), len(pairs)) if rows else DEFAULT_SIZE[family]
+    return build_family(family, names, bases, size or usual, pairs=pairs)
 
 
 def _parsed(texts: Sequence[str], place: str, population: Population) -> list[Value]:

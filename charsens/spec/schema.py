@@ -96,6 +96,7 @@ class Features(Section):
     of: Expressions | None = None
     order: Annotated[Count, Field(le=32)] | None = None
     count: Annotated[Count, Field(le=limits.FEATURES)] | None = None
+    pairs: Annotated[Whole, Field(ge=0)] | None = None
     range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
 
 

@@ -179,6 +179,8 @@ def _check_features(features: schema.Features) -> None:
             f'features.{key}: family = "auto" chooses that from the data. Remove it, or name '
             "another family."
         )
+    if features.pairs is not None and features.family != "auto":
+        raise InputError('features.pairs is for family = "auto". Set that, or remove it.')
     if features.range and features.range[0] >= features.range[1]:
         raise InputError(f"features.range = {features.range} should be [low, high].")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from charsens.errors import InputError, quoted
-from charsens.features.adaptive import steps_among
+from charsens.features.adaptive import ALL_JOINED, pairs_among, steps_among
 from charsens.inference.neighbourhood import Neighbourhood, neighbourhoods
 from charsens.objective.problem import InitialSample, Problem, assemble
 from charsens.objective.reading import problem_with
@@ -53,14 +53,14 @@ def fit_result(run: Run) -> FitResult:
 
 
 def _spec_of(result: FitResult) -> Spec:
-    """With as many steps in `auto` features as the run has, since that was chosen from its data."""
+    """With the steps and pairs of the run's `auto` features, which were chosen from its data."""
     spec = stored_spec(result)
     features = spec.document.features
     if features.family != "auto" or not features.of:
         return spec
-    return spec.changed(
-        {"features.count": steps_among(result.snapshots.features, len(features.of))}
-    )
+    names, quantities = result.snapshots.features, len(features.of)
+    pairs = {"features.pairs": pairs_among(names)} if quantities > ALL_JOINED else {}
+    return spec.changed({"features.count": steps_among(names, quantities), **pairs})
 
 
 def stored_fit(run: Run) -> tuple[Problem, Search]:
@@ -108,6 +108,8 @@ def resumed_state(
             f"else, fit {run.folder}/spec.toml anew."
         )
     spec = stored_spec(run.result)
+    if len(spec.document.features.of or ()) > ALL_JOINED:  # a release joined every pair
+        spec = _spec_of(fit_result(run))
     # A run that does not name these was begun by a release that had no other choice.
     only = {"search": "local", "discrepancy": "none"}
     earlier = {
