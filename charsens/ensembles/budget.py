@@ -17,8 +17,8 @@ PROBE_PARTICLES = 256
 _LARGE = 150
 _FOR_PROFILES = 2_000_000  # solves, which take about a second
 _MANY = 20  # parameters, from which a profile of each costs far more than the fit
-# A particle of the neural model costs about so many of a small model's; one with learned terms,
-# one for every so many weights.
+# A particle with a reverse pass costs about so many of a small model's; one with networks that are
+# written out, one for every so many weights.
 _NETWORK_COST, _WEIGHTS_PER_COST = 64, 8
 _JUMP_COST = 16  # of a simulated jump process's, with some hundreds of reactions
 # No check takes fewer, however costly its particles.
@@ -40,7 +40,7 @@ class Budget:
     def of(cls, experiment: Experiment, sensitivity: str) -> "Budget":
         population = experiment.population.for_solver
         weights = sum(term.weights for term in population.terms)
-        cost = _NETWORK_COST if population.network else max(1, weights // _WEIGHTS_PER_COST)
+        cost = _NETWORK_COST if population.layered else max(1, weights // _WEIGHTS_PER_COST)
         if experiment.simulates_jumps:
             return cls(experiment, _JUMP_COST, False)
         many = len(population.states) * len(population.fitted) > _LARGE

@@ -197,7 +197,7 @@ def can_be_chaotic(population: Population) -> bool:
         return False
     maps = symbols_in(own.shape for own in (*dosing.scheduled, *dosing.timed))
     if (
-        population.network
+        population.layered
         or set(maps) & set(states)
         or (population.events and not population.noise)
     ):

@@ -327,7 +327,7 @@ class Ensemble(ABC):
             for i, name in enumerate(population.sampled)
         }
         return {
-            **dict(zip(population.written, parameters)),
+            **population.parameter_inputs(parameters),
             **population.draw_values(points),
             **sampled,
         }

@@ -63,7 +63,7 @@ def diagnosed(
     with suppress(InputError), np.errstate(all="ignore"):
         if unsteady and (names := _drifting(experiment, parameters, batch, resolution)):
             return DivergenceError(f"{error} The states that keep moving: {listed(names)}.")
-        if moments.diverged.any() and not experiment.population.network:
+        if moments.diverged.any() and not experiment.population.layered:
             snapshot = int(np.flatnonzero(moments.diverged)[0])
             if cause := _undefined(
                 experiment.unconstrained(), snapshot, parameters, batch, resolution

@@ -16,7 +16,7 @@ def ensemble_of_paths(experiment: Experiment, sensitivity: str, baseline: bool) 
             experiment, sensitivity
         )
     # Forward sensitivities cost a solve for each parameter, and a reverse pass one for each moment.
-    if experiment.population.network:
+    if experiment.population.layered:
         return ReverseEnsemble(experiment, sensitivity)
     branches = sensitivity == "pathwise" and may_branch(experiment.population)
     return (BranchingEnsemble if branches else ForwardEnsemble)(experiment, sensitivity, baseline)

@@ -13,12 +13,14 @@ import numpy as np
 
 from charsens import limits
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch
+from charsens.ensembles.batch import Batch, Stream, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.estimators import CROSSED, SPLIT
+from charsens.ensembles.formula import Formula
+from charsens.ensembles.network_fields import FieldWithTerms, Stretch, WholeField
 from charsens.ensembles.schedule import with_steps
-from charsens.errors import ComputationError, InputError
-from charsens.expressions.derive import JUMP, has_jump, partials
+from charsens.errors import InputError
+from charsens.expressions.derive import JUMP, has_jump
 from charsens.expressions.graph import ZERO, Value, evaluate, substitute, symbol
 from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import tabulate
@@ -27,43 +29,15 @@ from charsens.models.noise import NOISE_STEP, in_turn, normal_symbol
 from charsens.qmc.brownian import Path, Tree
 from charsens.results.targets import Targets
 from charsens.results.trace import Resolution
-from charsens.solver import layers, network
 from charsens.solver.layers import Pull
-from charsens.solver.matrix_products import BLOCK
 from charsens.solver.program import DIVERGED
 from charsens.solver.propagation import AIM
 from charsens.solver.segments import Segment
 from charsens.solver.statistics import Statistics
 
-_TAPE_BYTES = 2**31
 _FACTOR = symbol("dose factor")
+_STIFF_STEPS = 200  # from one stop to the next, at the loosest tolerance
 _PIECE, _TAPED_PIECE = 4096, 512
-
-
-class _Formula:
-    """A link that is given by expressions."""
-
-    def __init__(self, values: Sequence[Value], ensemble: Ensemble) -> None:
-        population = ensemble.experiment.population
-        self.values = values
-        self.states = len(population.states)
-        self.parameters = len(population.fitted)
-        rows = partials(values, [symbol(name) for name in (*population.states, *population.named)])
-        self.slopes = [slope for by_input in zip(*rows) for slope in by_input]
-
-    def jacobian(self, inputs: dict[str, Any], count: int) -> Array:
-        """Outputs × states and named parameters × particles."""
-        return tabulate(self.slopes, inputs, count).reshape(len(self.values), -1, count)
-
-    def split(self, slopes: Array) -> tuple[Array, Array]:
-        gradient = np.zeros((len(slopes), self.parameters))
-        gradient[:, : slopes.shape[1] - self.states] = slopes[:, self.states :].sum(axis=2)
-        return slopes[:, : self.states], gradient
-
-    def pull(self, inputs: dict[str, Any], adjoints: Array) -> tuple[Array, Array]:
-        return self.split(
-            np.einsum("ron,oin->rin", adjoints, self.jacobian(inputs, adjoints.shape[2]))
-        )
 
 
 class _Piece(NamedTuple):
@@ -82,25 +56,25 @@ class ReverseEnsemble(Ensemble):
     def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool = False) -> None:
         super().__init__(experiment, sensitivity, baseline)
         population = experiment.population
-        assert population.network
-        self._net = layers.describe(population.network.sizes)
-        self._start = _Formula(population.initial, self)
-        self._features = _Formula(self.features_of_state, self)
+        self._field = (WholeField if population.network else FieldWithTerms)(population)
+        self.most_steps = limits.ADAPTIVE_STEPS // 10  # of one segment
+        self._start = Formula(population.initial, population)
+        self._features = Formula(self.features_of_state, population)
         states, dosing = population.state_symbols, population.dosing
-        self._inflow = _Formula([dosing.inflow(y) for y in states], self)
         self._doses = [
-            _Formula([y + _FACTOR * kind.shape if y is kind.target else y for y in states], self)
+            Formula(
+                [y + _FACTOR * kind.shape if y is kind.target else y for y in states], population
+            )
             for kind in dosing.scheduled
         ]
         diffusions = population.noise.diffusion_steps() if population.noise else []
         self._diffusions = [
-            _Formula([new.get(y, y) for y in states], self)
+            Formula([new.get(y, y) for y in states], population)
             for new in map(in_turn, (diffusions, diffusions[::-1]))
         ]
         for diffusion in self._diffusions:
             # From a kink in Stratonovich's correction.
             diffusion.slopes = substitute(diffusion.slopes, {JUMP: ZERO})
-        self._tapes: dict[int | None, Array] = {}
 
     def _moments(
         self,
@@ -172,11 +146,16 @@ class ReverseEnsemble(Ensemble):
     def compile(self) -> None:
         if has_jump(self._features.slopes):
             raise InputError(
-                'features: the neural model needs continuous features. Use features.family = "cdf".'
+                "features: a network's reverse pass needs continuous features. Use "
+                'features.family = "cdf".'
             )
-        if any(has_jump(formula.slopes) for formula in (self._start, self._inflow, *self._doses)):
+        if any(
+            has_jump(formula.slopes)
+            for formula in (self._start, *self._field.formulas, *self._doses)
+        ):
             raise InputError(
-                "The neural model cannot follow a step() that a fitted parameter moves. Use "
+                "A network's reverse pass cannot follow a step() that a fitted parameter moves. "
+                "Use "
                 "sigmoid()."
             )
 
@@ -238,8 +217,6 @@ class ReverseEnsemble(Ensemble):
     ) -> Iterator[_Piece]:
         population, line = self.experiment.population, with_steps(self.timeline, resolution)
         size = _TAPED_PIECE if taped else _PIECE
-        # The inner loops walk the weights by address.
-        weights = np.ascontiguousarray(parameters[len(population.named) :])
         part = part or range(batch.particles)
         for first in part[::size]:
             count = min(size, part.stop - first)
@@ -258,11 +235,11 @@ class ReverseEnsemble(Ensemble):
                 if population.named:
                     path.append(partial(self._start.pull, inputs))
                 for segment in line.segments[begin:end]:
-                    for diffusion, noise in (
+                    for turn, (diffusion, noise) in enumerate(
                         self._turns(segment, paths) if segment[Segment.STEPS] else ()
                     ):
                         state, pull = self._cross(
-                            weights, state, inputs, segment, next(tapes) if taped else None
+                            parameters, state, inputs, segment, turn, next(tapes) if taped else None
                         )
                         path.append(pull)
                         if diffusion:
@@ -298,7 +275,7 @@ class ReverseEnsemble(Ensemble):
 
     def _turns(
         self, segment: Array, paths: Callable[[int, int], Path]
-    ) -> Iterator[tuple[_Formula | None, dict[str, Any]]]:
+    ) -> Iterator[tuple[Formula | None, dict[str, Any]]]:
         """For each crossing of the segment, any diffusion that follows and what that reads."""
         diffusions, level, first, *tree = map(
             int,
@@ -327,67 +304,42 @@ class ReverseEnsemble(Ensemble):
             )
 
     def _cross(
-        self, weights: Array, state: Array, inputs: dict[str, Any], segment: Array, tape: int | None
+        self,
+        parameters: Array,
+        state: Array,
+        inputs: dict[str, Any],
+        segment: Array,
+        turn: int,
+        tape: int | None,
     ) -> tuple[Array, Pull]:
         """The states at the segment's end, and the way back if a `tape` is named.
 
         The reverse pass needs one step for all, so the steps are made as many as the hardest
         particle needs.
         """
-        population = self.experiment.population
-        (length, tolerance) = (
-            segment[Segment.END] - segment[Segment.START],
-            segment[Segment.TOLERANCE],
-        )
-        steps = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0 and not population.noise))
-        count = state.shape[1]
-        inflow = (
-            tabulate(self._inflow.values, inputs, count) if population.dosing.valves else state[:0]
-        )
+        tolerance, noisy = segment[Segment.TOLERANCE], self.experiment.population.noise
+        steps = max(int(segment[Segment.STEPS]), 2 * int(tolerance > 0 and not noisy))
+        start, end = segment[[Segment.START, Segment.END]] + turn * segment[Segment.NOISE_STEP]
         while True:
-            h = float(length / steps)
-            tapes = self._tape(tape, -(-count // BLOCK), 1 if tape is None else 4 * steps)
-            new, error = network.advance(
-                self._net, weights, steps, h, state, inflow, tapes, bool(tolerance)
-            )
+            stretch = Stretch(float(start), float(end), steps, bool(tolerance))
+            new, error, pull = self._field.cross(parameters, state, inputs, stretch, tape)
             if error <= tolerance:
-                break
+                return new, pull
             steps = int(np.ceil(steps * min((error / tolerance / AIM) ** 0.25, 8)))
-            if steps > limits.ADAPTIVE_STEPS / 10:
-                new = new * np.nan
-                break
+            if steps > self.most_steps:
+                return new * np.nan, pull
 
-        def pull(adjoints: Array) -> tuple[Array, Array]:
-            earlier, of_inflow, gradient = network.retreat(
-                self._net,
-                weights,
-                min(steps, tapes.shape[1] // 4),
-                h,
-                tapes,
-                adjoints,
-                bool(len(inflow)),
-            )
-            whole = (
-                np.pad(gradient, [(0, 0), (len(population.named), 0)])
-                if population.named
-                else gradient
-            )
-            return earlier, whole + self._inflow.pull(inputs, of_inflow)[
-                1
-            ] if population.dosing.valves else whole
 
-        return new, pull
-
-    def _tape(self, name: int | None, blocks: int, stages: int) -> Array:
-        """Tapes are kept, since fresh memory costs as much as the pass that fills it."""
-        kept = self._tapes.get(name)
-        if kept is None or len(kept) < blocks or kept.shape[1] <= stages:
-            others = sum(tapes.nbytes for other, tapes in self._tapes.items() if other != name)
-            if others + 8 * blocks * stages * self._net.rows[-1] * BLOCK > _TAPE_BYTES:
-                raise ComputationError(
-                    f"The reverse pass through {stages // 4:,} steps of this network needs too "
-                    "much memory. Raise solver.dt, lower fit.step so that the field stays gentle, "
-                    "or use a smaller network."
-                )
-            kept = self._tapes[name] = layers.new_tapes(self._net, blocks, stages)
-        return kept[:blocks]
+def suits_reverse_pass(experiment: Experiment, parameters: Array) -> bool:
+    """Whether its features are continuous, and a few paths show no stiffness."""
+    solved = experiment.instants().stratified()
+    ensemble = ReverseEnsemble(solved, "pathwise")
+    ensemble.most_steps = _STIFF_STEPS
+    try:
+        ensemble.compile()
+    except InputError:
+        return False
+    with np.errstate(all="ignore"):
+        batch = Batch(solved.ensemble_size(32), 0, Stream.SAMPLES)
+        states = ensemble.states(parameters, batch, first_resolution(solved))
+    return bool((np.abs(states) < DIVERGED).all())

@@ -133,6 +133,8 @@ def partial_derivative(value: Value, index: int) -> Value:
         return _power_slope(value, index)
     if value.op in (*CONTINUOUS, *COUNTS):
         return quantile_slope(value, index)
+    if value.op == "network":
+        return node("network slope", *args, payload=value.payload.slope(index))
     return lift(_SLOPES[value.op](value, *args)[index])
 
 

@@ -147,9 +147,7 @@ class Experiment:
     def everywhere(self, parameters: Array) -> dict[str, Any]:
         """The parameters and the known values, as arrays over the snapshots where they vary."""
         population = self.population
-        inputs = dict(zip(population.written, parameters)) | dict(
-            zip(population.known, self.known.T)
-        )
+        inputs = population.parameter_inputs(parameters) | dict(zip(population.known, self.known.T))
         return population.strata.with_levels(inputs) if population.strata else inputs
 
     def inputs(self, individuals: dict[str, Any], snapshot: int) -> dict[str, Any]:

@@ -1,6 +1,4 @@
-"""Tanh networks: as terms of the equations, or as the whole field, for which solver/network.py has
-a reverse pass.
-"""
+"""Tanh networks: as terms of the equations, or as the whole field. solver/layers.py runs them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.expressions.graph import Value, apply, dot, symbol
+from charsens.expressions.graph import Value, apply, dot, node, symbol
 
+CALL = "network"  # the operation
 SUMMARY = "A tanh network as the field, with any latent states"
 
 
@@ -23,19 +22,44 @@ class Network:
     sizes: tuple[int, ...]  # of the layers, inputs and outputs included
     name: str = ""  # by which the equations call it
     calls: tuple[tuple[Value, ...], ...] = ()  # the arguments that they give it
+    # A term is one operation of the graph, unless it is written out as sums and products.
+    written_out: bool = True
 
     @property
     def weights(self) -> int:
         return sum(rows * columns for rows, columns in self.shapes)
 
     def of(self, *inputs: Value) -> Sequence[Value]:
-        """The outputs, written out."""
+        """The outputs."""
+        if not self.written_out:
+            meaning = Network(self.sizes, self.name, written_out=False)
+            return [node(CALL, symbol(self.weights_name), *inputs, payload=meaning)]
         weights, units = map(symbol, self.weight_names()), list(inputs)
         for layer, (rows, columns) in enumerate(self.shapes):
             matrix = [[next(weights) for _ in range(columns)] for _ in range(rows)]
             active = [apply("tanh", unit) for unit in units] if layer else units
             units = [dot(active, column) + column[-1] for column in zip(*matrix)]
         return units
+
+    def __call__(self, weights: Array, *inputs: Array) -> Array:
+        """What the operation means, by NumPy."""
+        units, first = np.stack(np.broadcast_arrays(*inputs), axis=-1), 0
+        for layer, (rows, columns) in enumerate(self.shapes):
+            matrix = weights[first : (first := first + rows * columns)].reshape(rows, columns)
+            units = (np.tanh(units) if layer else units) @ matrix[:-1] + matrix[-1]
+        return np.asarray(units[..., 0])
+
+    def slope(self, argument: int) -> "Slope":
+        """The meaning of the operation's derivative by one of its arguments, the weights being the
+        first.
+        """
+        assert argument
+        return Slope(self, argument - 1)
+
+    @property
+    def weights_name(self) -> str:
+        """Of the symbol that stands for all of them."""
+        return f"weights of {self.name}"
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -58,3 +82,16 @@ class Network:
         layers = [generator.standard_normal(shape) / np.sqrt(shape[0]) for shape in self.shapes]
         layers[-1] *= 0.1
         return np.concatenate([layer.ravel() for layer in layers])
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Of a network by one input, for checks of the model. No fit's derivatives come from it."""
+
+    network: Network
+    by: int
+
+    def __call__(self, weights: Array, *inputs: Array) -> Array:
+        """By the complex step, f′(x) = Im f(x + ih)/h (Squire and Trapp 1998)."""
+        moved = (own + 1e-30j * (index == self.by) for index, own in enumerate(inputs))
+        return np.asarray(self.network(weights, *moved).imag / 1e-30)

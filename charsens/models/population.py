@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from dataclasses import field as default
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Population:
     events: tuple[Event, ...]
     network: Network | None = None
     noise: Noise | None = None
-    terms: tuple[Network, ...] = ()  # the networks that are written out in the expressions
+    terms: tuple[Network, ...] = ()  # the networks that the expressions call
     steady_state: dict[Value, Value] | None = (
         None  # what differs while the individuals settle before the start, if they do
     )
@@ -84,9 +85,24 @@ class Population:
         return (self.network,) if self.network else self.terms
 
     @property
+    def layered(self) -> bool:
+        """Whether its networks run on solver/layers.py, and so need a reverse pass."""
+        return bool(self.network) or any(not term.written_out for term in self.terms)
+
+    @property
     def written(self) -> tuple[str, ...]:
         """The fitted parameters that expressions can hold."""
-        return self.named if self.network else self.fitted
+        return self.named if self.layered else self.fitted
+
+    @cached_property
+    def weight_slices(self) -> dict[str, slice]:
+        """Among the fitted parameters, by the symbol for each network's weights."""
+        ends = np.cumsum([len(self.named), *(own.weights for own in self.networks)]).tolist()
+        return {own.weights_name: slice(*pair) for own, pair in zip(self.networks, pairwise(ends))}
+
+    def parameter_inputs(self, parameters: Array) -> dict[str, Any]:
+        weights = {name: parameters[own] for name, own in self.weight_slices.items()}
+        return dict(zip(self.written, parameters)) | weights
 
     @property
     def is_random(self) -> bool:

@@ -16,6 +16,7 @@ from charsens.ensembles.batch import first_resolution
 from charsens.ensembles.budget import Budget
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.reverse import suits_reverse_pass
 from charsens.ensembles.route import chosen_route, why_not_listable
 from charsens.ensembles.schedule import timeline, with_steps
 from charsens.errors import InputError
@@ -41,6 +42,7 @@ from charsens.spec.labels import (
     value_of,
 )
 from charsens.spec.loading import Spec
+from charsens.spec.networks import could_be_written
 from charsens.spec.parameters import (
     Beliefs,
     Spread,
@@ -286,6 +288,11 @@ def assemble(
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
     with_steps(timeline(experiment.instants().stratified()), first_resolution(experiment))
+    if could_be_written(document, population) and not suits_reverse_pass(
+        experiment, parameters.start
+    ):
+        written = spec.changed({"solver.networks": "written"})
+        return assemble(written, sample, keys, data, features, windows, matched)
     if population.jumps:
         experiment = replace(experiment, method=_route(experiment, parameters.best_known, data))
     if document.fit.sensitivity != "pathwise":

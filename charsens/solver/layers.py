@@ -34,6 +34,7 @@ helper(aligned)
 # From adjoints (rows × outputs × particles) to those of the inputs, and to rows × parameters.
 Pull: TypeAlias = Callable[[Array], tuple[Array, Array]]
 _TANH_WIDTH = 4 * LANES  # more registers would spill
+_FOR_A_THREAD = 50_000  # the work that takes about as long as waking one
 _CHUNK = 4  # blocks whose gradients are summed by one thread
 
 
@@ -192,10 +193,15 @@ def kernels(function: Any, scalars: tuple[Any, ...], *dimensions: int) -> dict[b
     return {parallel: Kernel(function, signature, parallel=parallel) for parallel in (False, True)}
 
 
-def each_block(kernel: dict[bool, Kernel], shared: tuple[Any, ...], *arrays: Array) -> None:
-    """The threads share out the first array's rows."""
+def each_block(
+    kernel: dict[bool, Kernel],
+    shared: tuple[Any, ...],
+    *arrays: Array,
+    work: int = _FOR_A_THREAD**2,
+) -> None:
+    """The threads share out the first array's rows. The `work` is in weights × blocks."""
     threads.check_stop()
-    with team(len(arrays[0])) as size:
+    with team(min(len(arrays[0]), 1 + work // _FOR_A_THREAD)) as size:
         kernel[size > 1](*shared, *arrays)
 
 
@@ -213,14 +219,39 @@ def evaluate(net: Net, weights: Array, inputs: Array) -> tuple[Array, Pull]:
     first = -room.ctypes.data // 8 % LANES
     tapes = room[first : first + blocks * rows * BLOCK].reshape(blocks, rows, BLOCK)
     outputs = np.empty((net.sizes[-1], inputs.shape[1]))
-    each_block(_FORWARD, (net, weights), tapes, inputs, outputs)
+    each_block(_FORWARD, (net, weights), tapes, inputs, outputs, work=blocks * len(weights))
 
     def pull(adjoints: Array) -> tuple[Array, Array]:
+        if len(adjoints) > 1 and net.sizes[-1] == 1:
+            return _pull_rows(net, weights, tapes, adjoints[:, 0])
         earlier = np.empty((len(adjoints), *inputs.shape))
         gradients = np.empty((-(-blocks // _CHUNK), len(adjoints), len(weights)))
+        arrays = gradients, tapes, np.ascontiguousarray(adjoints), earlier
         each_block(
-            _BACKWARD, (net, weights), gradients, tapes, np.ascontiguousarray(adjoints), earlier
+            _BACKWARD, (net, weights), *arrays, work=2 * len(adjoints) * blocks * len(weights)
         )
         return earlier, gradients.sum(axis=0)
 
     return outputs, pull
+
+
+def _pull_rows(net: Net, weights: Array, tapes: Array, factors: Array) -> tuple[Array, Array]:
+    """With one output, every row's cotangents are a multiple of the same ones.
+
+    So those are taken back once, and each layer's gradients are a single matrix product.
+    """
+    rows, count = factors.shape
+    tape = tapes.swapaxes(0, 1).reshape(tapes.shape[1], -1)[:, :count]
+    delta, gradients = np.ones((1, count)), np.empty((rows, len(weights)))
+    for layer in range(len(net.sizes) - 2, -1, -1):
+        inputs = tape[net.rows[layer] : net.rows[layer + 1]]
+        own = slice(net.offsets[layer], net.offsets[layer + 1])
+        if len(inputs) * len(delta) <= rows * min(len(inputs), len(delta)):
+            gradients[:, own] = factors @ (inputs[:, None] * delta).reshape(-1, count).T
+        else:
+            gradients[:, own] = (inputs @ (factors[:, None] * delta).swapaxes(1, 2)).reshape(
+                rows, -1
+            )
+        delta = weights[own].reshape(len(inputs), -1)[:-1] @ delta
+        delta *= 1 - inputs[:-1] ** 2 if layer else 1.0
+    return factors[:, None] * delta, gradients

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from charsens import limits
 from charsens.errors import InputError
 from charsens.expressions.distributions import COUNTS, quantile
 from charsens.expressions.graph import LIMIT, Value, apply, less, substitute, symbol
@@ -36,6 +35,15 @@ def table_calls(tables: Mapping[str, Spline]) -> dict[str, Call]:
     }
 
 
+def terms_of(model: Model, written_out: bool = True) -> dict[str, Network]:
+    for name in (name for name in model.networks if name in _TAKEN):
+        raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
+    return {
+        name: Network((own.inputs, *own.hidden, 1), name, written_out=written_out)
+        for name, own in model.networks.items()
+    }
+
+
 def _off_negative(mean: Value) -> Value:
     """A state that decays to 0 can end just below it, by the solver's error."""
     return apply("select", less(mean, 0.0) & less(-_SLIGHT, mean), 0.0, mean, payload=LIMIT)
@@ -54,13 +62,17 @@ class Calls:
         resolve: Callable[[Value, str], Value],
         standard: Callable[[str, str], Value],
         tables: Mapping[str, Spline],
+        written_out: bool,
     ) -> None:
         for name in (name for name in tables if name in _TAKEN):
             raise InputError(f"tables.{name} has the name of a function. Rename it.")
         self.tables = table_calls(tables)
         self.spreads, self._resolve, self._standard = spreads, resolve, standard
         self.mixtures, self.picks = list[Mixture](), list[tuple[str, Value, int]]()
-        self.terms, self._arguments = self._terms(model), dict[str, dict[tuple[Value, ...], None]]()
+        self.terms, self._arguments = (
+            terms_of(model, written_out),
+            dict[str, dict[tuple[Value, ...], None]](),
+        )
 
     def at(self, place: str) -> dict[str, Call]:
         def discrete(function: str, *args: Value) -> Value:
@@ -106,21 +118,6 @@ class Calls:
                 for name, own in self.terms.items()
             },
         }
-
-    def _terms(self, model: Model) -> dict[str, Network]:
-        terms = {
-            name: Network((own.inputs, *own.hidden, 1), name)
-            for name, own in model.networks.items()
-        }
-        for name in (name for name in terms if name in _TAKEN):
-            raise InputError(f"model.networks.{name} has the name of a function. Rename it.")
-        if (weights := sum(term.weights for term in terms.values())) > limits.TERM_WEIGHTS:
-            raise InputError(
-                f"[model.networks] has {weights:,} weights and the limit is "
-                f'{limits.TERM_WEIGHTS:,}. Use narrower layers, or builtin = "neural" for a large '
-                "network as the whole field."
-            )
-        return terms
 
     def called_terms(self, written_out: Mapping[Value, Value]) -> tuple[Network, ...]:
         for name in (name for name in self.terms if name not in self._arguments):

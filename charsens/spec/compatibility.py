@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from charsens.errors import InputError
 from charsens.expressions.graph import ZERO, Value, moved_by, ordered, symbol, symbols_in
+from charsens.models.network import CALL
 from charsens.models.population import Population
 from charsens.models.switches import JUMPING, Event
 from charsens.models.weighting import LOG_WEIGHT, OFFSPRING
@@ -26,6 +27,10 @@ class Feature(Enum):
     STEADY_STATE = "`[model.steady_state]`"
     NEURAL = '`builtin = "neural"`'
     TERMS = "`[model.networks]`"
+    LAYERS = '`builtin = "neural"`, or `[model.networks]` of over 1,000 weights'
+    SWITCHES = "an equation that jumps at a state's level, or at a fitted or random time"
+    TABLES = "an equation that calls `[tables]`"
+    OTHER_CALLS = "a network that is called outside the equations"
     MIXTURE = "`bernoulli()` or `categorical()`"
     QUANTILES = "`poisson()`, `binomial()`, `gamma()` or `beta()`"
     BY = "a parameter's `by`"
@@ -75,7 +80,7 @@ _SETTLE = (
     "stimulus on with `step(t)`."
 )
 _PATHWISE, _LEAVE_OUT = 'Fit with `fit.sensitivity = "pathwise"`.', "Leave it out."
-_EQUATIONS = "Write `[model.equations]` that call `[model.networks]`."
+_EQUATIONS = "Write `[model.equations]` that call `[model.networks]` of up to 1,000 weights."
 _TORN = "they tear the density"
 _RESAMPLED = "each snapshot shows other individuals"
 _NO_SIZE = "Remove `model.size`."
@@ -120,25 +125,28 @@ CONFLICTS = (
     Conflict(_F.LOG_DENSITY, _F.DISCRETE, "counts have no density", _LEAVE_OUT),
     Conflict(_F.WALLS, _F.EULERIAN, "the density has an edge there", _PATHWISE),
     Conflict(_F.BOUNDARIES, _F.STEADY_STATE, "the search for rest knows no walls", _SETTLE),
-    Conflict(_F.BOUNDARIES, _F.NEURAL, "its solver knows no walls", _EQUATIONS),
+    Conflict(_F.BOUNDARIES, _F.LAYERS, "its solver knows no walls", _EQUATIONS),
     Conflict(_F.LOG_DENSITY, _F.BOUNDARIES, "several paths lead to one point", _LEAVE_OUT),
-    Conflict(_F.STEADY_STATE, _F.NEURAL, "its solver has no stiff method", _SETTLE),
+    Conflict(_F.STEADY_STATE, _F.LAYERS, "its solver has no stiff method", _SETTLE),
     Conflict(_F.STEADY_STATE, _F.EULERIAN, "individuals at rest have no density", _SETTLE),
     Conflict(_F.EULERIAN, _F.STIFF, "a stiff problem cannot be run backwards", _PATHWISE),
-    Conflict(_F.EULERIAN, _F.NEURAL, "its gradient comes from a reverse pass", _PATHWISE),
+    Conflict(_F.EULERIAN, _F.LAYERS, "its gradient comes from a reverse pass", _PATHWISE),
     Conflict(_F.EULERIAN, _F.QUANTILES, "it needs laws that are made of normal draws", _PATHWISE),
     Conflict(_F.EULERIAN, _F.EVENTS, _TORN, _PATHWISE),
     Conflict(_F.EULERIAN, _F.TIMED_DOSES, _TORN, _PATHWISE),
-    Conflict(_F.NEURAL, _F.STIFF, "its reverse pass is through RK4", "Remove that method."),
-    Conflict(_F.NEURAL, _F.EVENTS, "all its particles take the same steps", _EQUATIONS),
-    Conflict(_F.NEURAL, _F.TIMED_DOSES, "all its particles take the same steps", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.STIFF, "its reverse pass is through RK4", "Remove that method."),
+    Conflict(_F.LAYERS, _F.EVENTS, "all its particles take the same steps", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.TIMED_DOSES, "all its particles take the same steps", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.SWITCHES, "all its particles take the same steps", SMOOTH_STEP),
+    Conflict(_F.LAYERS, _F.TABLES, "its solver does not watch their edges", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.OTHER_CALLS, "its reverse pass is through the field", _EQUATIONS),
     Conflict(_F.NEURAL, _F.TERMS, "it has no equations to call them", _EQUATIONS),
     Conflict(
-        _F.NEURAL, _F.QUANTILES, "its reverse pass knows only normal and uniform laws", _EQUATIONS
+        _F.LAYERS, _F.QUANTILES, "its reverse pass knows only normal and uniform laws", _EQUATIONS
     ),
-    Conflict(_F.NEURAL, _F.BY, "it solves one set of parameters at a time", _EQUATIONS),
-    Conflict(_F.NEURAL, _F.WEIGHTS, "its reverse pass carries no weight", _EQUATIONS),
-    Conflict(_F.NEURAL, _F.BINS, "its reverse pass sees no jump", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.BY, "it solves one set of parameters at a time", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.WEIGHTS, "its reverse pass carries no weight", _EQUATIONS),
+    Conflict(_F.LAYERS, _F.BINS, "its reverse pass sees no jump", _EQUATIONS),
     Conflict(
         _F.RELEASE,
         _F.STEADY_STATE,
@@ -180,7 +188,7 @@ CONFLICTS = (
         _F.LOG_DENSITY, _F.QUANTILES, "it needs laws that are made of normal draws", _LEAVE_OUT
     ),
     Conflict(_F.LOG_DENSITY, _F.STIFF, "only the explicit methods carry one", _LEAVE_OUT),
-    Conflict(_F.LOG_DENSITY, _F.NEURAL, "its solver carries none", _LEAVE_OUT),
+    Conflict(_F.LOG_DENSITY, _F.LAYERS, "its solver carries none", _LEAVE_OUT),
     Conflict(_F.LOG_DENSITY, _F.MIXTURE, "a path carries that of its own kind alone", _LEAVE_OUT),
     Conflict(_F.LOG_DENSITY, _F.STEADY_STATE, "individuals at rest have no density", _LEAVE_OUT),
     Conflict(_F.LOG_DENSITY, _F.EVENTS, _TORN, _LEAVE_OUT),
@@ -259,6 +267,8 @@ def _in_keys(document: schema.Document) -> Used:
         _F.SUMMARY: data.summary,
     }
     used: Used = {feature: None for feature, found in present.items() if found}
+    if model.builtin == "neural":
+        used[_F.LAYERS] = _F.NEURAL.value
     weighing = {f"model.{key}": getattr(model, key) for key in ("growth", "release", "size")}
     weighing["[detection]"] = document.detection.when or document.detection.weight
     weighing["offspring"] = any(event.offspring for event in document.events)
@@ -290,11 +300,27 @@ def _in_expressions(population: Population) -> Used:
         _F.FITTED_BOLUS: set(population.for_solver.named) & set(symbols_in(boluses)),
     }
     used: Used = {feature: None for feature, found in present.items() if found}
+    if population.layered and population.terms:
+        used |= _with_layered_terms(population)
     for name, rate in zip(population.states, population.rates) if noise else ():
         if jumps_with([rate], population.state_symbols):
             place = "model.growth" if name == LOG_WEIGHT else f"model.equations.{name}"
             used.setdefault(_F.JUMPS, f"{place}, which jumps where a state crosses a level,")
     return used
+
+
+def _with_layered_terms(population: Population) -> Used:
+    in_rates, others = ordered(population.rates), population.values[len(population.rates) :]
+    present = {
+        _F.SWITCHES: population.locates,
+        _F.TABLES: any(own.op == "lookup" for own in in_rates),
+        _F.OTHER_CALLS: any(
+            own.op == CALL for own in ordered([*others, *population.random.values()])
+        ),
+    }
+    used: Used = {feature: None for feature, found in present.items() if found}
+    weights = sum(term.weights for term in population.terms)
+    return used | {_F.LAYERS: f"[model.networks] as layers ({weights:,} weights)"}
 
 
 def _multiplies_again(event: Event, population: Population) -> bool:

@@ -43,6 +43,7 @@ from charsens.spec.boundaries import Boundaries, read_boundaries, with_drifts, w
 from charsens.spec.calls import Calls
 from charsens.spec.compatibility import check_combination
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
+from charsens.spec.networks import may_be_written, must_be_written
 from charsens.spec.noise import with_noise
 from charsens.spec.parameters import Spread
 from charsens.spec.reactions import jump_process, read_reactions, species_names
@@ -80,14 +81,24 @@ def build_population(
     document: Document, sampled: Sequence[str], tables: Mapping[str, Spline]
 ) -> tuple[Population, list[Spread]]:
     """`sampled` names the states that start from the initial sample."""
-    builder = _Builder(document, tables)
-    population = builder.population(tuple(sampled))
-    check_combination(document, population)
-    return population, builder.spreads
+
+    def built(written_out: bool) -> tuple[Population, list[Spread]]:
+        builder = _Builder(document, tables, written_out)
+        population = builder.population(tuple(sampled))
+        check_combination(document, population)
+        return population, builder.spreads
+
+    written_out = must_be_written(document)
+    try:
+        return built(written_out)
+    except InputError:
+        if written_out or not may_be_written(document):
+            raise
+        return built(written_out=True)
 
 
 class _Builder:
-    def __init__(self, document: Document, tables: Mapping[str, Spline]) -> None:
+    def __init__(self, document: Document, tables: Mapping[str, Spline], written_out: bool) -> None:
         self.document, self.states, self.tables = document, state_names(document), dict(tables)
         self.known = (*known_parameters(document), *condition_names(document))
         self.fitted = tuple(name for name in document.parameters if name not in self.known)
@@ -97,7 +108,9 @@ class _Builder:
         self.names = self._declared()
         self.definitions: dict[Value, Value] = {}
         self.labels = labels_of(document)
-        self.calls = Calls(document.model, self.spreads, self._resolve, self._standard, tables)
+        self.calls = Calls(
+            document.model, self.spreads, self._resolve, self._standard, tables, written_out
+        )
         texts = document.model.definitions
         parsed = {
             name: self._read(text, f"model.definitions.{name}") for name, text in texts.items()

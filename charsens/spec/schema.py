@@ -203,6 +203,7 @@ class Detection(Section):
 class Solver(Section):
     method: Literal["auto", "rk4", "adaptive", "stiff", "fsp", "ssa"] | None = None
     dt: Positive | None = None
+    networks: Literal["layers", "written"] | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from charsens import limits
 from charsens.arrays import Record
 from charsens.models.experiment import Experiment
 from charsens.spec.schema import Fit
@@ -71,7 +72,8 @@ def build_settings(
         wanted = 1 << (_PER_ROW_OF_JUMPS * max(rows, default=0)).bit_length()
         particles = min(max(_FOR_JUMPS, wanted), _MOST_PARTICLES)
     if population.networks:
-        particles = _FOR_NEURAL if population.network else _FOR_TERMS
+        large = len(population.fitted) - len(population.named) > limits.WRITTEN_WEIGHTS
+        particles = _FOR_NEURAL if population.network or large else _FOR_TERMS
     defaults: Record = {
         "baseline": newton,
         "sampling": "sobol" if newton else "random",

@@ -32,6 +32,7 @@ from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.compatibility import Feature
 from charsens.spec.labels import by_columns, code_of, condition_names, label_conditions, labels_of
 from charsens.spec.loading import Spec, named_errors
+from charsens.spec.networks import could_be_written
 from charsens.spec.population import state_names
 from charsens.spec.schema import Data
 from charsens.store.runs import Run
@@ -94,6 +95,9 @@ def simulate(
     with session(threads):
         problem, point = located(source, times, as_lists(conditions, "conditions"))
         _check_size(samples, len(problem.experiment.times))
+        if log_density and could_be_written(problem.spec.document, problem.experiment.population):
+            written = replace(problem, spec=problem.spec.changed({"solver.networks": "written"}))
+            problem = written.sampled_at(_keys(problem), problem.experiment.observed)
         if log_density:
             problem.check_combination(Feature.LOG_DENSITY)
         if follow:
@@ -136,6 +140,13 @@ def simulate(
             tables.append(table | {name: values[:count] for name, values in found.items()})
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     return _as_read(keys, columns, warnings, doubts(source) if isinstance(source, Run) else [])
+
+
+def _keys(problem: Problem) -> Array:
+    known = problem.experiment.known
+    return np.column_stack(
+        [problem.experiment.times, known[:, known.shape[1] - len(problem.conditions) :]]
+    )
 
 
 def _check_size(samples: int, snapshots: int) -> None:

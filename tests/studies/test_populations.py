@@ -360,7 +360,7 @@ def test_a_network_beside_noise_has_the_derivatives_of_its_paths_and_can_absorb_
         (GAINS, {"parameters.k.fixed": {"mon": 1}}, "Name their column"),
         (TERM, {"model.equations.x": "g(x, t)"}, "g takes 1 argument, not 2"),
         (TERM, {"model.equations.x": "x"}, "never called"),
-        (TERM, {"model.networks.g.hidden": [40, 40]}, "the limit is 1,000"),
+        (TERM, {"model.networks.g.hidden": [800, 800]}, "the limit is 500,000"),
         (TERM, {"model.networks.g.layers": 2}, "model.networks.g.layers is not a known key"),
     ],
 )
