@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from charsens.errors import listed, quoted
+from charsens.reports.summary import with_interval
 from charsens.reports.terminal import Lines, cell, table
 from charsens.results.flow import FlowResult, FlowSummary
 
@@ -18,7 +19,15 @@ BASELINES = (
 
 
 def describe_flow(summary: FlowSummary) -> Lines:
-    if learned := summary.learned:
+    if summary.parameters:
+        yield table(
+            ["parameter", "estimate", "95% interval", "truth"],
+            (
+                (name, *with_interval(own.estimate, own.bar), own.truth)
+                for name, own in summary.parameters.items()
+            ),
+        )
+    if (learned := summary.learned) and not learned.form.equations:
         levels = list(learned.noise.values())
         noise = " to ".join(dict.fromkeys(cell(end(levels), 2) for end in (min, max)))
         growth = ", and a rate of growth" * learned.growth
@@ -53,7 +62,7 @@ def flow_details(summary: FlowSummary) -> Lines:
                 "iterations",
                 "kept",
                 "steps",
-                "energy distance to rows held back",
+                "energy distance",
                 "at first",
             ],
             (
@@ -73,7 +82,7 @@ def flow_steps(result: FlowResult, folder: Path | None) -> Iterator[str]:
     if not summary.finished:
         yield f"`charsens resume {run}` goes on, if nothing else is running it."
         return
-    yield from dict.fromkeys(own.remedy for own in summary.warnings[:2])
+    yield from dict.fromkeys(own.remedy.replace(" RUN", f" {run}") for own in summary.warnings[:2])
     yield (
         f"`charsens simulate {run} --times T1,T2 -o FILE` gives the population; --follow, its "
         "fates."
@@ -103,6 +112,19 @@ def flow_model(summary: FlowSummary) -> dict[str, list[str]]:
 def flow_methods(summary: FlowSummary, tool: str) -> str:
     assert summary.learned
     form, report = summary.learned.form, summary.data
+    if form.equations:
+        intervals = any(own.bar.se for own in summary.parameters.values())
+        return (
+            (
+                f"The equations were fitted with {tool} to {report.rows:,} rows in "
+                f"{report.snapshots} "
+                "snapshots. Paths restarted from each snapshot's rows, and their energy distance "
+                "to "
+                "the next snapshot was minimised."
+            )
+            + " The intervals are from the sandwich formula over independent blocks of rows."
+            * intervals
+        )
     tried = len({str(trial.form) for trial in summary.trials})
     choice = (
         f" Of {tried} forms, it came nearest in the 1-Wasserstein distance to snapshots that were "

@@ -126,8 +126,11 @@ def verdict(result: Result) -> Verdict:
         )
         return Verdict(BAD if failed else DOUBTFUL if warned else GOOD, sentence)
     if isinstance(result, FlowResult):
-        found = _of_flow(result.summary)
-        return replace(found, sentence=f"{found.sentence} {PATHS}")
+        found, learned = _of_flow(result.summary), result.summary.learned
+        free = not (
+            learned and learned.form.equations and learned.weights == len(result.summary.parameters)
+        )
+        return replace(found, sentence=found.sentence + f" {PATHS}" * free)
     assert isinstance(result, FitResult)
     found = _of_fit(result)
     return (
@@ -143,7 +146,14 @@ def _of_flow(summary: FlowSummary) -> Verdict:
     for code in (code for code in faults if code in codes):
         return Verdict(*faults[code], code)
     if not (found := against_baselines(summary.held_out or summary.left_out)):
-        return Verdict(DOUBTFUL, "The flow could not be compared with a baseline.")
+        opening = "The flow carries each snapshot to the next"
+        if vague := [name for name, own in summary.parameters.items() if not own.bar.interval]:
+            return Verdict(DOUBTFUL, f"{opening}, but {_are(vague)} not determined.")
+        for code in (code for code in _CAVEATS if code in codes):
+            return Verdict(DOUBTFUL, f"{opening}, but {_CAVEATS[code]}.", code)
+        if summary.parameters:
+            return Verdict(GOOD, f"{opening}, and every parameter is determined.")
+        return Verdict(DOUBTFUL, f"{opening}; judge it on a time that is held out.")
     where = "the held-out snapshots" if summary.held_out else "snapshots that its trials left out"
     figures = f"{found.name} at {where}: W₁ is {found.model:.3g} against {found.baseline:.3g}."
     doubt = Code.NO_BETTER_THAN_BASELINE if found.outcome != BEATS else None

@@ -21,8 +21,11 @@ class Form:
     sees_time: bool
     penalty: float  # on the mean squared speed
     noise: float | None = None  # unless it is learned; in the data's units
+    equations: bool = False  # whether the field is the spec's own instead
 
     def __str__(self) -> str:
+        if self.equations:
+            return "the spec's equations"
         layers = " × ".join(map(str, self.hidden))
         kind = f"a network of {layers}" if self.hidden else "a linear field"
         return f"{kind} that {'sees the time' if self.sees_time else 'is the same at all times'}"
@@ -94,6 +97,7 @@ class Rows:
     values: Array  # states × rows
     places: Array  # of each row among those of its snapshot in the file, from 0
     sizes: Annotated[Array | None, Shown.IF_SET] = None  # of the population
+    groups: Annotated[Array | None, Shown.IF_SET] = None  # of each row
 
     @property
     def clouds(self) -> list[Array]:

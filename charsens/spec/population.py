@@ -62,7 +62,7 @@ def state_names(document: Document) -> tuple[str, ...]:
     model = document.model
     if flow.is_flow(document):
         raise InputError(
-            f"{flow.NAME} has no parameters, features or law at the start, which this command "
+            f"{flow.kind_of(document)} has no features or law at the start, which this command "
             f"needs. Fit it; the commands for a flow's run are {flow.COMMANDS}."
         )
     if document.imported:

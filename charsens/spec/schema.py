@@ -213,6 +213,7 @@ class Solver(Section):
 
 class Fit(Section):
     method: Literal["gauss-newton", "shampoo", "adam"] = "gauss-newton"
+    loss: Literal["moments", "energy"] | None = None
     sensitivity: Literal["pathwise", "eulerian", "eulerian-forward"] = "pathwise"
     baseline: bool | None = None
     estimator: Literal["crossed", "split", "naive"] = "crossed"

@@ -84,7 +84,7 @@ def build_settings(
         "beta": 0.999 if adam else 0.99,
         "epsilon": 1e-8 if adam else 1e-3,
     }
-    values = fit.model_dump() | {
+    values = fit.model_dump(exclude={"loss"}) | {
         key: value for key, value in defaults.items() if getattr(fit, key) is None
     }
     # Weights have no rough guess to be off by, and a stochastic method has no end to restart from.

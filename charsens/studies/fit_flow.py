@@ -17,11 +17,14 @@ from charsens.objective.hold_out import thinned
 from charsens.results.baselines import baseline_warnings
 from charsens.results.flow import FlowResult, FlowSummary, Learned
 from charsens.results.warnings import Code, Notice, notice
-from charsens.spec.loading import Spec
+from charsens.spec.flow import states_of
+from charsens.spec.loading import Spec, named_errors
 from charsens.spec.schema import Document
 from charsens.store.runs import Run, Writer
 from charsens.studies.recording import Progress, recorded, stored_spec
 from charsens.transport import selection
+from charsens.transport.equations import EquationField
+from charsens.transport.estimation import estimate
 from charsens.transport.field import LearnedField
 from charsens.transport.forecast import Flow
 from charsens.transport.projection import project
@@ -38,10 +41,13 @@ def begun(spec: Spec, data: Any) -> FlowResult:
     if isinstance(data, str | Path):
         spec, data = spec.changed(data=data), None
     rows, report, held_out = read_fitted(spec, data)
+    if spec.document.model.equations:
+        with named_errors(spec.name):
+            EquationField(spec.document, Series.of(rows))  # refuses before a folder is made
     summary = FlowSummary(
         status="running",
         name=spec.name,
-        states=list(spec.document.model.states or []),
+        states=states_of(spec.document),
         data=report,
         loss=None,
         iterations=0,
@@ -94,14 +100,24 @@ def flow_doubts(run: Run) -> list[Notice]:
     if not summary.finished:
         advice = f"Continue it with `charsens resume {quoted(run.folder)}`."
         return [notice(Code.NOT_CONVERGED, "The fit of this flow has not ended.", advice)]
-    lasting = (Code.NO_BETTER_THAN_BASELINE, Code.POOR_FIT, Code.STEP_TOO_COARSE)
+    lasting = (
+        Code.NOT_CONVERGED,
+        Code.NO_BETTER_THAN_BASELINE,
+        Code.POOR_FIT,
+        Code.STEP_TOO_COARSE,
+    )
     return [own for own in summary.warnings if own.code in lasting]
 
 
 def _flow_of(result: FlowResult, series: Series) -> Flow:
     assert result.point is not None
     best = min(result.summary.trainings, key=lambda own: own.distance)
-    return Flow(LearnedField(best.form, series), result.point, series, best.steps)
+    field = (
+        EquationField(stored_spec(result).document, series)
+        if best.form.equations
+        else LearnedField(best.form, series)
+    )
+    return Flow(field, result.point, series, best.steps)
 
 
 def _with(result: FlowResult, **changes: Any) -> FlowResult:
@@ -113,6 +129,30 @@ def _stages(
 ) -> Iterator[FlowResult]:
     document, series = stored_spec(result).document, Series.of(result.rows)
     report: Progress = progress or (lambda *_: None)
+    stages = _estimated if document.model.equations else partial(_learned, workers=workers)
+    for later in stages(result, document, series, report):
+        yield (result := later)
+    yield _assessed(result, document, _flow_of(result, series))
+
+
+def _estimated(
+    result: FlowResult, document: Document, series: Series, report: Progress
+) -> Iterator[FlowResult]:
+    if result.point is None:
+        found = estimate(document, result.rows, series, partial(_count, report, "iterations"))
+        yield _with(
+            replace(result, point=found.point),
+            trainings=[found.training],
+            loss=found.training.distance,
+            iterations=found.training.iterations,
+            parameters=found.parameters,
+            warnings=[*result.summary.warnings, *found.warnings],
+        )
+
+
+def _learned(
+    result: FlowResult, document: Document, series: Series, report: Progress, workers: Workers
+) -> Iterator[FlowResult]:
     forms, seed = selection.forms(document), document.fit.seed
     light = series.thinned(np.random.default_rng(seed))
     jobs = [(form, light, fold, seed) for form, fold in product(forms, selection.folds(series))]
@@ -127,8 +167,7 @@ def _stages(
             result = replace(_with(result, loss=training.distance), point=point)
         iterations = result.summary.iterations + training.iterations
         yield (result := _with(result, trainings=[*done, training], iterations=iterations))
-    result = _with(result, left_out=selection.forecasts_of(chosen, result.summary.trials))
-    yield _assessed(result, document, _flow_of(result, series))
+    yield _with(result, left_out=selection.forecasts_of(chosen, result.summary.trials))
 
 
 def _count(report: Progress, stage: str, done: int, total: int) -> None:
@@ -137,7 +176,6 @@ def _count(report: Progress, stage: str, done: int, total: int) -> None:
 
 def _assessed(result: FlowResult, document: Document, flow: Flow) -> FlowResult:
     series, held, states = flow.series, result.held_out, result.summary.states
-    assert isinstance(flow.field, LearnedField)
     levels = flow.field.noise(flow.point)[0] * series.unit / np.sqrt(series.gap)
     learned = Learned(
         flow.field.form,
@@ -152,7 +190,8 @@ def _assessed(result: FlowResult, document: Document, flow: Flow) -> FlowResult:
         if (rows := thinned(values)).size and not np.isnan(rows).any()
     ]
     result = _with(result, learned=learned, held_out=forecasts)
-    result = _with(result, warnings=[*result.summary.data.warnings, *_warnings(result.summary)])
+    more = [own for own in _warnings(result.summary) if own not in result.summary.warnings]
+    result = _with(result, warnings=[*result.summary.warnings, *more])
     return replace(result, projection=project(flow, states, held))
 
 
@@ -162,13 +201,14 @@ def _warnings(summary: FlowSummary) -> Iterator[Notice]:
     if not (error := summary.learned.step_error) < _COARSE:
         cause = f"Halving the steps moves the paths' ends by {error:.0%} of the data's spread."
         yield notice(Code.STEP_TOO_COARSE, cause, f"Set flow.steps = {2 * best.steps}.")
-    if best.distance > max(_UNEXPLAINED * best.distances[0], _NOTICEABLE):
+    tested = any(own.bar.se for own in summary.parameters.values())
+    if not tested and best.distance > max(_UNEXPLAINED * best.distances[0], _NOTICEABLE):
         cause = (
             f"On rows that it was not trained on, the field leaves "
             f"{best.distance / best.distances[0]:.0%} of the distance from one snapshot to the "
             "next."
         )
-        remedy = "Give flow.sizes if the population grows, or raise fit.iterations."
+        remedy = "Raise fit.iterations, or look at the clouds with `charsens report RUN`."
         yield notice(Code.POOR_FIT, cause, remedy)
     if summary.held_out:
         yield from baseline_warnings(summary.held_out, "the flow", "the held-out snapshots")
@@ -176,6 +216,6 @@ def _warnings(summary: FlowSummary) -> Iterator[Notice]:
         yield from baseline_warnings(
             summary.left_out, "the flow", "snapshots that its trials left out"
         )
-    else:
+    elif not best.form.equations:
         cause = "With two snapshots none can be left out, so the flow between them is untested."
         yield notice(Code.NOT_TESTED, cause, "Measure a time between them.")

@@ -66,12 +66,14 @@ def time_warnings(flow: Flow, times: Sequence[float], follow: bool) -> list[Noti
         found.append(
             notice(Code.EXTRAPOLATED, cause, "Hold out the last time, to see how it does.")
         )
+    if follow and flow.field.form.equations:
+        return found
     if follow:
         remedy = "Fit again with another fit.seed and flow.noise, and trust the fates that stay."
         found.append(notice(Code.PATHS_NOT_DETERMINED, PATHS, remedy))
     elif measured := [f"{time:g}" for time in times if time in fitted]:
         cause = (
-            f"The flow is pinned to its snapshots, so at t = {listed(measured)} these are "
+            f"The flow restarts from each snapshot, so at t = {listed(measured)} these are "
             "measured rows."
         )
         found.append(notice(Code.MEASURED_ROWS, cause, "For the field's own, use --follow."))

@@ -41,7 +41,8 @@ _LASTING = (
 def fit_result(run: Run) -> FitResult:
     if isinstance(run.result, FlowResult):
         raise InputError(
-            f"{run.folder} is a flow, whose weights have no errors for this command to use. The "
+            f"{run.folder} is a flow, and has no features or law at the start for this command. "
+            "The "
             f"commands for a flow are {flow.COMMANDS}."
         )
     if not isinstance(run.result, FitResult):

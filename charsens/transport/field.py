@@ -22,11 +22,14 @@ _UNEVEN = 2.0  # times the usual gap between snapshots, or so many times less
 class Field(ABC):
     """If the population grows, the last row of the states is the logarithm of a weight."""
 
-    penalty: float  # on the mean squared speed
+    form: Form
 
     @abstractmethod
     def start(self, seed: int) -> Array:
         """The parameters before any training."""
+
+    def within_bounds(self, point: Array) -> Array:
+        return point
 
     @abstractmethod
     def clock(self, times: Array) -> Array:
@@ -49,7 +52,7 @@ class LearnedField(Field):
     """
 
     def __init__(self, form: Form, series: Series) -> None:
-        self.form, self.penalty, self._series = form, form.penalty, series
+        self.form, self._series = form, series
         self._states, self._outputs = series.states, series.states + (series.sizes is not None)
         self._inputs = series.states + form.sees_time
         self._network = Network((self._inputs, *form.hidden, self._outputs))

@@ -85,9 +85,10 @@ class Flow:
         return rows[: self.series.states, self._by_weight(rows[-1], generator)]
 
     def cloud(self, time: float, count: int, generator: np.random.Generator) -> Array:
-        """A sample of the population. Between two snapshots it is pinned to both."""
+        """A sample of the population. Between two snapshots a learned field is pinned to both."""
         origin = self.origin(time)
-        if origin == len(self.series.times) - 1 or time == self.series.times[origin]:
+        between = self.series.times[origin] < time < self.series.times[-1]
+        if self.field.form.equations or not between:
             return self.forward(origin, time, count, generator)
         parts = [self._pinned(origin, time, generator) for _ in range(0, count, PAIRED)]
         return np.hstack(parts)[:, :count]

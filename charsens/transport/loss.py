@@ -46,7 +46,7 @@ def unweighted(rows: Array, series: Series) -> Array:
 class Mismatch:
     """The mean over legs of D(model, data)/√d + (log mean weight − log of the sizes' ratio)².
 
-    D is the energy distance, and √d is the data's radius.
+    D is the energy distance, and √d is the data's radius. `value` lacks the term of the data alone.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Mismatch:
         starts = unweighted(np.hstack([leg.starts for leg in legs]), series)
         self._paths: Paths = solve(field, point, starts, clock[firsts], clock[firsts + 1], draws)
         ends, states = self._paths.ends, series.states
-        self._adjoint, self._value = np.zeros_like(ends), 0.0
+        self._adjoint, self.value = np.zeros_like(ends), 0.0
         for leg, (begin, end) in zip(legs, pairwise(np.cumsum([0, *counts]))):
             shares, excess = np.full(end - begin, 1 / (end - begin)), 0.0
             if series.sizes is not None:
@@ -71,7 +71,7 @@ class Mismatch:
                     total - np.log((end - begin) * ratio),
                 )
             found = energy(ends[:states, begin:end], shares, leg.targets)
-            self._value += (found.value / self._radius + excess**2) / len(legs)
+            self.value += (found.value / self._radius + excess**2) / len(legs)
             self._adjoint[:states, begin:end] = found.by_state / self._radius
             self._adjoint[states:, begin:end] = (
                 found.by_log_weight / self._radius + 2 * excess * shares
@@ -80,12 +80,12 @@ class Mismatch:
     @property
     def distance(self) -> float:
         own = np.mean([mean_distance(leg.targets) for leg in self._legs])
-        return float(self._value - own / self._radius)
+        return float(self.value - own / self._radius)
 
     @property
     def penalised(self) -> float:
-        return self.distance + self._field.penalty * self._paths.action
+        return self.distance + self._field.form.penalty * self._paths.action
 
     def gradient(self) -> Array:
         """Of the penalised mismatch."""
-        return self._paths.gradient(self._adjoint / len(self._legs), self._field.penalty)
+        return self._paths.gradient(self._adjoint / len(self._legs), self._field.form.penalty)

@@ -15,6 +15,7 @@ from charsens.results.data import DataReport
 from charsens.results.flow import Rows
 from charsens.results.scores import Clouds
 from charsens.results.warnings import Code, notice
+from charsens.spec.flow import states_of
 from charsens.spec.loading import Spec, named_errors
 
 _FEWEST_ROWS = 10
@@ -33,7 +34,7 @@ def read_dataset(spec: Spec, content: Any = None) -> Dataset:
     if isinstance(content, str | Path):
         spec, content = spec.changed(data=content), None
     document = for_content(spec, content).document
-    data, states = document.data, list(document.model.states or [])
+    data, states = document.data, states_of(document)
     if content is None and not (data.file or data.snapshots or data.samples):
         raise InputError("data: there is nothing to fit. Give data.file, or --data.")
     if any(snapshot.file is None for snapshot in data.snapshots):
@@ -49,7 +50,10 @@ def complete_rows(data: Dataset) -> Rows:
     values = np.empty((len(data.observed), counts.sum()))
     for cloud, own, end in zip(clouds, places, np.cumsum(counts)):
         values[:, end - len(own) : end] = cloud[:, own]
-    return Rows(data.times, counts, values, np.concatenate(places))
+    members = [snapshot.as_rows().groups for snapshot in data.snapshots]
+    groups = [own[kept] for own, kept in zip(members, places) if own is not None]
+    joined = np.concatenate(groups) if groups else None
+    return Rows(data.times, counts, values, np.concatenate(places), groups=joined)
 
 
 def read_fitted(spec: Spec, content: Any = None) -> Measured:

@@ -59,7 +59,8 @@ def train(
             square += (1 - _MEMORY) * (gradient * gradient - square)
             rate = min(1, done / _WARM_UP) * np.cos(np.pi / 2 * (done - 1) / effort.iterations) ** 2
             scale = np.sqrt(square / (1 - _MEMORY**done)) + 1e-8
-            point = point - effort.rate * rate * mean / (1 - _MOMENTUM**done) / scale
+            step = effort.rate * rate * mean / (1 - _MOMENTUM**done) / scale
+            point = field.within_bounds(point - step)
         else:
             point, mean = (point + found.point) / 2, 0 * mean
         if done in due:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from charsens.arrays import Array
 from charsens.reports.figures.style import DATA, FITTED, START, literal, panels, shared_legend
@@ -18,6 +19,10 @@ def _framed(figure: Figure, grid: list[Axes], seen: Projection, vertical: str) -
             axes.set_ylim(_ends(seen.y))
     figure.supxlabel(literal(seen.labels[0]), fontsize=9)
     figure.supylabel(literal([*seen.labels, vertical][1]), fontsize=9)
+    shared_legend(figure)
+    for handle in figure.legends[0].legend_handles if figure.legends else ():
+        if isinstance(handle, Line2D):
+            handle.set(markersize=8)
 
 
 def _ends(centres: Array) -> tuple[float, float]:
@@ -43,9 +48,6 @@ def clouds(result: FlowResult) -> Figure | None:
                 axes.hist(cloud[0], bins.tolist(), histtype="step", color=colour, label=label)
         axes.set_title(f"t = {seen.times[index]:g}{', held out' * bool(seen.held_out[index])}")
     _framed(figure, grid, seen, "rows")
-    shared_legend(figure)
-    for handle in figure.legends[0].legend_handles if len(seen.labels) > 1 else ():
-        handle.set(markersize=8)  # type: ignore[union-attr]
     return figure
 
 
@@ -85,7 +87,6 @@ def field(result: FlowResult) -> Figure | None:
     if shade:
         figure.colorbar(shade, ax=grid, label="rate of growth", shrink=0.8)
     _framed(figure, grid, seen, "velocity")
-    shared_legend(figure)
     return figure
 
 
@@ -120,12 +121,14 @@ def paths(result: FlowResult) -> Figure | None:
 
 
 def training(result: FlowResult) -> Figure | None:
-    if not (done := result.summary.trainings):
+    if not (done := [own for own in result.summary.trainings if len(own.distances) > 2]):
         return None
     figure, (axes,) = panels(1)
     for own in done:
         iterations = np.linspace(0, own.iterations, len(own.distances))
-        label = " × ".join(map(str, own.form.hidden)) or "linear"
+        label = " × ".join(map(str, own.form.hidden)) or (
+            "equations" if own.form.equations else "linear"
+        )
         (line,) = axes.plot(iterations, own.distances, label=label)
         axes.plot(own.kept, own.distance, "o", color=line.get_color())
     axes.set(xlabel="iteration", ylabel="energy distance to rows held back")

@@ -19,10 +19,10 @@ _DETECTION = {"when": "it is seen if", "weight": "the instrument weighs it by"}
 
 def model_lines(result: Result) -> dict[str, list[str]]:
     """By heading. The equations are the user's own text wherever the spec has them."""
-    if isinstance(result, FlowResult):
-        return flow_model(result.summary)
     tables = tomllib.loads(result.spec)
     model = tables.get("model", {})
+    if isinstance(result, FlowResult) and "equations" not in model:
+        return flow_model(result.summary)
     fixed = {
         name: value
         for name, value in tables.get("parameters", {}).items()
