@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin bursts
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-posterior bench-counts bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-transport bench-posterior bench-counts bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -95,6 +95,15 @@ runs/peers/parcels-%/installed:
 
 bench-flows: $(VENV)/peers runs/peers/parcels-3/installed runs/peers/parcels-4/installed
 	$(BIN)/python -m tests.benchmarks.flows runs/peers/parcels-3/bin/python runs/peers/parcels-4/bin/python
+
+# PyTorch is large, so it has an environment of its own.
+runs/peers/torchcfm/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check torchcfm pot
+	touch $@
+
+bench-transport: setup runs/peers/torchcfm/installed
+	$(BIN)/python -m tests.benchmarks.transport --peer runs/peers/torchcfm/bin/python
 
 bench-posterior: $(VENV)/peers
 	$(BIN)/python -m tests.benchmarks.posterior

@@ -48,6 +48,14 @@ def states_of(document: Document) -> list[str]:
     return list(document.model.states or document.model.equations or [])
 
 
+def refuse_flow(document: Document) -> None:
+    if is_flow(document):
+        raise InputError(
+            f"{kind_of(document)} has no features or law at the start, which this command needs. "
+            f"Fit it; the commands for a flow's run are {COMMANDS}."
+        )
+
+
 def check_flow(document: Document) -> None:
     if not is_flow(document):
         if _given(document.flow):

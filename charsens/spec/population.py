@@ -38,10 +38,10 @@ from charsens.models.switches import Event, meets_exactly
 from charsens.models.weighting import OFFSPRING
 from charsens.sbml.langevin import noise_columns
 from charsens.sbml.system import start_of
-from charsens.spec import flow
 from charsens.spec.boundaries import Boundaries, read_boundaries, with_drifts, with_walls
 from charsens.spec.calls import Calls
 from charsens.spec.compatibility import check_combination
+from charsens.spec.flow import refuse_flow
 from charsens.spec.labels import code_of, condition_names, label_conditions, labels_of
 from charsens.spec.networks import may_be_written, must_be_written
 from charsens.spec.noise import with_noise
@@ -60,11 +60,7 @@ def known_parameters(document: Document) -> dict[str, float]:
 
 def state_names(document: Document) -> tuple[str, ...]:
     model = document.model
-    if flow.is_flow(document):
-        raise InputError(
-            f"{flow.kind_of(document)} has no features or law at the start, which this command "
-            f"needs. Fit it; the commands for a flow's run are {flow.COMMANDS}."
-        )
+    refuse_flow(document)
     if document.imported:
         return (*document.imported.rates, *(model.equations or ()))
     if model.reactions:

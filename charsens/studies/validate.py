@@ -20,6 +20,7 @@ from charsens.objective.problem import Problem
 from charsens.objective.reading import build_problem
 from charsens.objective.targets import check_fittable
 from charsens.results.validation import Trials, ValidationPlan, ValidationResult, ValidationSummary
+from charsens.spec.flow import refuse_flow
 from charsens.spec.loading import Spec
 from charsens.store.runs import Run, Writer, new_run
 from charsens.studies.arguments import (
@@ -85,6 +86,7 @@ def _problem(spec: Spec) -> Problem:
     """The estimators belong to stochastic descent, so a spec for Gauss–Newton gets that method's
     defaults.
     """
+    refuse_flow(spec.document)
     weights = {"fit.weights": "diagonal"} if spec.document.fit.weights == "optimal" else {}
     problem = build_problem(spec.changed({"fit.method": "shampoo", **weights}))
     check_fittable(problem)
