@@ -1,7 +1,7 @@
 """Describes a file with no spec to go by, and guesses the [data] table that would read it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -45,6 +45,7 @@ _CLASS = re.compile(r"(?i)cluster|leiden|louvain|type$|^sample|^condition|^treat
 _OF_DATES = {"year", "yr", "month", "mon", "mo", "day", "of", "hour", "minute", "second", "date"}
 _MOST_OBSERVED = 3
 _EXAMPLES = 4
+LEVELS = 12  # beside columns of many values, one with so few is a condition
 
 
 class Choices(NamedTuple):
@@ -312,11 +313,25 @@ def _likely_measured(
     values = [c for c in values if not _NOT_MEASURED.fullmatch(name_and_unit(c.name)[0])] or values
     # A cytometer has many channels, and those with a label were stained.
     if every:
-        stained = [c for c in values if c.label and table.unit == "event"]
-        return stained or [c for c in values if not _CLASS.search(c.name)] or values
+        return _coordinates(table, values)
     if table.unit == "event":
         return sorted(values, key=lambda c: not c.label)[:1]
     return values[:_MOST_OBSERVED]
+
+
+def _coordinates(table: Table, columns: list[ColumnSurvey]) -> list[ColumnSurvey]:
+    """Without a pulse's height and width, clusters, conditions, and what most rows lack."""
+    most = max((c.distinct for c in columns), default=0)
+    tests: list[Callable[[ColumnSurvey], object]] = [
+        lambda c: table.unit != "event" or c.label,
+        lambda c: table.unit != "event" or not c.name.endswith(("-H", "-W")),
+        lambda c: not _CLASS.search(c.name),
+        lambda c: c.distinct > LEVELS or most < 10 * LEVELS,
+        lambda c: c.missing < len(table) / 2,
+    ]
+    for test in tests:
+        columns = list(filter(test, columns)) or columns
+    return columns
 
 
 def _limits(observed: dict[str, list[ColumnSurvey]]) -> Record:

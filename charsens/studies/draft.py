@@ -29,7 +29,7 @@ from charsens.spec.folders import is_folder_of_files
 from charsens.spec.sbml import in_file, sbml_model, sbml_text
 from charsens.spec.schema import Data
 from charsens.store.export import csv_bytes
-from charsens.studies.draft_flow import flow_sections
+from charsens.studies.draft_flow import flow_sections, pooling
 from charsens.studies.inspect import inspection
 
 _FAR_START = 5  # times the span of the snapshots
@@ -51,12 +51,16 @@ def files_for(
 
     if not is_folder_of_files(source):
         data = inspection(source, sheet, decimal, None).data
+        pooled = ""
         if "samples" not in data and any(chosen):
-            data = inspection(source, sheet, decimal, chosen).data
+            data = (surveyed := inspection(source, sheet, decimal, chosen)).data
+            pooled = pooling(surveyed) * chosen.every
         if "samples" in data:
             data = of_tube(_first_listed(source), chosen._replace(time=None)) | data
             data |= {"time": chosen.time} if chosen.time else {}
-        todo = "Set the snapshot's time, and add the other files." if "snapshots" in data else ""
+        todo = (
+            "Set the snapshot's time, and add the other files." if "snapshots" in data else pooled
+        )
         spec = _spec(data, _read(data, chosen), target.parent, chosen)
         return Draft({target: spec}, todo, _guessed(data, chosen))
     tubes = sorted(

@@ -141,7 +141,7 @@ def test_a_draft_takes_every_measured_column_and_no_other(cli):
     data = turning(0, 30, range(3), states=6).rename(columns={"time": "day"})
     data = data.assign(cell_id=range(90), leiden=np.arange(90) % 4 * 2, donor=["a", "b"] * 45)
     data.to_csv("cells.csv", index=False)
-    cli("new", "flow", "--data", "cells.csv", "--flow")
+    assert "differ in 'leiden'" in cli("new", "flow", "--data", "cells.csv", "--flow").out
     document = charsens.load("flow.toml").document
     assert document.model.states == [f"x{i}" for i in range(6)]
     assert (document.data.time, document.data.group) == ("day", "donor")
