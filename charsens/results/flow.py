@@ -46,6 +46,8 @@ class Trial:
 
     form: Form
     forecasts: list[Forecast]
+    # Of the distance from one snapshot to the next, on rows that were held back.
+    unexplained: float
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Chooses a field's form and size from the fitted snapshots alone.
 
-The form is chosen by how well it finds snapshots that are left out, since all forms can reach the
-ones that they are shown. The size is chosen by rows that are held back.
+The form is chosen by how well it finds snapshots that are left out, since several forms can reach
+the ones that they are shown. The size is chosen by rows that are held back.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +29,7 @@ _RATE, _LINEAR_RATE = 0.01, 0.03
 _TRIAL_STEPS, _STEPS, _MOST_STEPS = 2, 3, 12
 _FOLDS, _SCORED_TIMES, _SCORED_ROWS = 3, 3, 500
 _MARGIN = 0.97  # another form must score below this share of the first one's W₁
+_LEEWAY = 0.15  # and may leave this much more of the change between snapshots unexplained
 # A wider network is tried while the last widening cut the distance to this share, and it is still
 # above the next share of that of a field of 0.
 _GAIN, _NEGLIGIBLE = 0.6, 0.02
@@ -76,12 +77,13 @@ def try_form(form: Form, series: Series, left_out: range, seed: int) -> Trial:
     rest, generator = series.without(left_out), np.random.default_rng([seed, 3])
     field = LearnedField(form, rest)
     effort = _effort(field, form, rest, _ITERATIONS[0], _TRIAL_ROWS, _TRIAL_STEPS)
-    flow, found = Flow(field, train(field, rest, effort, seed).point, rest, effort.steps), []
+    point, _, distances = train(field, rest, effort, seed)
+    flow, found = Flow(field, point, rest, effort.steps), []
     for index in left_out[:: -(-len(left_out) // _SCORED_TIMES)]:
         cloud = series.clouds[index]
         rows = cloud[:, chosen(cloud.shape[1], min(cloud.shape[1], _SCORED_ROWS), generator)]
         found.append(forecast(flow, float(series.times[index]), series.measured(rows), seed))
-    return Trial(form, found)
+    return Trial(form, found, min(distances) / distances[0] if distances[0] > 0 else 0.0)
 
 
 def forecasts_of(form: Form, trials: Sequence[Trial]) -> list[Forecast]:
@@ -92,6 +94,11 @@ def forecasts_of(form: Form, trials: Sequence[Trial]) -> list[Forecast]:
 def best_form(open_forms: Sequence[Form], trials: Sequence[Trial]) -> Form:
     scores = np.array([sum(own.w1 for own in forecasts_of(form, trials)) for form in open_forms])
     scores[0] *= _MARGIN
+    # Pinned to the snapshots, even a field that explains nothing scores as the straight lines do.
+    left = np.array(
+        [sum(own.unexplained for own in trials if own.form == form) for form in open_forms]
+    )
+    scores[left > left[0] + _LEEWAY * len(trials) / len(open_forms)] = np.inf
     return open_forms[int(np.nan_to_num(scores, nan=np.inf).argmin())]
 
 

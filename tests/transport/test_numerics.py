@@ -11,13 +11,15 @@ from scipy.linalg import expm
 from scipy.spatial.distance import cdist
 
 import charsens
-from charsens.results.flow import Form, Rows
+from charsens.results.flow import Forecast, Form, Rows, Trial
+from charsens.results.scores import Baselines
 from charsens.transport.energy_distance import energy, mean_distance
 from charsens.transport.equations import EquationField
 from charsens.transport.field import LearnedField
 from charsens.transport.forecast import Flow
 from charsens.transport.loss import Mismatch, drawn_legs, leg_draws
 from charsens.transport.paths import solve
+from charsens.transport.selection import best_form
 from charsens.transport.series import Series
 from charsens.transport.wasserstein import baselines, chosen, w1, w2
 from tests.clouds import OU
@@ -143,3 +145,15 @@ def test_columns_in_other_units_count_and_extreme_units_do_no_harm():
     spreads = np.hstack(series.clouds).std(axis=1)
     assert spreads / spreads[0] == pytest.approx([1, 0.5, 0.1, 0], rel=0.15)
     np.testing.assert_allclose(series.measured(series.clouds[0]).T, cloud[:100], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("w1", "unexplained", "best"), [(0.9, 0.2, 1), (0.99, 0.1, 0), (0.9, 0.8, 0), (np.nan, 0.1, 0)]
+)
+def test_a_bolder_form_must_forecast_clearly_better_and_explain_the_snapshots(
+    w1, unexplained, best
+):
+    forms = [Form([8], True, 0.1), Form([], False, 0.0)]
+    outcomes = zip(forms, (1.0, w1), (0.1, unexplained))
+    trials = [Trial(form, [Forecast(1.0, own, Baselines())], left) for form, own, left in outcomes]
+    assert best_form(forms, trials) == forms[best]
