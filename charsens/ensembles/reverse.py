@@ -331,8 +331,12 @@ class ReverseEnsemble(Ensemble):
 
 
 def suits_reverse_pass(experiment: Experiment, parameters: Array) -> bool:
-    """Whether its features are continuous, and a few paths show no stiffness."""
+    """Whether it has fewer moments than parameters, its features are continuous, and a few paths
+    show no stiffness.
+    """
     solved = experiment.instants().stratified()
+    if len(solved.times) * len(solved.features.names) > len(parameters):
+        return False
     ensemble = ReverseEnsemble(solved, "pathwise")
     ensemble.most_steps = _STIFF_STEPS
     try:

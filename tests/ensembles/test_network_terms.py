@@ -113,3 +113,8 @@ def test_what_the_reverse_pass_lacks_is_written_out_or_refused_by_name(words, ch
 def test_a_stiff_field_is_written_out(rate, layered):
     changes = {"model.networks.g.hidden": [20], "model.equations.y": f"h(x) - {rate}*y"}
     assert build_problem(spec_from(TERMS, changes)).experiment.population.layered is layered
+
+
+def test_a_term_with_fewer_weights_than_moments_is_written_out():
+    changes = {"model.networks.g.hidden": [20], "data.times": list(range(1, 60))}
+    assert not build_problem(spec_from(TERMS, changes)).experiment.population.layered
