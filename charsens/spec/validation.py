@@ -161,7 +161,12 @@ def _check_model(model: schema.Model) -> None:
         raise InputError('model.states is missing. Name the network\'s states, such as ["w", "z"].')
     if not learned and (model.states or model.hidden):
         raise InputError(
-            'model.states and model.hidden belong to builtin = "neural" or "flow". Remove them.'
+            'model.states and model.hidden belong to builtin = "neural" or "flow"'
+            + (
+                f", not {model.builtin!r}. Correct that, or remove them."
+                if model.builtin
+                else ". Remove them."
+            )
         )
 
 

@@ -1,6 +1,7 @@
 """Reads the rows that a flow is fitted to."""
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,6 +68,12 @@ def read_fitted(spec: Spec, content: Any = None) -> Measured:
             )
         if spec.document.fit.hold_out:
             data, held = held_out(data, spec.document.fit.hold_out)
+        for time, own in zip(data.times, data.snapshots):
+            for name in compress(data.observed, np.asarray(np.isnan(own.values).all(axis=1))):
+                raise InputError(
+                    f"{name} has no value at t = {time:g}, and a flow needs every state in every "
+                    "snapshot. Take it out of model.states, or leave that time out with data.where."
+                )
         rows = complete_rows(data)
         _check(rows, held)
     if sizes is not None:

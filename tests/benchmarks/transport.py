@@ -96,32 +96,46 @@ def size(options):
     print(markdown(["Cells, in 50 dimensions", "Seconds", "Peak MB"], rows))
 
 
-def covered(model, seed):
-    if model == "energy":
-        spec, data, truth = OU, relaxing(seed), OU_TRUTH
-    else:
-        spec, data = markers(seed)
-        spec, truth = (
-            spec | {"fit": {"search": "local"}},
-            {n: p["truth"] for n, p in spec["parameters"].items()},
-        )
-    summary = charsens.fit(
-        charsens.load(spec, {"fit.seed": seed}), data, store=False, threads=1
-    ).summary()
+def by_markers(seed):
+    spec, data = markers(seed)
+    truth = {name: own["truth"] for name, own in spec["parameters"].items()}
+    return spec | {"fit": {"search": "local"}}, data, truth
+
+
+def by_energy(seed):
+    return OU, relaxing(seed), OU_TRUTH
+
+
+def by_energy_with_tubes(seed):
+    """Six tubes at each time, each with an offset of its own."""
+    generator, data = np.random.default_rng([seed, 1]), relaxing(seed, 600)
+    data["tube"] = np.arange(len(data)) // 100
+    data[["x0", "x1"]] += generator.normal(0, 0.1, (24, 2))[data.tube]
+    return OU | {"data": {"group": "tube"}}, data, OU_TRUTH
+
+
+def covered(study, seed):
+    spec, data, truth = study(seed)
+    spec = charsens.load(spec, {"fit.seed": seed})
+    summary = charsens.fit(spec, data, store=False, threads=1).summary()
     ends = {name: summary["parameters"][name]["interval"] or (1, 0) for name in truth}
     hits = {name: low <= truth[name] <= high for name, (low, high) in ends.items()}
     return hits | {"poor-fit": "poor-fit" in codes(summary)}
 
 
 def intervals(options):
-    rows, seeds = [], range(options.first_seed, options.first_seed + options.data_sets)
-    for model, name in (("markers", "Forty markers"), ("energy", 'fit.loss = "energy"')):
+    studies = {
+        "Forty markers": (by_markers, 100),
+        'fit.loss = "energy"': (by_energy, 300),
+        "The same, with six tubes that differ": (by_energy_with_tubes, 200),
+    }
+    rows = []
+    for name, (study, count) in studies.items():
+        seeds = range(options.first_seed, options.first_seed + count)
         with ProcessPoolExecutor() as pool:
-            shares = pd.DataFrame(pool.map(partial(covered, model), seeds)).mean()
-        rows.append([name, ", ".join(f"{key} {share:.0%}" for key, share in shares.items())])
-    print(
-        markdown([f"{len(seeds)} data sets", "Coverage of the 95% intervals; false alarms"], rows)
-    )
+            shares = pd.DataFrame(pool.map(partial(covered, study), seeds)).mean()
+        rows.append([name, count, ", ".join(f"{key} {own:.0%}" for key, own in shares.items())])
+    print(markdown(["", "Data sets", "Coverage of the 95% intervals; false alarms"], rows))
 
 
 def main():
@@ -130,7 +144,6 @@ def main():
     parser.add_argument("--peer", help="a Python that has TorchCFM")
     parser.add_argument("--no-cfm", action="store_true", help="only judge, and interpolate")
     parser.add_argument("--data", default=ROOT.parent / "shared/data/transcriptomes/embryoid.csv")
-    parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("only", nargs="*", help=f"some of {', '.join(parts)}")
     options = parser.parse_args()

@@ -178,6 +178,7 @@ def test_a_draft_from_anndata_takes_its_components(cli, options, first, count):
         (FLOW, {"initial.x0": "1"}, "initial cannot be combined"),
         (FLOW, {"model.states": ["x0", "x0"]}, "'x0' twice"),
         (FLOW, {"model.states": ["x0", "y"]}, "no column for y"),
+        (FLOW, {"model.builtin": "Flow"}, "not 'Flow'"),
         (FLOW, {"flow.sizes": [1, 2]}, "flow.sizes has 2 numbers, and the data have 3 times"),
         (FLOW, {"fit.hold_out": [0]}, "t = 0 cannot be held out"),
         (FLOW, {"fit.hold_out": [1, 2]}, "two times or more"),
@@ -237,3 +238,12 @@ def test_equations_that_are_wrong_or_leave_a_parameter_open_say_so(changes, code
     summary = charsens.fit(charsens.load(OU, changes), relaxing(0, 300), store=False).summary()
     assert code in codes(summary)
     assert {name for name, own in summary["parameters"].items() if not own["se"]} >= lacking
+
+
+def test_incomplete_rows_are_left_out_aloud_and_an_empty_column_is_named():
+    data = turning(0, 30, range(4))
+    data.loc[:4, "x1"] = np.nan
+    assert "5 rows lack" in quick(data, {"fit.iterations": 2}).summary()["warnings"][0]["message"]
+    data.loc[data.time == 1, "x1"] = np.nan
+    with pytest.raises(charsens.InputError, match="x1 has no value at t = 1"):
+        quick(data)
