@@ -92,6 +92,8 @@ def forecasts_of(form: Form, trials: Sequence[Trial]) -> list[Forecast]:
 
 
 def best_form(open_forms: Sequence[Form], trials: Sequence[Trial]) -> Form:
+    if not trials:
+        return open_forms[0]
     scores = np.array([sum(own.w1 for own in forecasts_of(form, trials)) for form in open_forms])
     scores[0] *= _MARGIN
     # Pinned to the snapshots, even a field that explains nothing scores as the straight lines do.
