@@ -28,7 +28,7 @@ _TRIAL_ROWS, _ROWS = 128, 256
 _RATE, _LINEAR_RATE = 0.01, 0.03
 _TRIAL_STEPS, _STEPS, _MOST_STEPS = 2, 3, 12
 _FOLDS, _SCORED_TIMES, _SCORED_ROWS = 3, 3, 500
-_MARGIN = 0.97  # another form must score below this share of the first one's W₁
+_MARGIN = 0.1  # another form must be nearer than the first by this share, over √(the times scored)
 _LEEWAY = 0.15  # and may leave this much more of the change between snapshots unexplained
 # A wider network is tried while the last widening cut the distance to this share, and it is still
 # above the next share of that of a field of 0.
@@ -94,14 +94,16 @@ def forecasts_of(form: Form, trials: Sequence[Trial]) -> list[Forecast]:
 def best_form(open_forms: Sequence[Form], trials: Sequence[Trial]) -> Form:
     if not trials:
         return open_forms[0]
-    scores = np.array([sum(own.w1 for own in forecasts_of(form, trials)) for form in open_forms])
-    scores[0] *= _MARGIN
+    distances = np.array([[own.w1 for own in forecasts_of(form, trials)] for form in open_forms])
+    # By ratios, so that the widest gap does not decide alone.
+    scores = np.log(distances + 1e-300).mean(axis=1)
+    scores[0] -= _MARGIN / np.sqrt(distances.shape[1])
     # Pinned to the snapshots, even a field that explains nothing scores as the straight lines do.
     left = np.array(
         [sum(own.unexplained for own in trials if own.form == form) for form in open_forms]
     )
     scores[left > left[0] + _LEEWAY * len(trials) / len(open_forms)] = np.inf
-    return open_forms[int(np.nan_to_num(scores, nan=np.inf).argmin())]
+    return open_forms[int(np.where(np.isnan(scores), np.inf, scores).argmin())]
 
 
 def next_form(document: Document, form: Form, done: Sequence[Training]) -> Form | None:

@@ -148,7 +148,8 @@ def test_columns_in_other_units_count_and_extreme_units_do_no_harm():
 
 
 @pytest.mark.parametrize(
-    ("w1", "unexplained", "best"), [(0.9, 0.2, 1), (0.99, 0.1, 0), (0.9, 0.8, 0), (np.nan, 0.1, 0)]
+    ("w1", "unexplained", "best"),
+    [(0.85, 0.2, 1), (0.95, 0.1, 0), (0.85, 0.8, 0), (np.nan, 0.1, 0)],
 )
 def test_a_bolder_form_must_forecast_clearly_better_and_explain_the_snapshots(
     w1, unexplained, best
