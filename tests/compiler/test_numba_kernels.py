@@ -51,6 +51,7 @@ def edit(file, old, new):
     Path(file).write_text(text.replace(old, new))
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_once_and_again_after_damage_or_an_edit_elsewhere():
     points, compiled = run("-c", POINTS)
     assert compiled and run("-c", POINTS) == (points, False)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from charsens import InputError
 from tests.benchmarks import fuzz
@@ -151,6 +152,7 @@ def outcome(seed):
     )
 
 
+@pytest.mark.slow
 def test_every_combination_reads_the_same_or_is_refused_by_name():
     counts = Counter(map(outcome, range(500)))
     assert set(counts) <= {"same", "refused"}

@@ -88,6 +88,7 @@ def test_tubes_that_differ_give_the_regression_through_their_means(family):
     ],
     ids=["identity", "shampoo", "bootstrap"],
 )
+@pytest.mark.slow
 def test_other_methods_allow_for_it_too(changes):
     rows = drawn(imperfect.tubes, rows=1000, scatter=0.1, times=np.linspace(0, 3, 16))
     usual, other = (fitted(imperfect.LOG_DECAY, rows, own) for own in ({}, changes))

@@ -18,6 +18,7 @@ def errors(summary):
 
 
 @pytest.mark.parametrize("name", ["Skewed", "Two humps"])
+@pytest.mark.slow
 def test_auto_meets_the_cramer_rao_bound_where_moments_do_not(name):
     auto, plain = (
         fitted(spec_from(LAWS[name].spec, c), rows_of(name, 2000, 0))
@@ -47,6 +48,7 @@ def test_twenty_rows_give_the_maximum_of_the_likelihood(seed):
     assert spread["interval"][1] - spread["estimate"] >= spread["estimate"] - spread["interval"][0]
 
 
+@pytest.mark.slow
 def test_a_wild_row_moves_nothing_and_a_wrong_shape_is_noticed():
     spec, rows = spec_from(LAWS["Normal"].spec, AUTO), rows_of("Normal", 500, 0)
     clean = fitted(spec, rows)
@@ -94,6 +96,7 @@ def decay_rows(times, count=150, seed=0):
     return {"time": time, "x": np.random.default_rng(seed).lognormal(2 - 0.5 * time, 0.5)}
 
 
+@pytest.mark.slow
 def test_snapshots_at_a_detection_limit_neither_blind_the_test_of_fit_nor_hide_the_intervals():
     spec = spec_from(DECAY, AUTO | {"data.censor.x": [2, np.inf]})
     rows = decay_rows([0, 1, 2, 5, 24])
@@ -111,6 +114,7 @@ def test_rounded_values_are_no_misfit():
     assert codes(fitted(spec_from(DECAY, AUTO), rows | {"x": (3 * rows["x"]).round() / 3})) == []
 
 
+@pytest.mark.slow
 def test_a_noise_level_that_shows_only_in_a_thin_tail_is_not_given_a_narrow_interval():
     spec = spec_from(
         DECAY,

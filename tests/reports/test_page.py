@@ -48,6 +48,7 @@ def figures_on(page):
     return set(page.eval_on_selector_all("figure[id]", loaded))
 
 
+@pytest.mark.slow
 def test_a_fit_is_all_there_as_text_and_loads_nothing(browser):
     generator = np.random.default_rng(0)
     time, dose, well = (

@@ -61,6 +61,7 @@ def test_the_first_step_mends_the_cause(cli, changes, floor, verdict, advice):
     assert advice in lines[lines.index("Next:") + 1]
 
 
+@pytest.mark.slow
 def test_an_outlier_is_blamed_before_the_model(cli):
     rows = decay_rows(np.random.default_rng(0))
     rows["x"][-1] = 9999

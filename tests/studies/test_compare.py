@@ -35,6 +35,7 @@ def test_groups_keep_a_chance_pattern_from_winning():
     assert (winner(grouped, 24), winner(pooled, 24)) == (0, 2)
 
 
+@pytest.mark.slow
 def test_the_ranking_does_not_depend_on_how_each_was_fitted():
     rows = rows_with(2)
     right = fitted(DECAY, FLOOR, rows)

@@ -97,6 +97,7 @@ def test_an_interrupted_flow_goes_on_from_its_own_rows_to_the_same_end(turned):
     assert np.array_equal(charsens.resume("run").record["point"], turned.record["point"])
 
 
+@pytest.mark.slow
 def test_growth_is_learned_where_the_sizes_show_it():
     """Two kinds stand still, and one of them doubles in each unit of time."""
     generator, times = np.random.default_rng(0), range(4)
