@@ -74,6 +74,10 @@ _FAULTS = {
 _FLOW_FAULTS = {
     Code.STEP_TOO_COARSE: (BAD, "Do not use this flow yet: its steps are too coarse."),
     Code.POOR_FIT: (BAD, "The flow does not carry each snapshot to the next."),
+    Code.NO_STANDARD_ERRORS: (
+        DOUBTFUL,
+        "Do not report these parameters: their errors are not known.",
+    ),
     Code.NOT_TESTED: (DOUBTFUL, "The flow joins its two snapshots, but no third one tests it."),
 }
 _CAVEATS = {
@@ -143,7 +147,8 @@ def verdict(result: Result) -> Verdict:
 def _of_flow(summary: FlowSummary) -> Verdict:
     codes = {own.code for own in summary.warnings}
     faults = _FAULTS | _FLOW_FAULTS
-    for code in (code for code in faults if code in codes):
+    # A flow's outliers have been set aside.
+    for code in (code for code in faults if code in codes - {Code.OUTLIERS}):
         return Verdict(*faults[code], code)
     if not (found := against_baselines(summary.held_out or summary.left_out)):
         opening = "The flow carries each snapshot to the next"

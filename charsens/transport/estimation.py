@@ -49,8 +49,14 @@ def estimate(
         )
         point, kept, distances = train(field, series, effort, seed, report)
         training = Training(field.form, effort.steps, effort.iterations, kept, distances)
-        cause = f"Beside a network, {listed(parameters.named)} get no intervals from this loss."
-        doubt = notice(Code.NO_STANDARD_ERRORS, cause, "Fit by moments for those.")
+        cause = (
+            f"The network may make up for {listed(parameters.named)}, and this loss cannot tell."
+        )
+        doubt = notice(
+            Code.NO_STANDARD_ERRORS,
+            cause,
+            "Fit by moments, which give intervals where there are any.",
+        )
         return Estimation(
             training, point, _estimates(field, point, {}), [doubt] * bool(parameters.named)
         )

@@ -15,11 +15,13 @@ from charsens.objective.reading import for_content
 from charsens.results.data import DataReport
 from charsens.results.flow import Rows
 from charsens.results.scores import Clouds
-from charsens.results.warnings import Code, notice
+from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.flow import states_of
 from charsens.spec.loading import Spec, named_errors
 
 _FEWEST_ROWS = 10
+# A row is wild if it lies so many times the range of all snapshots' cores beyond that range.
+_TAIL, _WILD = 0.01, 10
 
 
 class Measured(NamedTuple):
@@ -74,11 +76,13 @@ def read_fitted(spec: Spec, content: Any = None) -> Measured:
                     f"{name} has no value at t = {time:g}, and a flow needs every state in every "
                     "snapshot. Take it out of model.states, or leave that time out with data.where."
                 )
-        rows = complete_rows(data)
-        _check(rows, held)
+        whole = complete_rows(data)
+        _check(whole, held, data.observed)
+    rows, outliers = _without_wild(whole, data.observed)
+    data = data.with_remarks([], outliers)
     if sizes is not None:
         rows = replace(rows, sizes=np.array(sizes)[np.isin(every, rows.times)])
-    if dropped := sum(own.as_rows().values.shape[1] for own in data.snapshots) - rows.counts.sum():
+    if dropped := sum(own.as_rows().values.shape[1] for own in data.snapshots) - whole.counts.sum():
         cause = f"{dropped:,} rows lack some of model.states, and a flow leaves them out."
         remedy = "Fill those cells, or take their columns out of model.states."
         data = data.with_remarks([], [notice(Code.ROWS_SKIPPED, cause, remedy)])
@@ -86,7 +90,7 @@ def read_fitted(spec: Spec, content: Any = None) -> Measured:
     return Measured(rows, replace(data.report, files=files), held)
 
 
-def _check(rows: Rows, held: Clouds | None) -> None:
+def _check(rows: Rows, held: Clouds | None, names: list[str]) -> None:
     if len(rows.times) < 2:
         raise InputError(
             f"a flow needs snapshots at two times or more, and there is only t = "
@@ -103,5 +107,31 @@ def _check(rows: Rows, held: Clouds | None) -> None:
             f"fit.hold_out: a flow starts from the first snapshot, so t = {held.times[0]:g} cannot "
             "be held out. Choose a later one."
         )
-    if not np.ptp(rows.values, axis=1).any():
-        raise InputError("every row has the same values, so nothing flows. Check model.states.")
+    for name in compress(names, np.ptp(rows.values, axis=1) == 0):
+        raise InputError(f"{name} has the same value in every row. Take it out of model.states.")
+
+
+def _without_wild(rows: Rows, names: list[str]) -> tuple[Rows, list[Notice]]:
+    """A single one would set the scale of the field, and be carried into every sample."""
+    lows = [np.quantile(own, _TAIL, axis=1, method="higher") for own in rows.clouds]
+    highs = [np.quantile(own, 1 - _TAIL, axis=1, method="lower") for own in rows.clouds]
+    low, high = np.min(lows, axis=0)[:, None], np.max(highs, axis=0)[:, None]
+    reach = np.where(high > low, _WILD * (high - low), np.inf)
+    beyond = (rows.values < low - reach) | (rows.values > high + reach)
+    if (kept := ~beyond.any(axis=0)).all():
+        return rows, []
+    snapshot = np.repeat(np.arange(len(rows.counts)), rows.counts)
+    state, row = np.argwhere(beyond)[0]
+    cause = (
+        f"Rows far beyond all the others were set aside: {(~kept).sum():,}, such as "
+        f"{names[state]} = {rows.values[state, row]:.4g} at t = {rows.times[snapshot[row]]:g}."
+    )
+    remedy = "If they are real, give that column a transform in [data.derive], such as asinh."
+    tame = replace(
+        rows,
+        counts=np.bincount(snapshot[kept]),
+        values=rows.values[:, kept],
+        places=rows.places[kept],
+        groups=None if rows.groups is None else rows.groups[kept],
+    )
+    return tame, [notice(Code.OUTLIERS, cause, remedy)]

@@ -180,6 +180,7 @@ def test_a_draft_from_anndata_takes_its_components(cli, options, first, count):
         (FLOW, {"model.states": ["x0", "x0"]}, "'x0' twice"),
         (FLOW, {"model.states": ["x0", "y"]}, "no column for y"),
         (FLOW, {"model.builtin": "Flow"}, "not 'Flow'"),
+        (FLOW, {"data.derive.x1": "0*x1"}, "x1 has the same value in every row"),
         (FLOW, {"flow.sizes": [1, 2]}, "flow.sizes has 2 numbers, and the data have 3 times"),
         (FLOW, {"fit.hold_out": [0]}, "t = 0 cannot be held out"),
         (FLOW, {"fit.hold_out": [1, 2]}, "two times or more"),
@@ -248,3 +249,11 @@ def test_incomplete_rows_are_left_out_aloud_and_an_empty_column_is_named():
     data.loc[data.time == 1, "x1"] = np.nan
     with pytest.raises(charsens.InputError, match="x1 has no value at t = 1"):
         quick(data)
+
+
+def test_a_wild_row_is_set_aside_and_named():
+    data = turning(0, 100, range(4))
+    data.loc[150, "x0"] = 1e6
+    run = quick(data, {"fit.iterations": 200})
+    assert "x0 = 1e+06 at t = 1" in run.summary()["warnings"][0]["message"]
+    assert np.abs(charsens.simulate(run, times=[1.5]).columns["x0"]).max() < 10
