@@ -135,6 +135,6 @@ def flow_methods(summary: FlowSummary, tool: str) -> str:
         f"{len(summary.states)} quantities in {report.snapshots} snapshots. Its drift is {form}."
         f"{choice} Paths restarted from each snapshot's rows. Adam lowered their energy distance "
         f"to the next snapshot plus {form.penalty:g} times their mean squared speed, and the "
-        "iterate that came nearest to rows held back from the training was kept. Between two "
+        "last iterate that was as near as any to rows held back was kept. Between two "
         "snapshots, each path was pinned to the later one by an optimal pairing."
     )

@@ -57,7 +57,7 @@ class Training:
     form: Form
     steps: int  # from each snapshot to the next
     iterations: int
-    kept: int  # the iteration that came nearest to the rows that were held back
+    kept: int  # the last iteration that was as near as any to the rows that were held back
     distances: list[float]  # to those rows, at even spaces from the start to the end
 
     @property

@@ -30,10 +30,11 @@ from charsens.transport.forecast import Flow
 from charsens.transport.projection import project
 from charsens.transport.reading import read_fitted
 from charsens.transport.series import Series
+from charsens.transport.training import check_noise
 from charsens.workers.pools import Workers
 
 _COARSE = 0.15  # a step error, in the data's spread
-_UNEXPLAINED = 0.5  # of the distance that a field of 0 leaves
+_UNEXPLAINED = 0.25  # of the distance that a field of 0 leaves
 _NOTICEABLE = 0.01  # an energy distance, over the data's radius
 
 
@@ -190,19 +191,25 @@ def _assessed(result: FlowResult, document: Document, flow: Flow) -> FlowResult:
         if (rows := thinned(values)).size and not np.isnan(rows).any()
     ]
     result = _with(result, learned=learned, held_out=forecasts)
-    more = [own for own in _warnings(result.summary) if own not in result.summary.warnings]
+    more = [
+        own
+        for own in _warnings(result.summary, check_noise(series))
+        if own not in result.summary.warnings
+    ]
     result = _with(result, warnings=[*result.summary.warnings, *more])
     return replace(result, projection=project(flow, states, held))
 
 
-def _warnings(summary: FlowSummary) -> Iterator[Notice]:
+def _warnings(summary: FlowSummary, chance: float) -> Iterator[Notice]:
     assert summary.learned
     best = min(summary.trainings, key=lambda own: own.distance)
     if not (error := summary.learned.step_error) < _COARSE:
         cause = f"Halving the steps moves the paths' ends by {error:.0%} of the data's spread."
         yield notice(Code.STEP_TOO_COARSE, cause, f"Set flow.steps = {2 * best.steps}.")
     tested = any(own.bar.se for own in summary.parameters.values())
-    if not tested and best.distance > max(_UNEXPLAINED * best.distances[0], _NOTICEABLE):
+    if not tested and best.distance > max(
+        _UNEXPLAINED * best.distances[0], _NOTICEABLE, 4 * chance
+    ):
         cause = (
             f"On rows that it was not trained on, the field leaves "
             f"{best.distance / best.distances[0]:.0%} of the distance from one snapshot to the "

@@ -15,6 +15,10 @@ _HELD_BACK, _MOST_HELD_BACK = 0.15, 512
 _THINNED = 4096
 
 
+def held_back(rows: int) -> int:
+    return int(np.clip(_HELD_BACK * rows, 3, _MOST_HELD_BACK))
+
+
 @dataclass(frozen=True)
 class Series:
     """States are centred and have a mean variance of 1. Times are the data's."""
@@ -70,7 +74,7 @@ class Series:
         trained, held = [], []
         for cloud in self.clouds:
             order = generator.permutation(cloud.shape[1])
-            count = int(np.clip(_HELD_BACK * len(order), 3, _MOST_HELD_BACK))
+            count = held_back(len(order))
             held.append(cloud[:, order[:count]])
             trained.append(cloud[:, order[count:]])
         return replace(self, clouds=trained), replace(self, clouds=held)

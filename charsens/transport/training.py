@@ -1,4 +1,4 @@
-"""Lowers the mismatch by Adam, and keeps the iterate that does best on rows it has not seen."""
+"""Lowers the mismatch by Adam, and keeps the last iterate that does well on rows it has not seen."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.transport.field import Field
 from charsens.transport.loss import Mismatch, drawn_legs, leg_draws
-from charsens.transport.series import Series
+from charsens.transport.series import Series, held_back
 
 _CHECKS, _CHECKED_ROWS, _WARM_UP = 8, 512, 20
 _MOMENTUM, _MEMORY = 0.9, 0.99
@@ -27,6 +27,12 @@ class Trained(NamedTuple):
     point: Array
     kept: int  # the iteration
     distances: list[float]  # to the rows that were held back, at each check
+
+
+def check_noise(series: Series) -> float:
+    """About how far chance moves a distance to the rows that are held back."""
+    rows = np.mean([held_back(cloud.shape[1]) for cloud in series.clouds])
+    return float(1 / rows / np.sqrt(len(series.clouds) - 1))
 
 
 def train(
@@ -48,6 +54,7 @@ def train(
     point = field.start(seed)
     mean, square = np.zeros(len(point)), np.zeros(len(point))
     found = Trained(point, 0, [Mismatch(field, held, point, legs, draws).distance])
+    chance = check_noise(series)
     due = np.ceil(np.linspace(0, effort.iterations, _CHECKS + 1))
     for done in range(1, effort.iterations + 1):
         batch = drawn_legs(trained, effort.rows, generator)
@@ -66,7 +73,7 @@ def train(
         if done in due:
             distance = Mismatch(field, held, point, legs, draws).distance
             distance = distance if np.isfinite(distance) else np.inf
-            if distance < min(found.distances):
+            if distance < min(found.distances) + chance:
                 found = found._replace(point=point, kept=done)
             found.distances.append(distance)
         if report:
