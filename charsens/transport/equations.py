@@ -53,6 +53,12 @@ class EquationField(Field):
                     "state. Fit the logarithms with [data.derive], or fit by moments."
                 )
             levels |= column
+        # The sign of a noise level means nothing.
+        unsigned = [symbol(name) in levels.values() for name in population.named]
+        own, named = self.parameters, slice(len(unsigned))
+        own.lower[named] = np.where(
+            unsigned & (own.start[named] >= 0), np.maximum(own.lower[named], 0), own.lower[named]
+        )
         self.form = Form([], TIME_NAME in symbols_in(population.rates), 0.0, equations=True)
         self._population, self._series = population, series
         self._known = known_parameters(document)

@@ -257,3 +257,10 @@ def test_a_wild_row_is_set_aside_and_named():
     run = quick(data, {"fit.iterations": 200})
     assert "x0 = 1e+06 at t = 1" in run.summary()["warnings"][0]["message"]
     assert np.abs(charsens.simulate(run, times=[1.5]).columns["x0"]).max() < 10
+
+
+def test_a_noise_level_that_starts_at_0_never_ends_below_it():
+    changes = {"parameters.s.start": 0.0, "fit.iterations": 4}
+    for seed in range(3):
+        run = charsens.fit(charsens.load(OU, changes), relaxing(seed, 60), store=False)
+        assert run.summary()["parameters"]["s"]["estimate"] >= 0
