@@ -61,7 +61,7 @@ def new(
 
         columns = [name.strip() for name in next(csv.reader([observe or ""]), []) if name.strip()]
         chosen = Choices(time, columns)
-        chosen = flow_columns(data, sheet, chosen) if flow else chosen
+        sheet, chosen = flow_columns(data, sheet, chosen) if flow else (sheet, chosen)
         files, todo, guessed = files_for(data, path, sheet, decimal, chosen)
     else:
         files, todo, guessed = examples.files_for(example, path), "", None

@@ -51,16 +51,16 @@ def files_for(
 
     if not is_folder_of_files(source):
         data = inspection(source, sheet, decimal, None).data
-        pooled = ""
+        todo = ""
         if "samples" not in data and any(chosen):
             data = (surveyed := inspection(source, sheet, decimal, chosen)).data
-            pooled = pooling(surveyed) * chosen.every
+            todo = pooling(surveyed) * chosen.every
         if "samples" in data:
             data = of_tube(_first_listed(source), chosen._replace(time=None)) | data
             data |= {"time": chosen.time} if chosen.time else {}
-        todo = (
-            "Set the snapshot's time, and add the other files." if "snapshots" in data else pooled
-        )
+        if "snapshots" in data:
+            todo = "Set the snapshot's time, and add the other files."
+            todo += " If a column holds the times, name it with --time." * chosen.every
         spec = _spec(data, _read(data, chosen), target.parent, chosen)
         return Draft({target: spec}, todo, _guessed(data, chosen))
     tubes = sorted(

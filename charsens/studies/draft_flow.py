@@ -17,12 +17,13 @@ _CHOSEN = """\
 # sizes = [1.0, 1.8, 4.1]"""
 
 
-def flow_columns(source: Path, sheet: str | None, chosen: Choices) -> Choices:
+def flow_columns(source: Path, sheet: str | None, chosen: Choices) -> tuple[str | None, Choices]:
     if chosen.observe or source.suffix.lower() != ".h5ad" or not source.is_file():
-        return chosen._replace(every=True)
+        return sheet, chosen._replace(every=True)
     from charsens.data.formats.h5ad import coordinates
 
-    return chosen._replace(observe=coordinates(source, sheet), every=True)
+    sheet, names = coordinates(source, sheet)
+    return sheet, chosen._replace(observe=names, every=True)
 
 
 def flow_sections(data: Record, found: Dataset) -> dict[str, Sequence[str]]:

@@ -32,6 +32,7 @@ from charsens.studies.arguments import (
 from charsens.studies.fit_flow import flow_doubts, stored_flow
 from charsens.studies.recording import stored_spec
 from charsens.studies.simulate import checked_sampler
+from charsens.studies.simulate_flow import time_warnings
 from charsens.studies.stored_fits import doubts, fit_result, stored_fit
 from charsens.transport.reading import read_dataset
 from charsens.transport.wasserstein import baselines
@@ -138,6 +139,7 @@ def _of_flow(run: Run, data: Any) -> _Compared:
             )
         else:
             model.append(flow.series.measured(flow.cloud(time, _MODEL_ROWS, generator)))
+    warnings += time_warnings(flow, seen.times[seen.times > rows.times[-1]].tolist(), follow=False)
     return _Compared(seen, fitted, model, [{}] * len(model), warnings + flow_doubts(run))
 
 

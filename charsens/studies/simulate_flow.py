@@ -62,9 +62,15 @@ def fates(
 def time_warnings(flow: Flow, times: Sequence[float], follow: bool) -> list[Notice]:
     found, fitted = [], flow.series.times
     if late := [f"{time:g}" for time in times if time > fitted[-1]]:
-        cause = f"t = {listed(late)} is after the last snapshot, where nothing tests the field."
+        cause = (
+            f"t = {listed(late)} is after the last fitted snapshot, and rests on the field alone."
+        )
         found.append(
-            notice(Code.EXTRAPOLATED, cause, "Hold out the last time, to see how it does.")
+            notice(
+                Code.EXTRAPOLATED,
+                cause,
+                "Trust it no further than a held-out last time has tested.",
+            )
         )
     if follow and flow.field.form.equations:
         return found

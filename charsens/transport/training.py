@@ -1,4 +1,4 @@
-"""Lowers the mismatch by Adam, and keeps the last iterate that does well on rows it has not seen."""
+"""Lowers the mismatch by Adam, and keeps the last iterate that does well on unseen rows."""
 
 from collections.abc import Callable
 from typing import NamedTuple

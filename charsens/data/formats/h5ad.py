@@ -35,9 +35,9 @@ def read_h5ad(path: Path, source: str, request: Request) -> Table:
         return _table(file, source, request)
 
 
-def coordinates(path: Path, sheet: str | None) -> list[str]:
-    """The columns in which a flow is best learned: those of the `sheet`, or else of the principal
-    components or another latent space, or else the variables if they are few.
+def coordinates(path: Path, sheet: str | None) -> tuple[str, list[str]]:
+    """The matrix in which a flow is best learned, and its columns: the `sheet`, or else the
+    principal components or another latent space, or else the variables if they are few.
     """
     with _opened(path, str(path)) as file:
         matrices = _matrices(file)
@@ -49,7 +49,7 @@ def coordinates(path: Path, sheet: str | None) -> list[str]:
             f"{path}: {name or 'X'} has {len(names):,} variables, and a flow is learned in tens. "
             "Save principal components in obsm (scanpy.pp.pca), or name columns with --observe."
         )
-    return names[:_COMPONENTS] if str(name).startswith("obsm/") else names
+    return str(name), names[:_COMPONENTS] if str(name).startswith("obsm/") else names
 
 
 @contextmanager
