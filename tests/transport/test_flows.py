@@ -180,7 +180,7 @@ def test_a_draft_from_anndata_takes_its_components(cli, options, first, count):
         (FLOW, {"model.states": ["x0", "x0"]}, "'x0' twice"),
         (FLOW, {"model.states": ["x0", "y"]}, "no column for y"),
         (FLOW, {"model.builtin": "Flow"}, "not 'Flow'"),
-        (FLOW, {"data.derive.x1": "0*x1"}, "x1 has the same value in every row"),
+        (FLOW, {"data.derive.x1": "step(x1 + 99)"}, "x1 has the same value in every row"),
         (FLOW, {"flow.sizes": [1, 2]}, "flow.sizes has 2 numbers, and the data have 3 times"),
         (FLOW, {"fit.hold_out": [0]}, "t = 0 cannot be held out"),
         (FLOW, {"fit.hold_out": [1, 2]}, "two times or more"),
