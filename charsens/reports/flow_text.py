@@ -12,7 +12,7 @@ from charsens.reports.terminal import Lines, cell, table
 from charsens.results.flow import FlowResult, FlowSummary
 
 BASELINES = (
-    "With no model, `nearest` is the W₁ of the nearest other snapshot, and `lines` that of "
+    "With no model, “nearest” is the W₁ of the nearest other snapshot, and “lines” that of "
     "straight "
     "lines between the optimally paired rows of those on either side."
 )
