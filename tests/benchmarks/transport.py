@@ -125,7 +125,7 @@ def covered(study, seed):
 
 def intervals(options):
     studies = {
-        "Forty markers": (by_markers, 100),
+        "Forty markers": (by_markers, 200),
         'fit.loss = "energy"': (by_energy, 300),
         "The same, with six tubes that differ": (by_energy_with_tubes, 200),
     }
