@@ -55,7 +55,7 @@ def new(
 
         files, todo, guessed = files_for_sbml(sbml, path, data)
     elif data:
-        from charsens.data.survey import Choices
+        from charsens.data.guess import Choices
         from charsens.studies.draft import files_for
         from charsens.studies.draft_flow import flow_columns
 

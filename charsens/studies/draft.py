@@ -17,10 +17,10 @@ from charsens.data.durations import duration, unit_seconds
 from charsens.data.file_names import time_in_name
 from charsens.data.files import ENDINGS, read_table
 from charsens.data.formats.compressed import bare_name
+from charsens.data.guess import Choices, unit_for
 from charsens.data.labels import Conditions
 from charsens.data.origins import located
 from charsens.data.snapshots import read_snapshots
-from charsens.data.survey import Choices, unit_for
 from charsens.data.table import Request
 from charsens.errors import InputError
 from charsens.results.survey import toml_lines

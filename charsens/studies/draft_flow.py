@@ -5,7 +5,7 @@ from pathlib import Path
 
 from charsens.arrays import Record
 from charsens.data.dataset import Dataset, Form
-from charsens.data.survey import LEVELS, Choices
+from charsens.data.guess import LEVELS, Choices
 from charsens.errors import InputError, listed
 from charsens.results.survey import Survey, toml_lines
 

@@ -5,7 +5,8 @@ from pathlib import Path
 from charsens.arrays import Record
 from charsens.data.grids.netcdf import is_netcdf
 from charsens.data.grids.survey import survey_netcdf
-from charsens.data.survey import Choices, survey
+from charsens.data.guess import Choices
+from charsens.data.survey import survey
 from charsens.errors import InputError, quoted
 from charsens.results.survey import Survey
 from charsens.results.views import as_plain
