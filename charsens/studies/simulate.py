@@ -1,14 +1,14 @@
 """Samples from a spec's model, or from a fit's for prediction."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from charsens import limits
-from charsens.arrays import Array, Record
+from charsens.arrays import Array
 from charsens.diagnostics.error_check import check_solver_error
 from charsens.diagnostics.model_checks import model_warnings
 from charsens.ensembles.accuracy import on_own_scales
@@ -16,7 +16,7 @@ from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.failures import diagnosed
-from charsens.errors import InputError, listed, suggest
+from charsens.errors import InputError, suggest
 from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import SIZE
 from charsens.models.experiment import Experiment
@@ -27,16 +27,13 @@ from charsens.objective.targets import sampler
 from charsens.results.flow import FlowResult
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
-from charsens.results.views import as_plain
-from charsens.results.warnings import Code, Notice, notice
+from charsens.results.warnings import Notice
 from charsens.spec.compatibility import Feature
 from charsens.spec.labels import by_columns, code_of, condition_names, label_conditions, labels_of
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.networks import could_be_written
 from charsens.spec.population import state_names
-from charsens.spec.schema import Data
 from charsens.store.runs import Run
-from charsens.studies import simulate_flow as flows
 from charsens.studies.arguments import (
     SpecLike,
     as_lists,
@@ -44,18 +41,12 @@ from charsens.studies.arguments import (
     as_spec_or_run,
     as_whole,
 )
-from charsens.studies.fit_flow import flow_doubts, stored_flow
-from charsens.studies.recording import stored_spec
+from charsens.studies.simulate_flow import simulate_flow
+from charsens.studies.simulated_table import Simulation, as_read, check_size, per_time_unit
 from charsens.studies.stored_fits import doubts, stored_fit
 from charsens.workers.session import session
 
 _FOR_SIZES = 2**15  # particles
-
-
-@dataclass(frozen=True)
-class Simulation:
-    columns: dict[str, Array]  # named as the spec's [data] reads them
-    warnings: list[Record]  # as in the JSON
 
 
 def simulate(
@@ -89,12 +80,12 @@ def simulate(
         for flag in (flag for flag, given in unknown.items() if given):
             raise InputError(f"{flag}: a flow has only its measured columns. Leave it out.")
         with session(threads):
-            return _of_flow(source, samples, times, follow, seed, data)
+            return simulate_flow(source, samples, times, follow, seed, data)
     if data is not None:
         raise InputError("data gives the rows that a flow's run follows. Leave it out.")
     with session(threads):
         problem, point = located(source, times, as_lists(conditions, "conditions"))
-        _check_size(samples, len(problem.experiment.times))
+        check_size(samples, len(problem.experiment.times))
         if log_density and could_be_written(problem.spec.document, problem.experiment.population):
             written = replace(problem, spec=problem.spec.changed({"solver.networks": "written"}))
             problem = written.sampled_at(_keys(problem), problem.experiment.observed)
@@ -122,7 +113,7 @@ def simulate(
             paths = ensemble.states(point, batch, resolution)
         for snapshot, count in enumerate(_sizes(ensemble, point, batch, resolution)):
             inputs = experiment.snapshot_inputs(snapshot)
-            table = {keys.time: np.full(count, inputs[TIME_NAME] * _per_time_unit(keys))}
+            table = {keys.time: np.full(count, inputs[TIME_NAME] * per_time_unit(keys))}
             table |= {
                 name: np.full(count, own)
                 for name, own in problem.conditions_at(experiment.known[snapshot]).items()
@@ -139,7 +130,7 @@ def simulate(
                 found[name] = found[name].astype(np.int64)
             tables.append(table | {name: values[:count] for name, values in found.items()})
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return _as_read(keys, columns, warnings, doubts(source) if isinstance(source, Run) else [])
+    return as_read(keys, columns, warnings, doubts(source) if isinstance(source, Run) else [])
 
 
 def _keys(problem: Problem) -> Array:
@@ -147,48 +138,6 @@ def _keys(problem: Problem) -> Array:
     return np.column_stack(
         [problem.experiment.times, known[:, known.shape[1] - len(problem.conditions) :]]
     )
-
-
-def _check_size(samples: int, snapshots: int) -> None:
-    if not 1 <= samples * snapshots <= limits.ROWS:
-        raise InputError(
-            f"--samples {samples}: the table must have from 1 to {limits.ROWS:,} rows."
-        )
-
-
-def _as_read(
-    data: Data, columns: dict[str, Array], warnings: list[Notice], of_run: list[Notice]
-) -> Simulation:
-    renamed = data.columns if isinstance(data.columns, dict) else {}
-    columns = {renamed.get(name, name): values for name, values in columns.items()}
-    columns |= _tally_columns(data, columns)
-    return Simulation(columns, as_plain(warnings + _derived_twice(data, columns) + of_run))
-
-
-def _of_flow(
-    run: Run, samples: int, times: Sequence[float], follow: bool, seed: int | None, data: Any
-) -> Simulation:
-    result, spec = run.result, stored_spec(run.result)
-    assert isinstance(result, FlowResult)
-    if not np.isfinite(times).all():
-        raise InputError("--times takes finite numbers.")
-    if data is not None and not follow:
-        raise InputError("--data gives the rows that --follow starts from. Add --follow.")
-    rows = result.rows if data is None else flows.starting_rows(spec, data)
-    every = sorted({rows.times[0], *(t for t in flows.all_times(result) if t > rows.times[0])})
-    flow, times, keys = stored_flow(run), sorted(set(times)) or every, spec.document.data
-    _check_size(samples, len(times))
-    seed, whose = spec.document.fit.seed if seed is None else seed, dict[str, Array]()
-    if follow:
-        clouds, whose = flows.fates(flow, rows, times, samples, seed)
-    else:
-        clouds = flows.populations(flow, times, samples, seed)
-    columns = {keys.time: np.repeat(times, samples) * _per_time_unit(keys)}
-    if keys.group:
-        columns[keys.group] = whose.pop("id", np.arange(samples * len(times)))
-    states = dict(zip(result.summary.states, np.hstack(clouds)))
-    columns |= {name + "_" * (name in states): own for name, own in whose.items()} | states
-    return _as_read(keys, columns, flows.time_warnings(flow, times, follow), flow_doubts(run))
 
 
 def checked_sampler(
@@ -214,44 +163,6 @@ def _sizes(ensemble: Ensemble, point: Array, batch: Batch, resolution: Resolutio
             "it, or use earlier times."
         )
     return list(map(int, np.random.default_rng([batch.seed, batch.stream]).poisson(expected)))
-
-
-def _tally_columns(data: Data, columns: Mapping[str, Array]) -> dict[str, Array]:
-    """Those that the spec's [data] reads besides, for lines that are one individual each."""
-    ones = np.ones(len(columns[data.time]), int)
-    found = dict.fromkeys(filter(None, [data.count, data.weight]), ones)
-    for name in set(data.bins) & set(data.edges) & set(columns):
-        edges = np.array(data.edges[name])
-        numbers = np.searchsorted(edges[1:-1], columns[name])
-        found |= dict(zip(data.bins[name], (edges[numbers], edges[numbers + 1])))
-    for name, own in ((n, own) for n, own in data.summary.items() if n in columns):
-        found |= {own.mean: columns[name], str(own.sd or own.sem): 0.0 * ones}
-        found |= {own.n: ones} if isinstance(own.n, str) else {}
-    return found
-
-
-def _per_time_unit(data: Data) -> float:
-    """A column whose name states a unit is read in that unit, so it is written in it."""
-    if not data.time_unit:
-        return 1.0
-    from charsens.data.durations import stated_unit, unit_seconds
-    from charsens.data.table import columns_named
-
-    own = unit_seconds(data.time_unit)
-    stated = unit_seconds(stated_unit(columns_named([data.time])[0]))
-    return own / stated if own and stated else 1.0
-
-
-def _derived_twice(data: Data, columns: Mapping[str, Array]) -> list[Notice]:
-    steps = [f"data.derive.{name}" for name in data.derive if name in columns] + [
-        "data.compensate"
-    ] * bool(data.compensate)
-    cause = (
-        f"The table holds the model's observables, to which {listed(steps)} must not be applied "
-        "again."
-    )
-    remedy = "Fit it with --set 'data.derive={}' --set data.compensate=false."
-    return [notice(Code.ALREADY_DERIVED, cause, remedy)] if steps else []
 
 
 def _measure(

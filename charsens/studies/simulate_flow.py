@@ -11,28 +11,58 @@ from charsens.results.baselines import PATHS
 from charsens.results.flow import FlowResult, Rows
 from charsens.results.warnings import Code, Notice, notice
 from charsens.spec.loading import Spec, named_errors
+from charsens.store.runs import Run
+from charsens.studies.fit_flow import flow_doubts, stored_flow
+from charsens.studies.recording import stored_spec
+from charsens.studies.simulated_table import Simulation, as_read, check_size, per_time_unit
 from charsens.transport.forecast import Flow
 from charsens.transport.reading import complete_rows, read_dataset
 from charsens.transport.wasserstein import chosen
 
 
-def all_times(result: FlowResult) -> list[float]:
+def simulate_flow(
+    run: Run, samples: int, times: Sequence[float], follow: bool, seed: int | None, data: Any
+) -> Simulation:
+    result, spec = run.result, stored_spec(run.result)
+    assert isinstance(result, FlowResult)
+    if not np.isfinite(times).all():
+        raise InputError("--times takes finite numbers.")
+    if data is not None and not follow:
+        raise InputError("--data gives the rows that --follow starts from. Add --follow.")
+    rows = result.rows if data is None else _starting_rows(spec, data)
+    every = sorted({rows.times[0], *(t for t in _all_times(result) if t > rows.times[0])})
+    flow, times, keys = stored_flow(run), sorted(set(times)) or every, spec.document.data
+    check_size(samples, len(times))
+    seed, whose = spec.document.fit.seed if seed is None else seed, dict[str, Array]()
+    if follow:
+        clouds, whose = _fates(flow, rows, times, samples, seed)
+    else:
+        clouds = _populations(flow, times, samples, seed)
+    columns = {keys.time: np.repeat(times, samples) * per_time_unit(keys)}
+    if keys.group:
+        columns[keys.group] = whose.pop("id", np.arange(samples * len(times)))
+    states = dict(zip(result.summary.states, np.hstack(clouds)))
+    columns |= {name + "_" * (name in states): own for name, own in whose.items()} | states
+    return as_read(keys, columns, time_warnings(flow, times, follow), flow_doubts(run))
+
+
+def _all_times(result: FlowResult) -> list[float]:
     return sorted([*result.rows.times, *(result.held_out.times if result.held_out else [])])
 
 
-def populations(flow: Flow, times: Sequence[float], samples: int, seed: int) -> list[Array]:
+def _populations(flow: Flow, times: Sequence[float], samples: int, seed: int) -> list[Array]:
     return [
         flow.series.measured(flow.cloud(time, samples, np.random.default_rng([seed, index])))
         for index, time in enumerate(times)
     ]
 
 
-def starting_rows(spec: Spec, data: Any) -> Rows:
+def _starting_rows(spec: Spec, data: Any) -> Rows:
     with named_errors(spec.name):
         return complete_rows(read_dataset(spec, data))
 
 
-def fates(
+def _fates(
     flow: Flow, rows: Rows, times: Sequence[float], samples: int, seed: int
 ) -> tuple[list[Array], dict[str, Array]]:
     """The states at each time, and the columns that say whose they are.
