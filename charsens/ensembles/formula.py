@@ -28,6 +28,7 @@ class Formula:
         self.slopes = [
             slope for by_input in zip(*partials(values, inputs, jump)) for slope in by_input
         ]
+        self._moving = {place: own for place, own in enumerate(self.slopes) if own is not ZERO}
 
     def split(self, slopes: Array) -> tuple[Array, Array]:
         gradient = np.zeros((len(slopes), self.parameters))
@@ -40,8 +41,7 @@ class Formula:
     def slopes_for(self, inputs: dict[str, Any], adjoints: Array) -> Array:
         """Rows × variables and named parameters × particles."""
         width = len(self.slopes) // len(self.values)
-        places = [index for index, slope in enumerate(self.slopes) if slope is not ZERO]
         total = np.zeros((len(adjoints), width, adjoints.shape[2]))
-        for place, slope in zip(places, evaluate([self.slopes[i] for i in places], inputs)):
+        for place, slope in zip(self._moving, evaluate(list(self._moving.values()), inputs)):
             total[:, place % width] += adjoints[:, place // width] * slope
         return total

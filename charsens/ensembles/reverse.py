@@ -20,8 +20,8 @@ from charsens.ensembles.formula import Formula
 from charsens.ensembles.network_fields import FieldWithTerms, Stretch, WholeField
 from charsens.ensembles.schedule import with_steps
 from charsens.errors import InputError
-from charsens.expressions.derive import JUMP, has_jump
-from charsens.expressions.graph import ZERO, Value, evaluate, substitute, symbol
+from charsens.expressions.derive import has_jump
+from charsens.expressions.graph import ZERO, Value, evaluate, symbol
 from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import tabulate
 from charsens.models.experiment import Experiment
@@ -68,13 +68,11 @@ class ReverseEnsemble(Ensemble):
             for kind in dosing.scheduled
         ]
         diffusions = population.noise.diffusion_steps() if population.noise else []
+        # Any jump in their slopes is from a kink in Stratonovich's correction.
         self._diffusions = [
-            Formula([new.get(y, y) for y in states], population)
+            Formula([new.get(y, y) for y in states], population, jump=ZERO)
             for new in map(in_turn, (diffusions, diffusions[::-1]))
         ]
-        for diffusion in self._diffusions:
-            # From a kink in Stratonovich's correction.
-            diffusion.slopes = substitute(diffusion.slopes, {JUMP: ZERO})
 
     def _moments(
         self,
@@ -155,8 +153,7 @@ class ReverseEnsemble(Ensemble):
         ):
             raise InputError(
                 "A network's reverse pass cannot follow a step() that a fitted parameter moves. "
-                "Use "
-                "sigmoid()."
+                "Use sigmoid()."
             )
 
     def _values(self, piece: _Piece, targets: Targets) -> Array:
