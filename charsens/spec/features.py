@@ -1,6 +1,7 @@
 """A spec's [features] table as test functions."""
 
 from collections.abc import Collection, Sequence
+from itertools import combinations
 from statistics import median
 
 from charsens import limits
@@ -84,7 +85,9 @@ def build_features(
     if family != "auto":
         return build_family(family, names, bases, size or DEFAULT_SIZE[family], table.range)
     count = pairs_for(rows, len(names)) if table.pairs is None else table.pairs
-    pairs = closest_pairs(coupling(population, bases), count)
+    pairs = list(combinations(range(len(names)), 2))
+    if count < len(pairs):
+        pairs = closest_pairs(coupling(population, bases), count)
     usual = steps_for(rows, len(names), len(pairs)) if rows else DEFAULT_SIZE[family]
     return build_family(family, names, bases, size or usual, pairs=pairs)
 
