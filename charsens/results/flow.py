@@ -89,6 +89,10 @@ class FlowSummary(Summary):
     left_out: list[Forecast] = field(default_factory=list)
     held_out: list[Forecast] = field(default_factory=list)
 
+    @property
+    def best(self) -> Training:
+        return min(self.trainings, key=lambda own: own.distance)
+
 
 @dataclass(frozen=True)
 class Rows:

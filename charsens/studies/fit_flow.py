@@ -112,7 +112,7 @@ def flow_doubts(run: Run) -> list[Notice]:
 
 def _flow_of(result: FlowResult, series: Series) -> Flow:
     assert result.point is not None
-    best = min(result.summary.trainings, key=lambda own: own.distance)
+    best = result.summary.best
     field = (
         EquationField(stored_spec(result).document, series)
         if best.form.equations
@@ -202,7 +202,7 @@ def _assessed(result: FlowResult, document: Document, flow: Flow) -> FlowResult:
 
 def _warnings(summary: FlowSummary, chance: float) -> Iterator[Notice]:
     assert summary.learned
-    best = min(summary.trainings, key=lambda own: own.distance)
+    best = summary.best
     if not (error := summary.learned.step_error) < _COARSE:
         cause = f"Halving the steps moves the paths' ends by {error:.0%} of the data's spread."
         yield notice(Code.STEP_TOO_COARSE, cause, f"Set flow.steps = {2 * best.steps}.")

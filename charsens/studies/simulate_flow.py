@@ -77,7 +77,7 @@ def _fates(
     origin, series, generator = before[-1], flow.series, np.random.default_rng(seed)
     flow.origin(rows.times[origin])
     members = rows.counts[:origin].sum() + np.sort(chosen(rows.counts[origin], samples, generator))
-    starts = (rows.values[:, members] - series.centre) / series.unit
+    starts = series.scaled(rows.values[:, members])
     paths = list(flow.followed(starts, rows.times[origin], times, generator))
     columns = {
         "id": np.tile(np.arange(samples), len(times)),

@@ -31,7 +31,7 @@ def project(flow: Flow, names: list[str], held: Clouds | None) -> Projection:
         model = flow.forward(index - 1, time, rows.shape[1], generator) if index else rows[:, :0]
         clouds.append((time, False, seen(rows), seen(model)))
     for time, values in zip(held.times[:_MOST_SNAPSHOTS], held.values) if held else ():
-        rows = ((values - series.centre) / series.unit)[:, ~np.isnan(values).any(axis=0)]
+        rows = series.scaled(values)[:, ~np.isnan(values).any(axis=0)]
         rows = rows[:, generator.permutation(rows.shape[1])[:_DOTS]]
         clouds.append(
             (time, True, seen(rows), seen(flow.cloud(time, _DOTS, generator)[:, : rows.shape[1]]))

@@ -47,14 +47,14 @@ def read_dataset(spec: Spec, content: Any = None) -> Dataset:
 
 def complete_rows(data: Dataset) -> Rows:
     """Those that have every state."""
-    clouds = [snapshot.as_rows().values for snapshot in data.snapshots]
+    snapshots = [snapshot.as_rows() for snapshot in data.snapshots]
+    clouds = [snapshot.values for snapshot in snapshots]
     places = [np.flatnonzero(~np.isnan(cloud).any(axis=0)) for cloud in clouds]
     counts = np.array([len(own) for own in places])
     values = np.empty((len(data.observed), counts.sum()))
     for cloud, own, end in zip(clouds, places, np.cumsum(counts)):
         values[:, end - len(own) : end] = cloud[:, own]
-    members = [snapshot.as_rows().groups for snapshot in data.snapshots]
-    groups = [own[kept] for own, kept in zip(members, places) if own is not None]
+    groups = [own.groups[kept] for own, kept in zip(snapshots, places) if own.groups is not None]
     joined = np.concatenate(groups) if groups else None
     return Rows(data.times, counts, values, np.concatenate(places), groups=joined)
 

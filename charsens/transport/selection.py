@@ -52,13 +52,12 @@ def folds(series: Series) -> list[range]:
     return [inner[first::_FOLDS] for first in range(min(len(inner), _FOLDS))]
 
 
-def _effort(
-    field: Field, form: Form, series: Series, iterations: int, rows: int, steps: int
-) -> Effort:
+def _effort(field: Field, series: Series, iterations: int, rows: int, steps: int) -> Effort:
+    hidden = field.form.hidden
     longest = np.diff(field.clock(series.times)).max()
     steps = int(np.clip(np.ceil(steps * np.sqrt(longest) - 1e-6), steps, _MOST_STEPS))
     # Each unit's input sums the changes of all the weights that lead to it.
-    rate = _RATE * min(1, 64 / max(form.hidden)) if form.hidden else _LINEAR_RATE
+    rate = _RATE * min(1, 64 / max(hidden)) if hidden else _LINEAR_RATE
     return Effort(iterations, rows, steps, rate)
 
 
@@ -76,7 +75,7 @@ def forecast(flow: Flow, time: float, rows: Array, seed: int) -> Forecast:
 def try_form(form: Form, series: Series, left_out: range, seed: int) -> Trial:
     rest, generator = series.without(left_out), np.random.default_rng([seed, 3])
     field = LearnedField(form, rest)
-    effort = _effort(field, form, rest, _ITERATIONS[0], _TRIAL_ROWS, _TRIAL_STEPS)
+    effort = _effort(field, rest, _ITERATIONS[0], _TRIAL_ROWS, _TRIAL_STEPS)
     point, _, distances = train(field, rest, effort, seed)
     flow, found = Flow(field, point, rest, effort.steps), []
     for index in left_out[:: -(-len(left_out) // _SCORED_TIMES)]:
@@ -125,16 +124,11 @@ def train_form(
     number: int,
     report: Callable[[int, int], None] | None,
 ) -> tuple[Training, Array]:
-    field, given = LearnedField(form, series), document.model.hidden is not None
-    iterations = document.fit.iterations or _ITERATIONS[-1 if given or not form.hidden else number]
-    effort = _effort(
-        field,
-        form,
-        series,
-        iterations,
-        _ROWS if number or given or not form.hidden else _TRIAL_ROWS,
-        _STEPS,
-    )
+    field = LearnedField(form, series)
+    # A form that has one size gets the effort of the last.
+    rung = -1 if document.model.hidden is not None or not form.hidden else number
+    iterations = document.fit.iterations or _ITERATIONS[rung]
+    effort = _effort(field, series, iterations, _ROWS if rung else _TRIAL_ROWS, _STEPS)
     effort = effort._replace(steps=document.flow.steps or effort.steps)
     point, kept, distances = train(field, series, effort, document.fit.seed, report)
     return Training(form, effort.steps, iterations, kept, distances), point

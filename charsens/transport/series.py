@@ -51,6 +51,10 @@ class Series:
         """The usual time from one snapshot to the next."""
         return float(np.median(np.diff(self.times)))
 
+    def scaled(self, values: Array) -> Array:
+        """From the data's units."""
+        return np.asarray((values - self.centre) / self.unit)
+
     def measured(self, states: Array) -> Array:
         """In the data's units."""
         return np.asarray(self.centre + self.unit * states)
