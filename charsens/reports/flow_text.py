@@ -13,8 +13,7 @@ from charsens.results.flow import FlowResult, FlowSummary
 
 BASELINES = (
     "With no model, “nearest” is the W₁ of the nearest other snapshot, and “lines” that of "
-    "straight "
-    "lines between the optimally paired rows of those on either side."
+    "straight lines between the optimally paired rows of those on either side."
 )
 
 
@@ -117,10 +116,8 @@ def flow_methods(summary: FlowSummary, tool: str) -> str:
         return (
             (
                 f"The equations were fitted with {tool} to {report.rows:,} rows in "
-                f"{report.snapshots} "
-                "snapshots. Paths restarted from each snapshot's rows, and their energy distance "
-                "to "
-                "the next snapshot was minimised."
+                f"{report.snapshots} snapshots. Paths restarted from each snapshot's rows, and "
+                "their energy distance to the next snapshot was minimised."
             )
             + " The intervals are from the sandwich formula over independent blocks of rows."
             * intervals

@@ -1,7 +1,7 @@
 """Whether a spec's [model.networks] run on the layers' kernels, or are written out.
 
 The kernels take any size with no compiling, but their reverse pass lacks some features. Written
-out, a network is an expression like any other, and takes a minute to compile at 300 weights.
+out, a network is an expression like any other, and takes half a minute to compile at 300 weights.
 """
 
 from charsens import limits

@@ -42,8 +42,7 @@ def fit_result(run: Run) -> FitResult:
     if isinstance(run.result, FlowResult):
         raise InputError(
             f"{run.folder} is a flow, and has no features or law at the start for this command. "
-            "The "
-            f"commands for a flow are {flow.COMMANDS}."
+            f"The commands for a flow are {flow.COMMANDS}."
         )
     if not isinstance(run.result, FitResult):
         raise InputError(
