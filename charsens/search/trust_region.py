@@ -1,5 +1,6 @@
 """One Gauss–Newton step inside a ball and a box."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -32,10 +33,9 @@ def bounded_step(jacobian: Array, residual: Array, low: Array, high: Array, radi
     free = ~(((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0)))
     step = np.zeros(len(low))
     while free.any():
-        rest = residual + jacobian[:, ~free] @ step[~free]
-        goal = step.copy()
-        room = np.sqrt(max(radius**2 - step[~free] @ step[~free], 1e-30 * radius**2))
-        goal[free] = _ball_step(jacobian[:, free], rest, room)
+        goal = np.where(free, 0.0, step)
+        room = math.sqrt(max(radius**2 - goal @ goal, 1e-30 * radius**2))
+        goal[free] = _ball_step(jacobian[:, free], residual + jacobian @ goal, room)
         outside = (goal < low) | (goal > high)
         if not outside.any():
             return goal

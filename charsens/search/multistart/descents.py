@@ -34,7 +34,9 @@ _ROUGH_PARTICLES, _ROUGH_JUDGING_PARTICLES = 256, 2048
 _LONG_DIFFERENCE, _SHORT_DIFFERENCE, _DIFFERENCES_PER_RADIUS, _JUDGING_RADIUS = 0.12, 0.012, 4, 0.1
 # The horizon grows by this factor, and to at least this share of the whole time.
 _GROWTH, _LEAST_HORIZON = 1.8, 1 / 64
-_SAME_PLACE = 0.01  # in the coordinates
+# In the coordinates. A descent has arrived at a known optimum if a step of at most the third would
+# take it to within the second.
+_SAME_PLACE, _ARRIVING, _LAST_STEP = 0.01, 0.03, 0.3
 # A descent is hopeless above so many times the best loss, plus so many times its own noise. It
 # then ends at this share of the loss.
 _HOPELESS, _HOPELESS_NOISE, _HOPELESS_SHARE = 3, 30, 0.03
@@ -95,6 +97,7 @@ class _Walk:
     descent: Descent
     last_work: float
     rough: bool = False
+    arrived: Candidate | None = None
 
     def from_start(self, start: Start) -> Candidate:
         goal, guide = self.descent.goal, replace(self.descent.guide, soft=True)
@@ -106,16 +109,22 @@ class _Walk:
         for coarse, effort in [*stages, (goal, _FINAL)]:
             if (iterate := self._stage(coarse, place, effort)) is None:
                 return Candidate()
+            if self.arrived:
+                return self.arrived
             place = iterate.place
         assert iterate
         if self.rough:
             return self._judged_roughly(iterate)
         iterate = self._with_first_signs(iterate)
-        if earlier := self._known_at(iterate.place):
+        if earlier := self._known_at(iterate.place, _SAME_PLACE):
             return earlier
         point = goal.coordinates.point(iterate.place)
         idle = np.flatnonzero(np.square(iterate.jacobian).sum(axis=0) < _IDLE * iterate.loss)
-        return replace(judged(goal, point, iterate.residual, iterate.jacobian), idle=idle.tolist())
+        if self._is_promising(iterate):
+            found = judged(goal, point, iterate.residual, iterate.jacobian)
+        else:
+            found = candidate_at(goal, point, iterate.residual, iterate.moments, 0.0)
+        return replace(found, idle=idle.tolist())
 
     def _stage(self, coarse: CoarseObjective, place: Array, effort: _Effort) -> Iterate | None:
         if not self.rough and coarse.ensemble.sensitivity == "pathwise":
@@ -140,29 +149,39 @@ class _Walk:
     ) -> bool:
         if self.descent.spent()[1] > self.last_work:
             return True
+        whole = coarse.snapshots == self.descent.goal.snapshots
+        if whole and not self.rough and np.abs(step).max() < _LAST_STEP:
+            self.arrived = self._known_at(iterate.place + step, _ARRIVING)
+        if self.arrived:
+            return True
         if coarse.soft:
             return promised < share * iterate.loss + _NEGLIGIBLE
-        if self._known_at(iterate.place) and not self.rough and np.abs(step).max() < _SAME_PLACE:
-            return True
-        noise = (
-            coarse.targets.size_of(iterate.moments.variance) / coarse.ensemble.budget.descent
-        ) ** 2
+        noise = self._spread(iterate) / coarse.ensemble.budget.descent**2
         if iterate.loss > _HOPELESS * self._best + _HOPELESS_NOISE * noise:
             share = _HOPELESS_SHARE
         return promised < share * iterate.loss + _NEGLIGIBLE * coarse.solver_error**2
+
+    def _spread(self, iterate: Iterate) -> float:
+        """What one particle's own scatter adds to the squared residual."""
+        return self.descent.goal.targets.size_of(iterate.moments.variance) ** 2
+
+    def _is_promising(self, iterate: Iterate) -> bool:
+        """Whether more particles might make it the best, were these no better than random."""
+        noise = self._spread(iterate) / iterate.moments.particles
+        return iterate.loss < _HOPELESS * self._best + noise
 
     @property
     def _best(self) -> float:
         return min((own.loss for own in self.descent.known if own.loss is not None), default=np.inf)
 
-    def _known_at(self, place: Array) -> Candidate | None:
+    def _known_at(self, place: Array, within: float) -> Candidate | None:
         goal = self.descent.goal
         for own in self.descent.known:
             if (
                 own.point is not None
-                and np.abs(goal.coordinates.place(own.point) - place).max() < _SAME_PLACE
+                and np.abs(goal.coordinates.place(own.point) - place).max() < within
             ):
-                return own if own.particles == goal.batch.particles else None
+                return own if own.explains or own.particles == goal.batch.particles else None
         return None
 
     def _with_first_signs(self, iterate: Iterate) -> Iterate:
@@ -180,17 +199,11 @@ class _Walk:
     def _judged_roughly(self, iterate: Iterate) -> Candidate:
         """A promising place is settled on enough particles to tell one dent from the next."""
         goal = self.descent.goal
-
-        def noise(own: Iterate) -> float:
-            return goal.targets.size_of(own.moments.variance) ** 2 / own.moments.particles
-
-        if (
-            iterate.loss < _HOPELESS * self._best + noise(iterate)
-            and goal.misfit(iterate.moments) < 1
-        ):
+        if self._is_promising(iterate) and goal.misfit(iterate.moments) < 1:
             iterate = _settled(goal.sized(_ROUGH_JUDGING_PARTICLES), iterate)
         point = goal.coordinates.point(iterate.place)
-        found = candidate_at(goal, point, iterate.residual, iterate.moments, noise(iterate))
+        noise = self._spread(iterate) / iterate.moments.particles
+        found = candidate_at(goal, point, iterate.residual, iterate.moments, noise)
         return replace(found, rough=True)
 
 

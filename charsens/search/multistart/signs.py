@@ -1,5 +1,6 @@
 """Optima of the other sign, for the parameters that no bound keeps to one."""
 
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +13,7 @@ _TRIALS = 4
 _FOR_PAIRS = 5  # parameters at most, of which every pair is flipped too
 
 
+@lru_cache(64)
 def sign_matters(population: Population, name: str) -> bool:
     """It does not for one that acts through its square, or only scales a normal draw or a noise.
 
