@@ -290,6 +290,11 @@ class Ensemble(ABC):
         """Whether any solve so far has taken the stiff method."""
         return False
 
+    @property
+    def stops(self) -> int:
+        """The times at which a solve looks at its particles, under all conditions together."""
+        return len(self.experiment.times)
+
     def sobol_table(self, batch: Batch) -> Array:
         population = self.experiment.population
         dimensions = len(population.draws) + brownian.SOBOL_DIMENSIONS * bool(population.noise)

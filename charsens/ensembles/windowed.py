@@ -1,18 +1,22 @@
 """Ensembles whose snapshots are windows of time, in which each row has a time of its own.
 
-All particles are solved to each window's centre. A few are also solved through every row's time,
-and what that changes in their own mean is added. The sum is unbiased whatever happens within a
-window, and the few add little noise, since they measure only a small difference.
+All particles are solved to each window's centre. A few are also averaged over the window, and what
+that changes in their own mean is added. They add little noise, since they measure only a small
+difference. The average is a Gauss rule whose pieces shrink with the tolerance, so the check of the
+tolerance covers its error too.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.batch import Batch
+from charsens.ensembles.batch import LOOSEST, Batch, first_resolution
 from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.ensembles.quadrature import gauss_rule
 from charsens.ensembles.weighted import ensemble_at_instants
 from charsens.expressions.graph import Value
 from charsens.models.experiment import Experiment
@@ -20,10 +24,29 @@ from charsens.results.targets import Targets
 from charsens.results.trace import Resolution
 
 # Samples serve only weights and figures, so they are spread over this many of a window's times.
-_SAMPLED_TIMES = 4
+SAMPLED_TIMES = 4
 # The particles that are solved through every time: so many at least, and one in so many. The
 # sparse row of `make coverage` shows that they add too little noise to matter.
 _FEWEST, _ONE_IN = 32, 256
+# A window's pieces double whenever the tolerance falls by this factor, as the rule has order 4.
+_PER_DOUBLING = 16
+
+
+class _Rule:
+    """An ensemble at the times that stand for each window."""
+
+    def __init__(self, experiment: Experiment, sensitivity: str, baseline: bool) -> None:
+        assert experiment.windows
+        self.windows = experiment.windows
+        self.ensemble = ensemble_at_instants(experiment.instants(), sensitivity, baseline)
+        # The solver's plans are kept by their targets, so these must be the same objects each time.
+        self.targets = lru_cache(4)(lambda targets: targets.at(self.windows.snapshots))
+
+    def averaged(self, table: Array) -> Array:
+        shares = self.windows.shares.reshape(*self.windows.shares.shape, *[1] * (table.ndim - 2))
+        return np.asarray(
+            np.add.reduceat(np.where(shares != 0, table, 0.0) * shares, self.windows.starts)
+        )
 
 
 class WindowedEnsemble(Ensemble):
@@ -31,20 +54,32 @@ class WindowedEnsemble(Ensemble):
         super().__init__(experiment, sensitivity, baseline)
         assert experiment.windows
         self.windows = experiment.windows
-        self.every = ensemble_at_instants(experiment.instants(), sensitivity, baseline)
-        # The solver's plans are kept by their targets, so these must be the same objects each time.
-        self._at_every_time = lru_cache(4)(lambda targets: targets.at(self.windows.snapshots))
+        self._rules: dict[int, _Rule] = {}
 
     def compile(self) -> None:
-        self.every.compile()
+        self._centres.compile()
 
     @property
     def follows_paths(self) -> bool:
-        return self.every.follows_paths
+        return self._centres.follows_paths
 
     @property
     def stiff(self) -> bool:
-        return self.every.stiff or self._centres.stiff
+        return self._centres.stiff or any(rule.ensemble.stiff for rule in self._rules.values())
+
+    def _rule(self, resolution: Resolution) -> _Rule:
+        """With 0 pieces it keeps the windows' own times: where a path may jump between them, where
+        no error is controlled, or where they are a rule already.
+        """
+        experiment, population, pieces = self.experiment, self.experiment.population, 0
+        jumps = population.locates or population.dosing.timed
+        if resolution.tolerance and not (jumps or population.windows_by_quadrature):
+            pieces = 2 ** max(int(math.log(LOOSEST / resolution.tolerance, _PER_DOUBLING)), 0)
+        if pieces not in self._rules:
+            windows = gauss_rule(experiment, pieces) if pieces else self.windows
+            own = replace(experiment, windows=windows)
+            self._rules[pieces] = _Rule(own, self.sensitivity, self.baseline)
+        return self._rules[pieces]
 
     def _moments(
         self,
@@ -60,23 +95,23 @@ class WindowedEnsemble(Ensemble):
             particles=min(batch.particles, max(_FEWEST, batch.particles // _ONE_IN))
         )
         self._centres.spread, runs = self.spread, len(self.timeline.known)
-        exact = self.every.moments(
-            parameters, few, resolution, self._at_every_time(targets), derivatives
+        rule = self._rule(resolution)
+        exact = rule.ensemble.moments(
+            parameters, few, resolution, rule.targets(targets), derivatives
         )
-        rough, found = (
-            self._centres.moments(parameters, b, resolution, targets, derivatives)
-            for b in (few, batch)
-        )
+        rough = found = self._centres.moments(parameters, few, resolution, targets, derivatives)
+        if few != batch:
+            found = self._centres.moments(parameters, batch, resolution, targets, derivatives)
         self.solves += (batch.particles + 2 * few.particles) * runs
-        self.work += self.every.work + self._centres.work
-        self.every.work = self._centres.work = 0.0
-        starts = self.windows.starts
+        self.work += rule.ensemble.work + self._centres.work
+        rule.ensemble.work = self._centres.work = 0.0
+        starts = rule.windows.starts
         return Moments(
             batch.particles,
             np.maximum(found.diverged, np.maximum.reduceat(exact.diverged, starts)),
-            found.mean + (self._averaged(exact.mean) - rough.mean),
+            found.mean + (rule.averaged(exact.mean) - rough.mean),
             found.variance,
-            found.jacobian + (self._averaged(exact.jacobian) - rough.jacobian),
+            found.jacobian + (rule.averaged(exact.jacobian) - rough.jacobian),
             found.statistics.combined(
                 lambda own, exact: own + np.maximum.reduceat(exact, starts), exact.statistics
             ),
@@ -91,25 +126,29 @@ class WindowedEnsemble(Ensemble):
         derivatives: bool,
     ) -> Moments:
         """All particles go through a window's few times."""
-        self.every.spread, starts = self.spread, self.windows.starts
-        found = self.every.moments(
-            parameters, batch, resolution, self._at_every_time(targets), derivatives
-        )
+        rule = self._rule(resolution)
+        every, starts = rule.ensemble, rule.windows.starts
+        every.spread = self.spread
+        found = every.moments(parameters, batch, resolution, rule.targets(targets), derivatives)
         self.solves += batch.particles * len(self.timeline.known)
-        self.work, self.every.work = self.work + self.every.work, 0.0
+        self.work, every.work = self.work + every.work, 0.0
         return Moments(
             batch.particles,
             np.maximum.reduceat(found.diverged, starts),
-            self._averaged(found.mean),
-            self._averaged(found.variance),
-            self._averaged(found.jacobian),
+            rule.averaged(found.mean),
+            rule.averaged(found.variance),
+            rule.averaged(found.jacobian),
             found.statistics.combined(lambda own: np.maximum.reduceat(own, starts)),
             None if found.effective is None else np.minimum.reduceat(found.effective, starts),
             found.cause,
         )
 
     def noise_steps(self, resolution: Resolution) -> int:
-        return self.every.noise_steps(resolution)
+        return self._rule(resolution).ensemble.noise_steps(resolution)
+
+    @property
+    def stops(self) -> int:
+        return len(self._rule(first_resolution(self.experiment)).windows.times)
 
     def states(
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
@@ -132,7 +171,7 @@ class WindowedEnsemble(Ensemble):
         if not self.experiment.population.weight:
             return self.observations(parameters, batch, resolution, names)
         ensemble, chosen = self._sampled
-        own = chosen[:, np.arange(batch.particles) * _SAMPLED_TIMES // batch.particles]
+        own = chosen[:, np.arange(batch.particles) * SAMPLED_TIMES // batch.particles]
         table = ensemble.samples(parameters, batch, resolution, names)
         return np.take_along_axis(table, own[:, None], axis=0)
 
@@ -153,7 +192,7 @@ class WindowedEnsemble(Ensemble):
         for first in range(part.start, part.stop, 1024):
             piece = range(first, min(first + 1024, part.stop))
             table = ensemble.observations(parameters, batch, resolution, names, piece)
-            own = chosen[:, np.array(piece) * _SAMPLED_TIMES // batch.particles]
+            own = chosen[:, np.array(piece) * SAMPLED_TIMES // batch.particles]
             pieces.append(np.take_along_axis(table, own[:, None], axis=0))
         self.solves += len(part) * len(self.timeline.known)
         return np.concatenate(pieces, axis=2)
@@ -173,16 +212,10 @@ class WindowedEnsemble(Ensemble):
         reached = np.cumsum(self.windows.shares.mean(axis=1))
         levels = (
             np.arange(len(self.windows.starts))[:, None]
-            + (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+            + (np.arange(SAMPLED_TIMES) + 0.5) / SAMPLED_TIMES
         )
         instants, chosen = np.unique(np.searchsorted(reached, levels), return_inverse=True)
-        every = self.every.experiment
+        every = self.experiment.instants()
         return ensemble_at_instants(
             every.at(every.times[instants], every.known[instants])
         ), chosen.reshape(levels.shape)
-
-    def _averaged(self, table: Array) -> Array:
-        shares = self.windows.shares.reshape(*self.windows.shares.shape, *[1] * (table.ndim - 2))
-        return np.asarray(
-            np.add.reduceat(np.where(shares != 0, table, 0.0) * shares, self.windows.starts)
-        )

@@ -287,7 +287,7 @@ def assemble(
     )
     parameters = build_parameters(document, population, spreads)
     check_spreads(experiment, parameters, spreads)
-    with_steps(timeline(experiment.instants().stratified()), first_resolution(experiment))
+    with_steps(timeline(experiment.stratified()), first_resolution(experiment))
     if could_be_written(document, population) and not suits_reverse_pass(
         experiment, parameters.start
     ):

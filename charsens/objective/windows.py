@@ -12,11 +12,10 @@ import numpy as np
 from charsens import limits
 from charsens.arrays import Array
 from charsens.data.dataset import Dataset, Snapshot
-from charsens.ensembles.schedule import timeline
+from charsens.ensembles.quadrature import gauss_rule
 from charsens.errors import InputError
 from charsens.models.experiment import Experiment, Windows
 from charsens.objective.measurements import tables
-from charsens.solver.segments import Segment
 
 # Rows are pooled if most of more than the first number of snapshots have under _THIN rows. Windows
 # aim at so many moments in all, whose covariance is still quick to factorise.
@@ -83,9 +82,7 @@ def windows_of(experiment: Experiment, data: Dataset) -> Windows:
 
     A feature's share of a time counts only the rows that have the cells which it needs.
     """
-    by_rule = experiment.population.windows_by_quadrature
-    stops = timeline(experiment.stratified()).segments if by_rule else np.zeros((0, len(Segment)))
-    breaks = np.unique(stops[stops[:, Segment.SNAPSHOT] < 0, Segment.END])
+    whole = experiment
     experiment = replace(experiment, windows=Windows(np.zeros(0), np.zeros(0), np.zeros(0)))
     features, frame = experiment.features, experiment.features.plain_frame(len(data.snapshots))
     times, shares = [], []
@@ -95,30 +92,11 @@ def windows_of(experiment: Experiment, data: Dataset) -> Windows:
         for part, table in tables(experiment, index, snapshot.values, features.values, frame):
             np.add.at(counts, instant[part], ~np.isnan(table.T))
         counts += ~counts.any(axis=0)
-        if by_rule:
-            sides = np.searchsorted(breaks, own) + np.searchsorted(breaks, own, "right")
-            cuts = np.flatnonzero(np.diff(sides)) + 1
-            pieces = map(_gauss_rule, np.split(own, cuts), np.split(counts, cuts))
-            own, counts = map(np.concatenate, zip(*pieces))
         times.append(own)
         shares.append(counts / counts.sum(axis=0))
-    return Windows(
+    windows = Windows(
         np.concatenate(times), np.cumsum([0, *map(len, times)])[:-1], np.concatenate(shares)
     )
-
-
-def _gauss_rule(times: Array, counts: Array) -> tuple[Array, Array]:
-    """Two times, and each feature's rows shared between them, that stand for all these times.
-
-    This is the two-point Gauss rule of the times' own
-    distribution, which is exact for a moment that is a cubic in time.
-    """
-    if len(times) <= 2:
-        return times, counts
-    weights = counts.mean(axis=1) + 1e-9
-    centred = times - (mean := np.average(times, weights=weights))
-    variance, third = (np.average(centred**power, weights=weights) for power in (2, 3))
-    half = third / variance / 2
-    nodes = np.clip(mean + half + np.sqrt(half**2 + variance) * np.array([-1, 1]), *times[[0, -1]])
-    later = (times - nodes[0]) / (nodes[1] - nodes[0])
-    return nodes, np.array([1 - later, later]) @ counts
+    if experiment.population.windows_by_quadrature:
+        return gauss_rule(replace(whole, windows=windows), 1)
+    return windows

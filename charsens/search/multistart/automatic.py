@@ -38,7 +38,7 @@ _AS_GOOD = 1.01  # times the best loss, beyond chance
 def first_descent(task: Task, search: Search, patient: bool = False) -> tuple[Search, bool]:
     """The local search's coarsest level, and whether its work ran out. A `patient` one's cannot."""
     ensemble, solves, cut_short = task.ensemble, task.ensemble.solves, False
-    pace = len(ensemble.experiment.instants().times) * (FIXED_STEP_WORK + _USUAL_STEPS)
+    pace = ensemble.stops * (FIXED_STEP_WORK + _USUAL_STEPS)
     ensemble.last_work = np.inf if patient else ensemble.work + _FIRST_DESCENT * pace
     try:
         while search.status == "running":
@@ -162,7 +162,7 @@ class AutomaticSearch:
     def _pace(self, best: Candidate, least_steps: int = _USUAL_STEPS) -> float:
         """The work of one particle there."""
         steps = float(np.clip(best.steps, least_steps, _MOST_STEPS))
-        return len(self.problem.experiment.instants().times) * (FIXED_STEP_WORK + steps)
+        return self.goal.ensemble.stops * (FIXED_STEP_WORK + steps)
 
     def _is_spent(self, candidates: list[Candidate]) -> bool:
         best = candidates[best_of(candidates)]
