@@ -14,6 +14,7 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.noise_steps import with_close_paths
 from charsens.ensembles.reference import reference_moments
 from charsens.ensembles.step_error import reference_resolution
+from charsens.ensembles.windowed import SAMPLED_TIMES
 from charsens.errors import ComputationError, InputError
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import (
@@ -44,7 +45,8 @@ _SAMPLE_PRECISION, _SAMPLE_TOLERANCE = 1e4, 1e-7
 def sample_size(problem: Problem, most: int) -> int:
     """A power of two that keeps a stored or held sample of every snapshot small."""
     experiment = problem.experiment
-    affordable = _SAMPLE_VALUES // (len(experiment.times) * len(experiment.population.observables))
+    times = len(experiment.times) * (SAMPLED_TIMES if experiment.windows else 1)
+    affordable = _SAMPLE_VALUES // (times * len(experiment.population.observables))
     return min(most, 1 << max(affordable, _SMALLEST_SAMPLE).bit_length() - 1)
 
 
@@ -93,10 +95,12 @@ def check_fittable(problem: Problem) -> None:
         problem.ensemble().compile()
 
 
-def true_sample(problem: Problem, most: int) -> Array:
+def true_sample(
+    problem: Problem, most: int, seed: int = 0, stream: int = Stream.TARGETS - 1
+) -> Array:
     """Snapshots × observed × particles of the true model."""
     source = true_model(problem)
-    batch = Batch(sample_size(problem, most), 0, Stream.TARGETS - 1)
+    batch = Batch(sample_size(problem, most), seed, stream)
     ensemble, resolution = sampler(
         source, source.parameters.truth, batch, problem.experiment.observed
     )

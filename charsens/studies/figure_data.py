@@ -37,7 +37,9 @@ from charsens.studies.band_data import bands_of, between_snapshots
 from charsens.studies.flow_data import flow_of
 
 _CURVE_POINTS = 60
-_STORED = 8192
+# A sample has so many times the rows of the largest snapshot, within these limits.
+_OVER_ROWS, _FEWEST, _STORED = 4, 2048, 8192
+_WITHOUT_ROWS = 4096
 
 
 def figure_data_of(
@@ -47,9 +49,9 @@ def figure_data_of(
     experiment = problem.experiment
     ensemble = ensemble_for(problem.experiment)
     point = search.estimate
-    fitted = model_sample(problem, ensemble, point, search.resolution, _STORED)
-    start = model_sample(
-        problem, ensemble, search.history.parameters[0], search.resolution, _STORED
+    fitted, start = (
+        model_sample(problem, ensemble, own, search.resolution, _sample_size(problem))
+        for own in (point, search.history.parameters[0])
     )
     rows = _data_rows(problem)
     frame = reporting_frame(problem, search.targets)
@@ -64,12 +66,12 @@ def figure_data_of(
     alike = [own.as_rows() for own in rows if own.form is not Form.SUMMARY]
     for index, own in enumerate(alike):
         values = own.values
-        chosen = np.random.default_rng(0).choice(
-            values.shape[1], min(size, values.shape[1]), replace=False
-        )
-        shown[index, :, : len(chosen)] = values[:, np.sort(chosen)]
+        chosen = np.arange(values.shape[1])
+        if len(chosen) > size:
+            chosen = np.sort(np.random.default_rng(0).choice(len(chosen), size, replace=False))
+        shown[index, :, : len(chosen)] = values[:, chosen]
         if groups:
-            groups.members[index, : len(chosen)] = np.asarray(own.groups)[np.sort(chosen)]
+            groups.members[index, : len(chosen)] = np.asarray(own.groups)[chosen]
     measured = problem.data is not None and bool(rows)
     with np.errstate(all="ignore"):
         samples = Comparison(
@@ -109,10 +111,19 @@ def figure_data_of(
     ), replace(findings, wasserstein=distances, diagnostic_solves=solves)
 
 
+def _sample_size(problem: Problem) -> int:
+    if not (problem.data and problem.data.form is Form.ROWS):
+        return _STORED if problem.data else _WITHOUT_ROWS
+    wanted = _OVER_ROWS * int(max(problem.data.rows))
+    return min(max(1 << (wanted - 1).bit_length(), _FEWEST), _STORED)
+
+
 def _data_rows(problem: Problem) -> list[Snapshot]:
-    return (
-        problem.data.snapshots if problem.data else as_snapshots(true_sample(problem, 2 * _STORED))
-    )
+    """Synthetic ones are the fitted sample's own individuals, so that chance does not part them."""
+    if problem.data:
+        return problem.data.snapshots
+    rows = true_sample(problem, _WITHOUT_ROWS, problem.settings.seed, Stream.SAMPLES)
+    return as_snapshots(rows)
 
 
 def _counts(experiment: Experiment, samples: Comparison) -> dict[str, Array]:
@@ -165,6 +176,8 @@ def _wasserstein(model: Array, data: Array) -> float | None:
     data = np.sort(data[~np.isnan(data)])
     if not len(data) or not np.isfinite(model).all():
         return None
+    if len(model) == len(data):
+        return float(np.abs(np.sort(model) - data).mean())
     # The area between the two quantile functions. SciPy's version sorts and searches again, at four
     # times the cost.
     ends = np.concatenate(
