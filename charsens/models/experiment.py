@@ -165,8 +165,8 @@ class Experiment:
         )
         return inputs | {component_name(index): values for index, values in enumerate(components)}
 
-    def snapshot_inputs(self, snapshot: int) -> dict[str, Any]:
+    def snapshot_inputs(self, snapshot: int | slice) -> dict[str, Any]:
         return {
             TIME_NAME: self.times[snapshot],
-            **dict(zip(self.population.known, self.known[snapshot])),
+            **dict(zip(self.population.known, self.known[snapshot].T)),
         }

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, groupby
 
 import numpy as np
 
 from charsens.arrays import Array
 from charsens.data.dataset import Form, Snapshot
 from charsens.errors import InputError
-from charsens.expressions.graph import Value, symbols_in
+from charsens.expressions.graph import Value, evaluate, symbols_in
 from charsens.features.feature_set import SIZE_FEATURE, tabulate
 from charsens.models.experiment import Experiment
 from charsens.runtime.threads import check_stop
 
-_VALUES_AT_ONCE = 2**19
+_VALUES_AT_ONCE, _STACKED = 2**19, 2**16  # the second fit in a core's cache
 # One row is an outlier if it carries this share of the squares of so many rows. Expressions may be
 # high powers, in which one of a few dozen ordinary rows often dominates, so they need the third.
 _DOMINANT_SHARE, _ROWS_FOR_BASES, _ROWS_FOR_EXPRESSIONS = 0.7, 50, 200
@@ -50,6 +50,35 @@ def tables(
             slice(first, first + size),
             tabulate(values, inputs | dict(zip(observed, part)), part.shape[1]),
         )
+
+
+def stacked_tables(
+    experiment: Experiment, samples: Sequence[Snapshot], values: Sequence[Value], frame: Array
+) -> Iterator[tuple[slice, slice, Array]]:
+    """Some snapshots, some of their rows, and there snapshots × expressions × rows.
+
+    Small snapshots of one size are taken together, as each alone would cost only Python's time.
+    """
+    first = 0
+    for rows, alike in groupby(samples, lambda own: own.weights is None and own.values.shape[1]):
+        last, most = first + len(list(alike)), rows and _STACKED // (rows * max(len(values), 1))
+        for start in range(first, last, max(most, 1)):
+            run = slice(start, min(start + max(most, 1), last))
+            if run.stop == start + 1:
+                parts = tables(experiment, start, samples[start].values, values, frame)
+                yield from ((run, part, table[None]) for part, table in parts)
+                continue
+            inputs = experiment.snapshot_inputs(run) | experiment.features.frame_inputs(
+                frame[run].T
+            )
+            inputs = {name: own[:, None] for name, own in inputs.items()}
+            columns = np.stack([own.values for own in samples[run]], axis=1)
+            table = np.empty((run.stop - start, len(values), rows))
+            inputs |= dict(zip(experiment.columns, columns))
+            for index, result in enumerate(evaluate(values, inputs)):
+                table[:, index] = result
+            yield run, slice(0, rows), table
+        first = last
 
 
 def feature_table(
@@ -90,23 +119,22 @@ def _sums(
     shape = (len(samples), len(values))
     shifts, sums = np.full(shape, np.nan), np.zeros((*shape, shape[1]))
     pairs, products = np.zeros_like(sums), np.zeros_like(sums)
-    for index, own in enumerate(samples):
-        for part, table in tables(experiment, index, own.values, values, frame):
-            present = np.isfinite(table)
-            # Sums are taken about a value from the data, as a large mean would swamp the spread.
-            firsts = table[np.arange(len(table)), present.argmax(axis=1)]
-            shifts[index] = np.where(np.isfinite(shifts[index]), shifts[index], firsts)
-            with np.errstate(invalid="ignore"):
-                table -= shifts[index][:, None]
-            if own.weights is None and present.all():
-                pairs[index] += table.shape[1]
-                sums[index] += table.sum(axis=1)[:, None]
-            else:
-                roots = np.sqrt(own.weights_of(part))
-                table, ones = np.where(present, table, 0.0) * roots, present * roots
-                pairs[index] += ones @ ones.T
-                sums[index] += table @ ones.T
-            products[index] += table @ table.T
+    for run, part, table in stacked_tables(experiment, samples, values, frame):
+        present, own = np.isfinite(table), samples[run.start]
+        # Sums are taken about a value from the data, as a large mean would swamp the spread.
+        firsts = np.take_along_axis(table, present.argmax(axis=2)[..., None], axis=2)[..., 0]
+        shifts[run] = np.where(np.isfinite(shifts[run]), shifts[run], firsts)
+        with np.errstate(invalid="ignore"):
+            table -= shifts[run, :, None]
+        if own.weights is None and present.all():
+            pairs[run] += table.shape[2]
+            sums[run] += table.sum(axis=2, keepdims=True)
+        else:
+            roots = np.sqrt(own.weights_of(part))
+            table, ones = np.where(present, table, 0.0) * roots, present * roots
+            pairs[run] += ones @ ones.mT
+            sums[run] += table @ ones.mT
+        products[run] += table @ table.mT
     means = sums / np.where(pairs > 0, pairs, 1)
     mean = np.where(
         np.diagonal(pairs, axis1=1, axis2=2) > 0,

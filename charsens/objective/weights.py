@@ -7,6 +7,7 @@ with the model's.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from charsens.expressions.references import TIME
 from charsens.features.adaptation import shape_of
 from charsens.features.adaptive import plain_shape, steps_among
 from charsens.models.experiment import Experiment
-from charsens.objective.measurements import Scatter, feature_table, scatter
+from charsens.objective.measurements import Scatter, feature_table, scatter, stacked_tables
 from charsens.results.targets import Targets
 from charsens.results.whitening import Whitening, diagonal_blocks
 
@@ -186,19 +187,17 @@ def tamed(
     They still count in the moments. Only the weights, which any fixed choice leaves unbiased, pass
     them over.
     """
-    kept = []
-    for index, sample in enumerate(model):
-        table = feature_table(experiment, index, sample, frame, values)
-        ranked, tail = np.sort(table, axis=1), table.shape[1] // 100
-        core = np.clip(table, ranked[:, tail, None], ranked[:, -1 - tail, None])
-        spread = core.std(axis=1, keepdims=True)
-        wild = (
-            (np.abs(table - core) > _WILD * spread)
-            & (spread > 0)
-            & (not experiment.features.bounded)
-        )
-        kept.append(Snapshot(sample[:, ~wild.any(axis=0)]))
-    return kept
+    if experiment.features.bounded:
+        return as_snapshots(model)
+    kept, found = [], stacked_tables(experiment, as_snapshots(model), values, frame)
+    for run, parts in groupby(found, lambda own: own[0]):
+        table = np.concatenate([own[2] for own in parts], axis=2)
+        ranked, tail = np.sort(table), table.shape[2] // 100
+        core = np.clip(table, ranked[..., tail, None], ranked[..., -1 - tail, None])
+        spread = core.std(axis=2, keepdims=True)
+        wild = ((np.abs(table - core) > _WILD * spread) & (spread > 0)).any(axis=1)
+        kept += [rows[:, ~own] if own.any() else rows for rows, own in zip(model[run], wild)]
+    return as_snapshots(kept)
 
 
 def standard_frame(
