@@ -22,7 +22,7 @@ from charsens.results.targets import Targets, blank_targets
 from charsens.results.trace import Resolution
 from charsens.runtime import threads
 from charsens.solver import driver, statistics
-from charsens.solver.lanes import FORWARD, STEADY, Stage
+from charsens.solver.lanes import FORWARD, STEADY, Area, Stage
 from charsens.solver.plan import LATER, WANTED, Plan, allocate_block
 from charsens.solver.program import (
     Options,
@@ -37,8 +37,10 @@ SLICE_SECONDS = 0.15
 # Work is counted in adaptive steps with sensitivities. In those units, these are rough costs of:
 # reaching a snapshot in fixed steps, one noise step, and a step without sensitivities.
 FIXED_STEP_WORK, _NOISE_STEP_WORK, _PLAIN_WORK = 16, 2, 0.3
+_PILOTED = 256  # particles of a large model, up to which a pilot would cost more than it saves
 # These bound memory and messages, and change no result.
-_PARTIAL_SUMS, _REMOTE_PARTICLES, _MOST_REMOTE_JOBS, _PLANS_KEPT = 2**19, 2**16, 256, 8
+_PARTIAL_SUMS, _REMOTE_PARTICLES, _MOST_REMOTE_JOBS = 2**19, 2**16, 256
+_PLANS_KEPT, _SUMS_KEPT = 8, 2**18
 
 
 class Prepared(NamedTuple):
@@ -184,7 +186,8 @@ class ForwardEnsemble(Ensemble):
         """
         chunk = driver.chunk_size(batch.particles, self.budget.large)
         narrow = often and batch.particles <= 2 * register_doubles()
-        shape = (narrow, batch.particles > chunk, chunk, batch.sobol, self.repeats(batch))
+        shared = (batch.particles > chunk, self._pilots(batch, chunk))
+        shape = (narrow, shared, chunk, batch.sobol, self.repeats(batch))
         key = (shape, resolution, targets, sensitivity, crossed, threads.available())
         if key not in self._prepared:
             if len(self._prepared) > _PLANS_KEPT:
@@ -192,8 +195,14 @@ class ForwardEnsemble(Ensemble):
             options = self._options(resolution, sensitivity, crossed)
             if narrow and self._program(options).layout.width > 2 * register_doubles():
                 options = replace(options, narrow=not self.width)
-            self._prepared[key] = self._new_plan(batch, resolution, targets, options, chunk)
+            prepared = self._new_plan(batch, resolution, targets, options, chunk)
+            if prepared.blocks.values[0].sums.size > _SUMS_KEPT:
+                return prepared
+            self._prepared[key] = prepared
         return self._prepared[key]
+
+    def _pilots(self, batch: Batch, chunk: int) -> bool:
+        return batch.particles > max(chunk, _PILOTED * self.budget.large)
 
     def _new_plan(
         self, batch: Batch, resolution: Resolution, targets: Targets, options: Options, chunk: int
@@ -207,7 +216,7 @@ class ForwardEnsemble(Ensemble):
         addresses = np.array([header.ctypes.data for header in self._headers], float)
         plan = Plan(
             routines=self._addresses(options),
-            areas=Structs(layout.areas[FORWARD], layout.areas[-1], layout.areas[FORWARD]).memory,
+            areas=_areas(layout.areas),
             width=layout.width,
             draws=len(experiment.population.draws),
             processes=experiment.population.processes,
@@ -223,12 +232,12 @@ class ForwardEnsemble(Ensemble):
             frames=np.hstack([experiment.times[:, None], targets.frame, baselines]),
             sample=np.ascontiguousarray(experiment.sample),
             repeats=self.repeats(batch),
-            pilot=learns_steps and batch.particles > chunk,
+            pilot=learns_steps and self._pilots(batch, chunk),
             sobol=self.sobol_table(batch),
         )
         blocks = [
             allocate_block(plan, layout.work_slots, layout.step_slots)
-            for _ in range(threads.available())
+            for _ in range(threads.available() if batch.particles > chunk else 1)
         ]
         return Prepared(plan, options, layout.records, chunk, Structs(plan), Structs(*blocks))
 
@@ -350,6 +359,12 @@ class ForwardEnsemble(Ensemble):
             self._pace[pace_key] = (end - first) / (time.perf_counter() - began)
             yield job.partial, job.records
             first = end
+
+
+@functools.cache
+def _areas(areas: tuple[Area, ...]) -> Array:
+    """For the forward phase, the backward one, and the way to a steady state."""
+    return Structs(areas[FORWARD], areas[-1], areas[FORWARD]).memory
 
 
 def _span_sums(

@@ -73,7 +73,7 @@ job_at = struct_reader(Job)
 def chunk_size(particles: int, heavy: bool = False) -> int:
     """A few `heavy` particles are already worth sharing out."""
     if heavy and particles <= TABLE_SIZE:
-        return TABLE_SIZE // (2 if particles > TABLE_SIZE // 2 else 4)
+        return max(TABLE_SIZE // 8, 1 << (particles - 1).bit_length() >> 1)
     return TABLE_SIZE * min(_MOST_GROUPS, max(1, particles // (_CHUNKS * TABLE_SIZE)))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -85,8 +86,11 @@ def allocate_block(plan: Plan, work_slots: int, step_slots: int) -> Block:
     by_lane = [(work_slots, plan.width), (len(plan.frames), plan.sum_slots, plan.width)]
     shapes = [*by_lane, (len(Segment),), (rows,), (rows,), (rows, step_slots)]
     sizes = [math.prod(shape) for shape in shapes]
-    parts = np.split(aligned(sum(sizes) + _PAGE), np.cumsum(sizes))
-    slots, sums, segment, steps, pilot_steps, prepared = map(np.reshape, parts, shapes)
+    memory = aligned(sum(sizes) + _PAGE)
+    slots, sums, segment, steps, pilot_steps, prepared = (
+        memory[end - size : end].reshape(shape)
+        for end, size, shape in zip(accumulate(sizes), sizes, shapes)
+    )
     return Block(slots, sums, segment, steps, pilot_steps, prepared, np.uint64(0))
 
 
