@@ -10,9 +10,9 @@ from charsens.diagnostics import identifiability
 from charsens.diagnostics.identifiability import Directions
 from charsens.diagnostics.parameter_scales import Probe, own_sizes, squared_size
 from charsens.ensembles.batch import LOOSEST, Batch, Stream
-from charsens.ensembles.budget import JACOBIAN_FOR_INTERVALS, JACOBIAN_FOR_RANK
+from charsens.ensembles.budget import FEWEST_FOR_JACOBIAN, JACOBIAN_FOR_INTERVALS, JACOBIAN_FOR_RANK
 from charsens.ensembles.ensemble import Ensemble
-from charsens.ensembles.reference import Replicates, replicate
+from charsens.ensembles.reference import Replicates, deviations, replicate
 from charsens.errors import ComputationError
 from charsens.objective.problem import Problem
 from charsens.objective.targets import sample_size
@@ -28,6 +28,9 @@ from charsens.spec.priors import NO_PRIORS, Priors
 # squares, and matter if the Jacobian of one ensemble then has this relative error.
 _HEAVY_SHARE = 0.6
 _NOISY = 0.1
+_CALM = 0.02  # the scatter of replicates' Jacobians below which no tail can make that much noise
+# A large model's Jacobian takes more particles if its noise moves a standard error by this share.
+_BLURRED = 0.05
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,38 @@ class Linearisation:
         return np.where(self.squared, (values**2 - self.point**2) / (2 * pivots), plain)
 
 
-def _batch(problem: Problem, ensemble: Ensemble, particles: int) -> Batch:
+def _replicates(probe: Probe, point: Array, particles: int) -> Replicates:
+    """A large model's Jacobian comes from few particles, unless those blur its errors."""
+    problem, ensemble = probe.problem, probe.ensemble
     batch = Batch(particles, problem.settings.seed, Stream.REPLICATES)
-    fewest = JACOBIAN_FOR_INTERVALS if problem.data else JACOBIAN_FOR_RANK
-    return ensemble.budget.with_rough_jacobian(batch, fewest)
+    most = JACOBIAN_FOR_INTERVALS if problem.data else JACOBIAN_FOR_RANK
+    few = ensemble.budget.with_rough_jacobian(batch, FEWEST_FOR_JACOBIAN)
+    found = replicate(ensemble, point, few, probe.resolution, probe.targets)
+    if not few.has_own_jacobian or few.jacobian_particles >= most:
+        return found
+    if (excess := _blur(found, probe.targets) / _BLURRED) <= 1:
+        return found
+    enough = few.jacobian_particles * 2 ** np.ceil(2 * np.log2(excess))
+    many = ensemble.budget.with_rough_jacobian(batch, int(min(enough, most)))
+    return replicate(ensemble, point, many, probe.resolution, probe.targets)
+
+
+def _blur(replicates: Replicates, targets: Targets) -> float:
+    """The largest relative error that the Jacobian's noise δJ gives a standard error.
+
+    Along a parameter's valley v = (JᵀJ)⁻¹ eᵢ, scaled so that ‖J v‖ = 1, that is |Jv · δJv| +
+    ½‖δJ v‖².
+    """
+    jacobian = targets.whiten(replicates.jacobian)
+    sizes = np.linalg.norm(jacobian, axis=0) + 1e-300
+    _, singular, right = np.linalg.svd(jacobian / sizes, full_matrices=False)
+    if len(singular) < len(sizes) or not singular[-1] > 1e-12:
+        return np.inf
+    valleys = (right.T / singular**2) @ right / sizes[:, None]
+    valleys /= np.linalg.norm(jacobian @ valleys, axis=0)
+    noise = np.array([targets.whiten(own) @ valleys for own in deviations(replicates.jacobians)])
+    along = np.linalg.norm((noise * (jacobian @ valleys)).sum(axis=1), axis=0)
+    return float((along + np.square(noise).sum(axis=(0, 1)) / 2).max())
 
 
 def linearise(
@@ -86,10 +117,8 @@ def linearise(
     targets: Targets,
     priors: Priors = NO_PRIORS,
 ) -> Linearisation:
-    replicates = replicate(
-        ensemble, point, _batch(problem, ensemble, particles), resolution, targets
-    )
     probe = Probe(problem, ensemble, point, resolution, targets)
+    replicates = _replicates(probe, point, particles)
     named = len(problem.parameters.named)
     directions, logarithmic = None, problem.beliefs.logarithmic & (point > 0)
     if named:
@@ -130,10 +159,9 @@ def in_squares(linear: Linearisation, candidates: Array, particles: int) -> Line
             pivots[index] = max(size, linear.point[index])
     if not (squared := ~np.isnan(pivots)).any() or not linear.directions:
         return None
-    batch = _batch(probe.problem, probe.ensemble, particles)
     point = np.where(squared, pivots, linear.point)
     try:
-        moved = replicate(probe.ensemble, point, batch, probe.resolution, probe.targets)
+        moved = _replicates(probe, point, particles)
     except ComputationError:
         return None
     replicates = replace(
@@ -194,6 +222,14 @@ def describe_spectrum(
     if loss is not None and len(singular) and not free and not linear.priors:
         bound = identifiability.error_bound(loss, identifiability.spectrum(linear.jacobian)[0])
     return Spectrum(singular, singular**2, condition, free, bound), warnings
+
+
+def is_calm(linear: Linearisation) -> bool:
+    """Whether the replicates' unweighted Jacobians agree closely."""
+    weights, replicates = linear.probe.targets.weights.mean(axis=1), linear.replicates
+    signal = weights @ np.nansum(replicates.jacobian**2, axis=(1, 2))
+    noise = weights @ np.nansum(deviations(replicates.jacobians) ** 2, axis=(0, 2, 3))
+    return bool(noise < _CALM**2 * signal)
 
 
 def tail_warnings(

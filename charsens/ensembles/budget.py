@@ -23,8 +23,9 @@ _NETWORK_COST, _WEIGHTS_PER_COST = 64, 8
 _JUMP_COST = 16  # of a simulated jump process's, with some hundreds of reactions
 # No check takes fewer, however costly its particles.
 _FEWEST = 2048
-# A large model's Jacobian comes from one particle in so many, and at least the second.
-_JACOBIAN_SHARE, _FEWEST_FOR_JACOBIAN = 64, 128
+# A large model's Jacobian comes from one particle in so many, and at least the second. An ensemble
+# that is too small to have those among one in the third is rough anyway.
+_JACOBIAN_SHARE, FEWEST_FOR_JACOBIAN, _OF_SMALL = 64, 128, 16
 # The fewest particles for a Jacobian that only shows its rank, and for one that gives intervals,
 # in whose weakest direction its error counts most.
 JACOBIAN_FOR_RANK, JACOBIAN_FOR_INTERVALS = 512, 4096
@@ -64,7 +65,7 @@ class Budget:
     @property
     def probe(self) -> int:
         """For a comparison of the same particles at two tolerances, or at two points."""
-        return self.experiment.at_most(32 if self.large else PROBE_PARTICLES)
+        return self.experiment.at_most(16 if self.large else PROBE_PARTICLES)
 
     @property
     def descent(self) -> int:
@@ -147,5 +148,6 @@ class Budget:
             or may_branch(population.for_solver)
         ):
             return batch
-        wanted = max(batch.particles // _JACOBIAN_SHARE, _FEWEST_FOR_JACOBIAN)
+        wanted = min(FEWEST_FOR_JACOBIAN, max(batch.particles // _OF_SMALL, self.probe))
+        wanted = max(batch.particles // _JACOBIAN_SHARE, wanted)
         return batch._replace(jacobian_particles=max(self.experiment.ensemble_size(wanted), fewest))

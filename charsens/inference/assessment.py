@@ -13,6 +13,7 @@ from charsens.diagnostics.goodness_of_fit import (
 from charsens.diagnostics.linearisation import (
     Linearisation,
     describe_spectrum,
+    is_calm,
     tail_warnings,
 )
 from charsens.diagnostics.model_checks import model_warnings
@@ -52,9 +53,10 @@ def assess(problem: Problem, search: Search) -> tuple[Search, Findings, Diagnost
     targets, point, particles = search.targets, search.estimate, judging_particles(problem)
     moments, residual = best_moments(problem, linear), judged.residual
 
-    tails = tail_warnings(
-        problem, own, point, search.resolution, targets, linear.replicates.jacobian
-    )
+    # The replicates have met any tails already, if they are as many and of the same kind.
+    seen = own.sensitivity == sharp.sensitivity and settings.particles >= own.budget.tails
+    where = (point, search.resolution, targets, linear.replicates.jacobian)
+    tails = [] if seen and is_calm(linear) else tail_warnings(problem, own, *where)
     found, profiling = Uncertainty(), 0
     if judged.errors:
         found = assess_uncertainty(problem, search, linear, residual, judged.errors, particles)

@@ -48,6 +48,9 @@ def checked_sides(
         size = max(problem.settings.particles, _IN_CHAOS)
     batch = Batch(problem.experiment.at_most(size), problem.settings.seed)
     ensemble = linear.probe.ensemble
+    if not (search.resolution.chaotic or problem.experiment.features.adaptive):
+        few = ensemble.budget.with_rough_jacobian(batch).jacobian_particles
+        batch = batch._replace(particles=min(few or batch.particles, batch.particles))
     centre = ensemble.moments(point, batch, search.resolution, search.targets)
     errors = _errors_if_true(problem, search, linear, point)
     for index, side in product(wide.tolist(), (0, 1)):

@@ -55,9 +55,9 @@ def _profiles(
     # The few particles' own error at the estimate is taken off, as a control variate.
     batch, targets = Batch(task.settings.particles, task.settings.seed), search.targets
     ensemble, solves, work = task.ensemble, task.ensemble.solves, task.ensemble.work
-    mean = ensemble.moments(linear.point, batch, search.resolution, targets).mean
-    if _LEAST_SOLVES * (ensemble.solves - solves) > most:
+    if _LEAST_SOLVES * batch.particles * len(ensemble.timeline.known) > most:
         return
+    mean = ensemble.moments(linear.point, batch, search.resolution, targets).mean
     # Far from the estimate a model can be far more costly to solve.
     pace = (ensemble.work - work) / max(ensemble.solves - solves, 1)
     ensemble.last_work = ensemble.work + _OVERRUN * most * pace
