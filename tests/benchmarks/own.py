@@ -13,6 +13,7 @@ from charsens.ensembles.batch import Batch
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.schedule import with_steps
 from charsens.expressions.graph import apply, less, moved_by
+from charsens.models.population import draw_symbol
 from charsens.objective.targets import first_targets
 from charsens.results.trace import Resolution
 from charsens.runtime import threads
@@ -45,8 +46,9 @@ class Case:
 
     def draws(self, particles):
         """The standard normal draws behind `batch`, so that a peer can solve the same particles."""
-        individuals = self.ensemble.individuals(self.point[:0], self.batch(particles))
-        return np.array(list(individuals.values()))
+        individuals = self.ensemble.individuals(self.point, self.batch(particles))
+        draws = range(len(self.experiment.population.draws))
+        return np.array([individuals[draw_symbol(index).payload] for index in draws])
 
     def moments(self, particles, dt=DT, sensitivity="pathwise", width=None, cores=None):
         ensemble = ensemble_for(self.experiment, sensitivity)
