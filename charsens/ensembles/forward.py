@@ -50,6 +50,7 @@ class Prepared(NamedTuple):
     options: Options
     records: int  # values for each particle, if they are asked for
     chunk: int
+    pilot: bool  # whether a first block is solved just to learn the steps
     plan_struct: Structs
     blocks: Structs  # one for each thread
 
@@ -69,6 +70,8 @@ class Prepared(NamedTuple):
             partial=np.empty((chunks, snapshots * self.plan.sum_slots)),
             records=np.full((snapshots, recorded, len(particles)), np.nan),
             counters=np.zeros((2, 1), np.int64),
+            first_steps=np.zeros(len(self.blocks.values[0].steps)),
+            piloted=self.pilot,
         )
 
 
@@ -232,14 +235,16 @@ class ForwardEnsemble(Ensemble):
             frames=np.hstack([experiment.times[:, None], targets.frame, baselines]),
             sample=np.ascontiguousarray(experiment.sample),
             repeats=self.repeats(batch),
-            pilot=learns_steps and self._pilots(batch, chunk),
             sobol=self.sobol_table(batch),
         )
         blocks = [
             allocate_block(plan, layout.work_slots, layout.step_slots)
             for _ in range(threads.available() if batch.particles > chunk else 1)
         ]
-        return Prepared(plan, options, layout.records, chunk, Structs(plan), Structs(*blocks))
+        pilot = learns_steps and self._pilots(batch, chunk)
+        return Prepared(
+            plan, options, layout.records, chunk, pilot, Structs(plan), Structs(*blocks)
+        )
 
     @functools.cached_property
     def _headers(self) -> list[Array]:

@@ -103,6 +103,8 @@ class StochasticState:
     optimiser: Array
     tail: Array  # the last iterates, to be averaged
     milestone: int  # the iteration at which the tolerance is next chosen
+    # What the last pilot has learned, for each solve of an iteration. None if the next needs one.
+    first_steps: Annotated[Array | None, Shown.IF_SET] = None
 
 
 @dataclass(frozen=True)

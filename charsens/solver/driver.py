@@ -65,6 +65,9 @@ class Job:
     partial: Matrix  # to be filled: chunks × all the snapshots' sums
     records: Matrix  # and snapshots × values × particles
     counters: Matrix
+    # The fixed steps that every chunk begins with. A pilot finds them if it is `piloted`.
+    first_steps: Matrix
+    piloted: bool
 
 
 job_at = struct_reader(Job)
@@ -85,15 +88,16 @@ def solve_share(address: int) -> None:
     block = block_at(job.blocks, fetch_and_increment(row_address(job.counters, THREADS_BEGUN)))
     block.key = stream_key(job.seed, job.stream)
     steps, pilot_steps = floats(block.steps, 0), floats(block.pilot_steps, 0)
+    piloting, first_steps = job.piloted != 0, floats(job.first_steps, 0)
     for row in range(block.steps.columns):
-        steps[row] = pilot_steps[row] = 0.0
-    piloting = plan.pilot != 0
+        steps[row], pilot_steps[row] = 0.0, 0.0 if piloting else first_steps[row]
     index = fetch_and_increment(row_address(job.counters, CHUNKS_TAKEN))
     while index < job.partial.rows:
         _solve_chunk(job, plan, block, index, piloting)
         if piloting:
             for row in range(block.steps.columns):
-                pilot_steps[row] = steps[row]
+                # Every thread writes the same.
+                first_steps[row] = pilot_steps[row] = steps[row]
         else:
             index = fetch_and_increment(row_address(job.counters, CHUNKS_TAKEN))
         piloting = False

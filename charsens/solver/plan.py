@@ -55,7 +55,6 @@ class Plan:
     frames: Matrix  # snapshots × constants of the features
     sample: Matrix  # rows × sampled states
     repeats: int  # consecutive particles for each row; 0 to draw rows at random
-    pilot: bool  # whether a first block is solved just to learn the steps
     sobol: Matrix  # empty for pseudo-random points
 
 

@@ -8,6 +8,7 @@ from charsens.arrays import Array
 from charsens.ensembles.accuracy import precision_of, recover, resolution_for
 from charsens.ensembles.estimators import estimator_code
 from charsens.errors import DivergenceError
+from charsens.results.trace import Resolution
 from charsens.search.state import Search, StochasticState, Task
 from charsens.search.stochastic import adam, shampoo
 from charsens.search.stochastic.iterations import Rows, batch_at, run_fused
@@ -47,7 +48,8 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
         and rule_for(settings, memory).method != GIVEN
         and not (task.priors or search.resolution.chaotic)
     )
-    done = (run_fused if fused else _run_stepwise)(task, search, parameters, memory, rows)
+    where = (task, search, parameters, memory, rows)
+    done, steps = run_fused(*where) if fused else (_run_stepwise(*where), None)
     if done == 0:
         return _recover(task, search)
     new = [column[:done] for column in rows]
@@ -57,7 +59,7 @@ def advance(task: Task, search: Search, count: int = 1) -> Search:
         parameters=parameters,
         iteration=iteration + done,
         history=search.history.extended(iteration + 1, new[0], new[1], new[2], settings.particles),
-        memory=replace(search.stochastic, optimiser=memory, tail=tail),
+        memory=replace(search.stochastic, optimiser=memory, tail=tail, first_steps=steps),
     )
 
 
@@ -82,9 +84,12 @@ def _renew_resolution(task: Task, search: Search) -> Search:
     resolution = resolution_for(
         task.ensemble, search.parameters, settings.seed, search.targets, precision
     )
-    return replace(
-        search.with_resolution(resolution), memory=replace(search.stochastic, milestone=milestone)
-    )
+    return _at_resolution(search, resolution, milestone)
+
+
+def _at_resolution(search: Search, resolution: Resolution, milestone: int) -> Search:
+    memory = replace(search.stochastic, milestone=milestone, first_steps=None)
+    return replace(search.with_resolution(resolution), memory=memory)
 
 
 def _recover(task: Task, search: Search) -> Search:
@@ -95,9 +100,8 @@ def _recover(task: Task, search: Search) -> Search:
         batch = batch._replace(stream=batch.stream + 1)
         moments = task.ensemble.moments(search.parameters, batch, *where)
     try:
-        return search.with_resolution(
-            recover(task.ensemble, search.parameters, batch, *where, moments)
-        )
+        finer = recover(task.ensemble, search.parameters, batch, *where, moments)
+        return _at_resolution(search, finer, search.stochastic.milestone)
     except DivergenceError as error:
         advice = (
             " A smaller fit.step, or bounds, may keep the iterates out of there."

@@ -5,7 +5,7 @@ One iteration takes microseconds, which is too short for Python, or to wake one 
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +26,8 @@ from charsens.solver.segments import Segment
 
 # Each iteration has two streams, as the split estimator solves two ensembles.
 _STREAMS = 2
+# A pilot would add a third to a small batch, so its steps serve for so many iterations.
+_PILOT_EVERY = 16
 
 
 class Rows(NamedTuple):
@@ -51,6 +53,7 @@ class _Loop:
     sums: Matrix  # snapshots × sums, for each of the two
     misfit_sums: Matrix
     estimator: int
+    pilots: bool
     targets: Matrix
     weights: Matrix
     bounds: Matrix
@@ -65,8 +68,10 @@ class _Loop:
 _loop_at = struct_reader(_Loop)
 
 
-def run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows: Rows) -> int:
-    """Fills the rows, up to any iteration that diverges, and says how many."""
+def run_fused(
+    task: Task, search: Search, parameters: Array, memory: Array, rows: Rows
+) -> tuple[int, Array | None]:
+    """Fills the rows, up to any iteration that diverges. Gives how many, and the pilots' steps."""
     ensemble, settings, targets = task.ensemble, task.settings, search.targets
     assert isinstance(ensemble, ForwardEnsemble)
     estimator = estimator_code(settings.estimator, settings.sobol)
@@ -75,11 +80,21 @@ def run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows
     solves = [prepare(ensemble.sensitivity, estimator == CROSSED)]
     if estimator == SPLIT:
         solves.append(prepare("none"))
+    steps = np.zeros((len(solves), len(solves[0].blocks.values[0].steps)))
+    learned, piloted = search.stochastic.first_steps, solves[0].pilot
+    if learned is not None and learned.shape == steps.shape and search.iteration % _PILOT_EVERY:
+        steps[:], piloted = learned, False
     jobs = [
         Structs(
-            own.job(parameters, batch._replace(stream=batch.stream + index), range(batch.particles))
+            replace(
+                own.job(
+                    parameters, batch._replace(stream=batch.stream + i), range(batch.particles)
+                ),
+                first_steps=steps[i],
+                piloted=piloted,
+            )
         )
-        for index, own in enumerate(solves)
+        for i, own in enumerate(solves)
     ]
     sums = [np.empty((len(targets.values), own.plan.sum_slots)) for own in solves]
     loop = _Loop(
@@ -89,6 +104,7 @@ def run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows
         sums=sums[0],
         misfit_sums=sums[-1],
         estimator=estimator,
+        pilots=solves[0].pilot,
         targets=np.ascontiguousarray(targets.values),
         weights=np.ascontiguousarray(targets.weights),
         bounds=np.array([task.lower, task.upper]),
@@ -106,7 +122,7 @@ def run_fused(task: Task, search: Search, parameters: Array, memory: Array, rows
     if done == 0 and any(map(ensemble.compile_wanted, solves)):
         return run_fused(task, search, parameters, memory, rows)
     ensemble.solves += done * batch.particles * len(solves[0].plan.known) * len(solves)
-    return done
+    return done, steps
 
 
 @kernel((types.int64, RULE, types.int64), parallel=True)
@@ -130,9 +146,10 @@ def _iterate(address: int, rule: Rule, threads: int) -> int:
 def _finish_iteration(loop: _Loop, rule: Rule, row: int) -> bool:
     """Takes the step that the solves call for, unless any diverged, and readies the next solves."""
     main, sums, misfit_sums = job_at(loop.main, 0), as_array(loop.sums), as_array(loop.misfit_sums)
-    _gather(main, sums)
+    piloted = loop.pilots != 0 and (loop.first + row + 1) % _PILOT_EVERY == 0
+    _gather(main, sums, piloted)
     if loop.misfit != loop.main:
-        _gather(job_at(loop.misfit, 0), misfit_sums)
+        _gather(job_at(loop.misfit, 0), misfit_sums, piloted)
     gradient, parameters = as_array(loop.gradient)[row], as_array(main.fitted)[0]
     targets, weights = as_array(loop.targets), as_array(loop.weights)
     loss = estimate_gradient(
@@ -151,7 +168,7 @@ def _finish_iteration(loop: _Loop, rule: Rule, row: int) -> bool:
 
 
 @helper
-def _gather(job: Job, sums: Array) -> None:
+def _gather(job: Job, sums: Array, piloted: bool) -> None:
     """Adds the chunks up in order, and readies the job for the next iteration's particles."""
     partial, routines = as_array(job.partial), plan_at(job.plan, 0).routines
     for snapshot in range(sums.shape[0]):
@@ -166,3 +183,4 @@ def _gather(job: Job, sums: Array) -> None:
     for counter in range(job.counters.rows):
         integers(job.counters, counter)[0] = 0
     job.stream += _STREAMS
+    job.piloted = piloted
