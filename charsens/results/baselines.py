@@ -47,9 +47,8 @@ def baseline_warnings(forecasts: Sequence[Forecast], model: str, which: str) -> 
     found = against_baselines(forecasts)
     if not found or found.outcome == BEATS:
         return []
-    cause = (
-        f"At {which}, {model} {found.outcome} {found.name}: its mean W₁ is {found.model:.3g}, "
-        f"against {found.baseline:.3g}."
-    )
+    how = f"its mean W₁ is {found.model:.3g}, against {found.baseline:.3g}"
+    how = how if np.isfinite(found.model) else "some of its paths diverge"
+    cause = f"At {which}, {model} {found.outcome} {found.name}: {how}."
     remedy = "Take what it shows between the snapshots as a guess, and measure at closer times."
     return [notice(Code.NO_BETTER_THAN_BASELINE, cause, remedy)]

@@ -12,7 +12,6 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.errors import ComputationError
 from charsens.results.flow import Forecast, Form, Training, Trial
-from charsens.results.scores import Baselines
 from charsens.spec.schema import Document
 from charsens.transport.field import Field, LearnedField
 from charsens.transport.forecast import Flow
@@ -65,11 +64,11 @@ def forecast(flow: Flow, time: float, rows: Array, seed: int) -> Forecast:
     """Against rows in the data's units."""
     series, generator = flow.series, np.random.default_rng([seed, 2])
     try:
-        cloud = series.measured(flow.cloud(time, rows.shape[1], generator))
+        distance = w1(rows.T, series.measured(flow.cloud(time, rows.shape[1], generator)).T)
     except ComputationError:
-        return Forecast(time, np.inf, Baselines())
+        distance = np.inf
     others = [series.measured(own).T for own in series.clouds]
-    return Forecast(time, w1(rows.T, cloud.T), baselines(rows.T, time, series.times, others))
+    return Forecast(time, distance, baselines(rows.T, time, series.times, others))
 
 
 def try_form(form: Form, series: Series, left_out: range, seed: int) -> Trial:
