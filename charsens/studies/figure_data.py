@@ -20,7 +20,7 @@ from charsens.models.strata import component_name
 from charsens.objective.discrepancy.tubes import are_replicates
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem
-from charsens.objective.targets import model_sample, reporting_frame, true_sample
+from charsens.objective.targets import model_sample, reporting_frame, sample_size, true_sample
 from charsens.results.assessment import (
     Findings,
 )
@@ -112,7 +112,7 @@ def figure_data_of(
 
 
 def _sample_size(problem: Problem) -> int:
-    if not (problem.data and problem.data.form is Form.ROWS):
+    if not (problem.data and problem.data.snapshots and problem.data.form is Form.ROWS):
         return _STORED if problem.data else _WITHOUT_ROWS
     wanted = _OVER_ROWS * int(max(problem.data.rows))
     return min(max(1 << (wanted - 1).bit_length(), _FEWEST), _STORED)
@@ -199,7 +199,7 @@ def loss_curve(problem: Problem, ensemble: Ensemble, search: Search) -> Curve:
     if problem.experiment.lists_states:
         return Curve(history.iteration[rows], history.loss[rows], errors, "the master equation")
     form = closed_form(problem.experiment, search.estimate, targets.frame)
-    particles = ensemble.budget.loss_curve(settings.stochastic)
+    particles = sample_size(problem, ensemble.budget.loss_curve(settings.stochastic))
     batch = Batch(
         min(problem.experiment.ensemble_size(particles), 4 * particles),
         settings.seed,
