@@ -41,8 +41,8 @@ _LASTING = (
 def fit_result(run: Run) -> FitResult:
     if isinstance(run.result, FlowResult):
         raise InputError(
-            f"{run.folder} is a flow, and has no features or law at the start for this command. "
-            f"The commands for a flow are {flow.COMMANDS}."
+            f"{run.folder or 'This run'} is a flow, and has no features or law at the start for "
+            f"this command. The commands for a flow are {flow.COMMANDS}."
         )
     if not isinstance(run.result, FitResult):
         raise InputError(

@@ -19,9 +19,9 @@ from charsens.runtime import threads
 from tests.benchmarks.combined_features import FEATURES, FORMS, MOST_ERRORS, ONLY_WITH, Case
 from tests.helpers import codes
 
-# A flow refuses any key that it does not read, by that key's name.
+# A flow names any key that it does not read, and its run the commands that it has.
 _BY_A_FLOW = re.compile(
-    r'\S+ (cannot be combined with|has conditions, which) (fit.loss|builtin = "flow")'
+    r'(cannot be combined with|has conditions, which) (fit.loss|builtin = "flow")|run is a flow'
 )
 
 

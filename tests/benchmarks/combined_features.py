@@ -271,7 +271,7 @@ def eulerian(case):
     case.fit["fit.sensitivity"] = str(case.generator.choice(["eulerian", "eulerian-forward"]))
 
 
-@feature("stiff")
+@feature("solver.method")
 def stiff(case):
     case.fit["solver.method"] = "stiff"
 
