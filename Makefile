@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin bursts
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-flows bench-transport bench-posterior bench-counts bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-quick bench-flows bench-transport bench-posterior bench-counts bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -84,8 +84,8 @@ bench-starts: setup
 solver-study: setup
 	$(BIN)/python -m tests.benchmarks.random_models
 
-bench: $(VENV)/peers
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks.speed
+bench bench-quick: $(VENV)/peers
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.benchmarks.speed $(if $(findstring quick,$@),--quick)
 
 # Parcels 3 compiles to C and 4 does not. Neither fits in one environment with the other.
 runs/peers/parcels-%/installed:

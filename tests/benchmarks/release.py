@@ -4,13 +4,15 @@ turns.
 
 import argparse
 import compileall
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +22,22 @@ from tests.benchmarks.timing import hardware, markdown, process_with_memory
 from tests.helpers import MODELS, ROOT
 
 RELEASE = "6dbfbee"
-# Runs in either tree, and answers each job's name and model with its time.
+# Runs in either tree, and answers each job with its time, and that of any compiling.
 SERVER = """
 import subprocess, sys, tempfile, time
 from functools import cache, partial
 import charsens
 from charsens.workers.session import session
 from tests.benchmarks.own import Case
+from charsens.solver import program
+
+def timed_compiling(*arguments, compile_routines=program.compile_routines):
+    began, found = time.perf_counter(), compile_routines(*arguments)
+    compiling.append(time.perf_counter() - began)
+    return found
+
+def file(name):
+    return partial(charsens.fit, f"{sys.argv[1]}/{name}.toml", store=False)
 
 def fit(changes, name):
     return partial(charsens.fit, charsens.load(f"problems/{name}.toml", changes), store=False)
@@ -36,7 +47,9 @@ def rows(name):
     run = partial(subprocess.run, check=True, capture_output=True)
     return lambda: run([*line, tempfile.mkdtemp(dir=sys.argv[1])])
 
+program.compile_routines, compiling = timed_compiling, []
 makers = dict(
+    file=file,
     rows=rows,
     call=partial(fit, {"fit": {}}),
     gradient=lambda name: Case(name).moments(256 if "neural" in name else 16_384),
@@ -45,9 +58,9 @@ makers = dict(
 job = cache(lambda kind, name: makers[kind](name))
 (setting := session()).__enter__()
 for line in sys.stdin:
-    run, began = job(*line.split()), time.perf_counter()
+    run, compiling[:], began = job(*line.split()), [], time.perf_counter()
     run()
-    print(time.perf_counter() - began, flush=True)
+    print(time.perf_counter() - began, sum(compiling), flush=True)
 """
 JOBS = {
     "call": ("A default fit, as a call in a warm process", 11),
@@ -77,18 +90,46 @@ def write_tables(folder, rows=10**7):
         (folder / f"{name}.toml").write_text(f'data.file = "{name}.csv"\n{keys}{DECAY}')
 
 
-def ratio(servers, request, rounds):
-    def seconds(server):
-        # The other side's idle threads may still be spinning.
-        time.sleep(0.005)
-        print(request, file=server.stdin, flush=True)
-        return float(server.stdout.readline())
+class Pair(NamedTuple):
+    """The release's, and then this checkout's."""
 
-    times = [
-        {side: seconds(servers[side]) for side in (turn % 2, 1 - turn % 2)}
-        for turn in range(rounds + 1)
-    ]
-    return float(np.median([pair[1] / pair[0] for pair in times[1:]]))
+    folder: Path
+    trees: tuple[Path, Path]
+    servers: list[subprocess.Popen]
+
+    def once(self, request, first=0):
+        """Each side's seconds, and how many of them went to compiling."""
+        found = np.empty((2, 2))
+        for side in (first, 1 - first):
+            # The other side's idle threads may still be spinning.
+            time.sleep(0.005)
+            print(request, file=self.servers[side].stdin, flush=True)
+            found[:, side] = self.servers[side].stdout.readline().split()
+        return found
+
+    def times(self, request, rounds):
+        """Medians, without compiling. A first round is left out, unless it is the only one."""
+        found = [np.subtract(*self.once(request, turn % 2)) for turn in range(rounds + 1)]
+        return np.median(found[1:] or found, axis=0)
+
+    def gain(self, request, rounds):
+        return float(np.divide(*self.times(request, rounds)))
+
+
+@contextmanager
+def side_by_side(cold=False):
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        trees = (unpack_release(folder), ROOT)
+        for tree in trees:
+            compileall.compile_dir(tree / "charsens", quiet=1)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        variables = os.environ | ({"CHARSENS_CACHE": f"{folder}/cache"} if cold else {})
+        line = [sys.executable, "-c", SERVER, folder]
+        servers = [
+            stack.enter_context(subprocess.Popen(line, cwd=tree, env=variables, **pipes))
+            for tree in trees
+        ]
+        yield Pair(Path(folder), trees, servers)
 
 
 def commands(trees, folder, rounds=15):
@@ -112,30 +153,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of {', '.join(JOBS)}, command, rows")
     kinds, tables = parser.parse_args().only or [*JOBS, "command", "rows"], [hardware()]
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        trees = (unpack_release(folder), ROOT)
-        for tree in trees:
-            compileall.compile_dir(tree / "charsens", quiet=1)
+    with side_by_side() as pair:
         if "command" in kinds:
-            tables.append(commands(trees, folder))
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        servers = [
-            stack.enter_context(
-                subprocess.Popen([sys.executable, "-c", SERVER, folder], cwd=tree, **pipes)
-            )
-            for tree in trees
-        ]
+            tables.append(commands(pair.trees, pair.folder))
         rows = [
-            [title, *(ratio(servers, f"{kind} {name}", rounds) for name in EXAMPLES)]
+            [title, *(pair.gain(f"{kind} {name}", rounds) for name in EXAMPLES)]
             for kind, (title, rounds) in JOBS.items()
             if kind in kinds
         ]
-        tables += [markdown([f"Time now / at {RELEASE}", *EXAMPLES], rows)] if rows else []
+        tables += [markdown([f"Time at {RELEASE} / now", *EXAMPLES], rows)] if rows else []
         if "rows" in kinds:
-            write_tables(Path(folder))
-            ratios = [ratio(servers, f"rows {name}", 7) for name in TABLES]
+            write_tables(pair.folder)
+            ratios = [pair.gain(f"rows {name}", 7) for name in TABLES]
             reading = ["`charsens fit` of ten million rows", *ratios]
-            tables.append(markdown([f"Time now / at {RELEASE}", *TABLES], [reading]))
+            tables.append(markdown([f"Time at {RELEASE} / now", *TABLES], [reading]))
     print(*tables, sep="\n\n")
 
 

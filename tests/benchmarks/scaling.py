@@ -12,18 +12,12 @@ import numpy as np
 import pandas as pd
 
 import charsens
-from charsens.ensembles.batch import Batch, first_resolution
-from charsens.ensembles.choice import ensemble_for
-from charsens.objective.reading import build_problem
-from charsens.results.targets import blank_targets
 from charsens.runtime.threads import single_threaded_blas
 from tests.benchmarks.coverage import (
     DECAY,
     HISTOGRAM,
-    SPARSE,
     decay_rows,
     histogram_rows,
-    sparse_rows,
 )
 from tests.benchmarks.own import Case
 from tests.benchmarks.timing import hardware, interleaved, markdown, process_with_memory
@@ -129,26 +123,6 @@ def data_rows(folder):
     )
 
 
-def own_times(folder):
-    """A whole fit, beside one gradient of its particles through every row's time."""
-    spec, rows = spec_from(SPARSE), sparse_rows(np.random.default_rng(0), 10_000)
-    problem = build_problem(spec, rows)
-    every, point = problem.experiment.instants(), problem.parameters.truth
-    solve = partial(
-        ensemble_for(every).moments,
-        point,
-        Batch(16_384, 0),
-        first_resolution(every),
-        blank_targets(every),
-    )
-    with single_threaded_blas():
-        times = interleaved(
-            {"fit": partial(charsens.fit, spec, rows, store=False), "solve": solve}, rounds=2
-        )
-    row = ["10,000 rows, each at its own time", times["fit"], times["fit"] / times["solve"]]
-    return markdown(["", "A whole fit (s)", "That / one solve through those times"], [row])
-
-
 def growth(folder):
     """A gradient with a rate of growth, beside one that takes a feature of the same integral."""
     rows = []
@@ -177,7 +151,7 @@ def counts(folder):
 def main():
     print(hardware())
     with tempfile.TemporaryDirectory() as folder:
-        for part in (accuracy, particles, data_rows, own_times, growth, counts):
+        for part in (accuracy, particles, data_rows, growth, counts):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 print("\n" + part(Path(folder)), flush=True)
 

@@ -12,7 +12,7 @@ from charsens.compiler.jit import register_doubles
 from charsens.ensembles.estimators import CROSSED, NAIVE
 from charsens.results.trace import Resolution
 from charsens.runtime import threads
-from tests.benchmarks import large
+from tests.benchmarks import large, whole_fits
 from tests.benchmarks.own import DT, Case, peak_job
 from tests.benchmarks.peer_models import PEER_MODELS
 from tests.benchmarks.timing import hardware, interleaved, markdown, process, seconds
@@ -283,11 +283,14 @@ def main():
         "--no-avx2", action="store_true", help="on AVX-512, skip the second pass limited to AVX2"
     )
     parser.add_argument("--json", action="store_true", help="print one pass's raw results")
+    parser.add_argument("--quick", action="store_true", help="a few rows, in about three minutes")
     options = parser.parse_args()
+    if options.quick:
+        options.only = options.only or ["network", *(part.__name__ for part in whole_fits.PARTS)]
     passes = {"As the machine allows": measure(options.only)}
     if options.json:
         return print(json.dumps(*passes.values()))
-    if register_doubles() > 4 and not options.no_avx2:
+    if register_doubles() > 4 and not (options.no_avx2 or options.quick):
         output = process(["-m", "tests.benchmarks.speed", "--json", *options.only], AVX2)[1]
         passes["charsens limited to AVX2"] = json.loads(output.splitlines()[-1])
     print(
@@ -296,7 +299,7 @@ def main():
             f"{name} {version(name)}" for name in ("numba", "jax", "diffrax", "heyoka", "numpy")
         )
     )
-    for title, (by_model, _) in passes.items():
+    for title, by_model in ((title, own[0]) for title, own in passes.items() if own[0]):
         print(
             "\n"
             + markdown([title, *MODELS], ([label, *values] for label, values in by_model.items()))
@@ -315,6 +318,9 @@ def main():
     ):
         if not options.only or part.__name__ in options.only:
             print("\n" + part(), flush=True)
+    for part in whole_fits.PARTS:
+        if not options.only or part.__name__ in options.only:
+            print("\n" + part(options.quick), flush=True)
     return None
 
 
