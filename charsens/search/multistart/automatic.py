@@ -108,8 +108,12 @@ class AutomaticSearch:
         return state
 
     def _descents(self, state: Multistart, workers: Workers) -> Iterator[Candidate]:
-        known = state.candidates[: state.round_began]
+        known, waiting = state.candidates[: state.round_began], state.waiting
         best = known[best_of(known)]
+        if state.probing:
+            # Most probes end at one place, so the first goes ahead and the others can stop there.
+            known = state.candidates[: state.round_began + 1]
+            waiting = waiting if len(known) > state.round_began else waiting[:1]
         pace = self._pace(best, 0 if state.probing else _USUAL_STEPS)
         guide = self._guide if state.rounds and not state.probing else self.goal
         work = (_PROBE if state.probing else _DESCENT) * pace
@@ -120,8 +124,8 @@ class AutomaticSearch:
         )
         # Threads would only fight for the interpreter over solves of under a millisecond.
         if workers.remote or pace * self._unknowns > _HEAVY or best.rough:
-            return workers.map(descend_from, ((descent.apart(), start) for start in state.waiting))
-        return (descend_from(descent, start) for start in state.waiting)
+            return workers.map(descend_from, ((descent.apart(), start) for start in waiting))
+        return (descend_from(descent, start) for start in waiting)
 
     def _next_round(self, state: Multistart) -> Multistart:
         candidates, as_good = state.candidates, self.as_good_as_best(state.candidates)
