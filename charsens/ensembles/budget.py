@@ -135,8 +135,8 @@ class Budget:
 
     def synthetic_targets(self, particles: int, stochastic: bool) -> int:
         """Their error must lie well below that of a fit on so many particles."""
-        wanted = 2**20 if stochastic else max(2**18, 16 * particles)
-        return min(wanted // (2 if self.large else 1), max(2**22, 2 * particles))
+        wanted = 2**20 // (2 if self.large else 1) if stochastic else max(2**17, 8 * particles)
+        return min(wanted, max(2**22, 2 * particles))
 
     def with_rough_jacobian(self, batch: Batch, fewest: int = 0) -> Batch:
         """For a use that needs exact moments, but a Jacobian from only the `fewest` particles."""
