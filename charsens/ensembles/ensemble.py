@@ -239,7 +239,7 @@ class Ensemble(ABC):
         self, parameters: Array, batch: Batch, resolution: Resolution, part: range | None = None
     ) -> Array:
         """Snapshots × states × particles, for all of the batch or a part that begins on a multiple
-        of 1,024.
+        of 64. On one of 1,024, the part changes no bit.
         """
 
     def laws(self, parameters: Array, resolution: Resolution, derivatives: bool) -> Laws:

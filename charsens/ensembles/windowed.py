@@ -7,9 +7,10 @@ tolerance covers its error too.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,11 +21,12 @@ from charsens.ensembles.quadrature import gauss_rule
 from charsens.ensembles.weighted import ensemble_at_instants
 from charsens.expressions.graph import Value
 from charsens.models.experiment import Experiment
+from charsens.qmc.sobol import TABLE_SIZE
 from charsens.results.targets import Targets
 from charsens.results.trace import Resolution
 
 # Samples serve only weights and figures, so they are spread over this many of a window's times.
-SAMPLED_TIMES = 4
+_SAMPLED_TIMES = 4
 # The particles that are solved through every time: so many at least, and one in so many. The
 # sparse row of `make coverage` shows that they add too little noise to matter.
 _FEWEST, _ONE_IN = 32, 256
@@ -170,10 +172,11 @@ class WindowedEnsemble(Ensemble):
     ) -> Array:
         if not self.experiment.population.weight:
             return self.observations(parameters, batch, resolution, names)
-        ensemble, chosen = self._sampled
-        own = chosen[:, np.arange(batch.particles) * SAMPLED_TIMES // batch.particles]
-        table = ensemble.samples(parameters, batch, resolution, names)
-        return np.take_along_axis(table, own[:, None], axis=0)
+        pieces = (
+            ensemble.samples(parameters, batch, resolution, names)[..., own.start : own.stop]
+            for ensemble, own in self._shares(batch, range(batch.particles))
+        )
+        return np.concatenate(list(pieces), axis=2)
 
     def observations(
         self,
@@ -187,15 +190,21 @@ class WindowedEnsemble(Ensemble):
 
         A run of Sobol points shares one.
         """
-        part, (ensemble, chosen) = part or range(batch.particles), self._sampled
-        pieces = []
-        for first in range(part.start, part.stop, 1024):
-            piece = range(first, min(first + 1024, part.stop))
-            table = ensemble.observations(parameters, batch, resolution, names, piece)
-            own = chosen[:, np.array(piece) * SAMPLED_TIMES // batch.particles]
-            pieces.append(np.take_along_axis(table, own[:, None], axis=0))
+        part, pieces = part or range(batch.particles), []
+        for ensemble, own in self._shares(batch, part):
+            ahead = own.start % TABLE_SIZE  # as a block straddles no table of Sobol points
+            solved = range(own.start - ahead, own.stop)
+            table = ensemble.observations(parameters, batch, resolution, names, solved)
+            pieces.append(table[..., ahead:])
         self.solves += len(part) * len(self.timeline.known)
         return np.concatenate(pieces, axis=2)
+
+    def _shares(self, batch: Batch, part: range) -> Iterator[tuple[Ensemble, range]]:
+        """Each ensemble of `_sampled`, with the particles of the part that are seen in it."""
+        ends = -(-batch.particles * np.arange(_SAMPLED_TIMES + 1) // _SAMPLED_TIMES)
+        for ensemble, (first, last) in zip(self._sampled, pairwise(ends.tolist())):
+            if own := range(max(first, part.start), min(last, part.stop)):
+                yield ensemble, own
 
     @cached_property
     def _centres(self) -> Ensemble:
@@ -205,17 +214,11 @@ class WindowedEnsemble(Ensemble):
         )
 
     @cached_property
-    def _sampled(self) -> tuple[Ensemble, Array]:
-        """An ensemble at evenly spaced quantiles of the rows' times, and which of its snapshots are
-        each window's.
-        """
-        reached = np.cumsum(self.windows.shares.mean(axis=1))
-        levels = (
-            np.arange(len(self.windows.starts))[:, None]
-            + (np.arange(SAMPLED_TIMES) + 0.5) / SAMPLED_TIMES
-        )
-        instants, chosen = np.unique(np.searchsorted(reached, levels), return_inverse=True)
-        every = self.experiment.instants()
-        return ensemble_at_instants(
-            every.at(every.times[instants], every.known[instants])
-        ), chosen.reshape(levels.shape)
+    def _sampled(self) -> list[Ensemble]:
+        """At evenly spaced quantiles of the times of each window's rows."""
+        reached, count = np.cumsum(self.windows.shares.mean(axis=1)), len(self.windows.starts)
+        levels = np.arange(count) + (np.arange(_SAMPLED_TIMES)[:, None] + 0.5) / _SAMPLED_TIMES
+        return [
+            ensemble_at_instants(self.experiment.at(times, self.experiment.known))
+            for times in self.windows.times[np.searchsorted(reached, levels)]
+        ]

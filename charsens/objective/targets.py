@@ -14,7 +14,6 @@ from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.noise_steps import with_close_paths
 from charsens.ensembles.reference import reference_moments
 from charsens.ensembles.step_error import reference_resolution
-from charsens.ensembles.windowed import SAMPLED_TIMES
 from charsens.errors import ComputationError, InputError
 from charsens.objective.problem import Problem, state_features
 from charsens.objective.weights import (
@@ -36,6 +35,7 @@ from charsens.spec.loading import named_errors
 from charsens.spec.parameters import check_truth
 
 _SAMPLE_VALUES, _SMALLEST_SAMPLE = 2_000_000, 256  # bound the memory of a sample
+_FOR_A_WINDOW = 4  # times fewer particles
 # Particles for the model's scatter: they know a variance to 3%, and the many of `auto` need more.
 _FOR_SCATTER, _FOR_MANY_FEATURES = 2048, 4096
 # A sample's means are solved to one part in so many of their spread, from this tolerance down.
@@ -45,7 +45,8 @@ _SAMPLE_PRECISION, _SAMPLE_TOLERANCE = 1e4, 1e-7
 def sample_size(problem: Problem, most: int) -> int:
     """A power of two that keeps a stored or held sample of every snapshot small."""
     experiment = problem.experiment
-    times = len(experiment.times) * (SAMPLED_TIMES if experiment.windows else 1)
+    # A window has few rows, and there are hundreds of them.
+    times = len(experiment.times) * (_FOR_A_WINDOW if experiment.windows else 1)
     affordable = _SAMPLE_VALUES // (times * len(experiment.population.observables))
     return min(most, 1 << max(affordable, _SMALLEST_SAMPLE).bit_length() - 1)
 

@@ -1,11 +1,21 @@
 """Rows that each have a time of their own."""
 
+from functools import cache
+
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import charsens
+from charsens.data.dataset import Snapshot
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.quadrature import gauss_rule
+from charsens.objective.measurements import feature_table, scatter
 from charsens.objective.reading import build_problem
+from charsens.objective.targets import first_targets
 from charsens.results.targets import blank_targets
 from charsens.results.trace import Resolution
 from tests.benchmarks.coverage import SPARSE, fitted, sparse_rows
@@ -135,3 +145,70 @@ def test_a_code_for_missing_among_single_rows_is_pointed_out():
         and summary["debris"][0]["farthest"] == 999
     )
     assert summary["parameters"]["m"]["estimate"] == pytest.approx(-0.5, abs=0.15)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from([1, 2, 8]))
+def test_the_gauss_rule_of_a_window_is_exact_for_a_cubic_on_each_side_of_a_dose(seed, pieces):
+    experiment = _dosed_experiment()
+    every, rule = experiment.windows, gauss_rule(experiment, pieces)
+    before, after = np.random.default_rng(seed).normal(size=(2, 4))
+
+    def means(own, power=1):
+        values = np.where(own.times < 1, *(np.polyval(c, own.times) for c in (before, after)))
+        return np.add.reduceat(own.shares[:, 0] * values**power, own.starts)
+
+    np.testing.assert_allclose(means(rule), means(every), atol=1e-9)
+    if pieces == 1:
+        assert len(rule.times) < len(every.times) / 2
+        assert np.abs(means(rule, 4) / means(every, 4) - 1).max() > 1e-9
+
+
+@cache
+def _dosed_experiment():
+    return build_problem(spec_from(DOSED, {"features.expressions": ["x"]}), dosed_rows()).experiment
+
+
+def test_the_tolerance_falls_until_a_wave_within_each_window_is_averaged_rightly():
+    spec = spec_from(
+        """
+        model.equations.x = "0"
+        initial.x = "normal(m, 0.1)"
+        observables.y = "x*(2 + sin(200*t))"
+        parameters.m = { start = 1 }
+        features.expressions = ["y"]
+        """
+    )
+    generator = np.random.default_rng(0)
+    time = generator.uniform(0, 8, 5000)
+    rows = {"time": time, "y": generator.normal(1, 0.1, 5000) * (2 + np.sin(200 * time))}
+    problem = build_problem(spec, rows)
+    ensemble, targets, point = problem.ensemble(), first_targets(problem)[0], np.ones(1)
+    exact = [np.mean(2 + np.sin(200 * own.values[-1])) for own in problem.data.snapshots]
+
+    def miss(resolution):
+        found = ensemble.moments(
+            point, Batch(4096, 0), resolution, blank_targets(problem.experiment)
+        )
+        return np.abs(found.mean[:, 0] - exact).max()
+
+    assert miss(Resolution(1, 1e-3)) > 0.1
+    assert miss(resolution_for(ensemble, point, 0, targets, 4096)) < 0.005
+
+
+def test_snapshots_that_are_summed_together_give_what_each_gives_alone():
+    experiment = build_problem(
+        spec_from(DOSED, {"features.of": ["x", "y"]}), dosed_rows()
+    ).experiment
+    generator = np.random.default_rng(0)
+    sizes = [5, 5, 5, 9, 2, 2]
+    samples = [Snapshot(generator.normal(size=(3, size))) for size in sizes]
+    samples[1].values[1, 2] = np.nan
+    values = experiment.features.values
+    frame = generator.uniform(1, 2, experiment.features.plain_frame(len(sizes)).shape)
+    found = scatter(experiment, samples, values, frame)
+    for index, own in enumerate(samples):
+        table = pd.DataFrame(feature_table(experiment, index, own.values, frame).T)
+        np.testing.assert_allclose(found.mean[index], table.mean())
+        covariance = found.products[index] / (found.pairs[index] - 1)
+        np.testing.assert_allclose(covariance, table.cov(), atol=1e-12)
