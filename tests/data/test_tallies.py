@@ -63,6 +63,7 @@ def scores(summary):
 
 
 @pytest.mark.parametrize("family", ["moments", "cdf", "auto"])
+@pytest.mark.slow
 def test_counts_give_what_their_rows_give(family):
     spec = spec_from(DRIFT, {"features.family": family})
     long = fit_summary(spec, cells().round(1))
@@ -162,6 +163,7 @@ def test_a_curve_that_is_cut_off_or_of_unclear_measure_is_named():
     assert warned(dataset(geometric, density="f")) == ["suspect-data"]
 
 
+@pytest.mark.slow
 def test_the_gate_that_is_advised_for_a_cut_curve_gives_the_truth():
     table = curves(np.linspace(1, 3.5, 21), lambda x, t: stats.norm.pdf(x, t, 0.8))
     (warning,) = dataset(table, density="f").report.warnings

@@ -81,6 +81,7 @@ def test_the_steps_follow_the_tolerance():
     assert np.abs(controlled / exact - 1).max() < 1e-5 < np.abs(coarse / exact - 1).max()
 
 
+@pytest.mark.slow
 def test_a_term_of_100_000_weights_has_the_slopes_of_its_paths():
     spec = spec_from(TERMS, {"model.networks.g.hidden": [315, 315]})
     point = build_problem(spec).parameters.start

@@ -39,6 +39,7 @@ def size_of(summary, source, aspects):
         (imperfect.LOG_DECAY, imperfect.with_debris),
     ],
 )
+@pytest.mark.slow
 def test_intervals_cover_and_those_of_sampling_alone_do_not(text, draw):
     def coverage(choice, count):
         keys = f'fit = {{ particles = 2048, search = "local", discrepancy = "{choice}" }}'
@@ -65,6 +66,7 @@ def test_where_sampling_explains_all_nothing_changes():
 
 
 @pytest.mark.parametrize("family", ["auto", "moments", "cdf"])
+@pytest.mark.slow
 def test_tubes_that_differ_give_the_regression_through_their_means(family):
     rows = drawn(imperfect.tubes, scatter=0.1)
     summary = fitted(imperfect.LOG_DECAY, rows, {"features": {"family": family, "of": ["log(x)"]}})
@@ -135,6 +137,7 @@ def test_debris_moves_no_estimate_and_is_named(family, wild):
     assert f"x = {wild:.3g} and 4 more" in summary["warnings"][0]["message"]
 
 
+@pytest.mark.slow
 def test_a_rare_kind_that_the_model_has_is_not_debris():
     rows = drawn(imperfect.tubes, rows=1000, scatter=0, times=imperfect.TIMES[:4])
     rows["x"][::100] *= 0.01

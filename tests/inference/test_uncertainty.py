@@ -60,6 +60,7 @@ def test_a_poor_fit_names_the_snapshot_and_feature_at_fault():
     [(DECAY, ROWS), (GROWTH, growth_rows(np.random.default_rng(3)))],
     ids=["rows", "groups"],
 )
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich_and_does_not_shrink(text, rows):
     spec = spec_from(text, {"fit.particles": 1024})
     sandwich = errors(fit_summary(spec, rows))
@@ -105,6 +106,7 @@ def treated_groups(treated, seed, discrepancy="auto"):
     )
 
 
+@pytest.mark.slow
 def test_a_parameter_that_few_of_many_groups_inform_gets_an_honest_interval_or_none():
     alone = treated_groups(1, 0, "none")
     assert [entry["interval"] is None for entry in alone["parameters"].values()] == [False, True]

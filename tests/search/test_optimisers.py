@@ -82,16 +82,29 @@ def test_the_sketch_is_the_full_matrix_for_gradients_of_low_rank():
 
 
 @pytest.mark.parametrize("estimator", ["crossed", "split"])
-def test_the_fused_loop_and_the_stepwise_one_agree_bit_for_bit(estimator, monkeypatch):
-    problem = example_problem("linear", {"fit.iterations": 100, "fit.estimator": estimator})
+@pytest.mark.parametrize(("particles", "tolerance"), [(64, 0), (256, 1e-3)])
+def test_the_fused_loop_and_the_stepwise_one_agree(estimator, particles, tolerance, monkeypatch):
+    """To the bit, but for batches with a pilot, which only the fused loop keeps for a while."""
+    changes = {"fit.iterations": 100, "fit.estimator": estimator, "fit.particles": particles}
+    problem = example_problem("linear", changes)
     begun = state.Search.begin(
         Task.of(problem), problem.parameters.start, first_targets(problem)[0]
     )
     fused = run_to_end(Task.of(problem), begun)
     monkeypatch.setattr(descent, "_LARGEST_FUSED", 0)
-    np.testing.assert_array_equal(
-        run_to_end(Task.of(problem), begun).history.parameters, fused.history.parameters
-    )
+    stepwise = run_to_end(Task.of(problem), begun)
+    np.testing.assert_allclose(stepwise.history.parameters, fused.history.parameters, tolerance)
+
+
+def test_the_iterates_do_not_depend_on_where_a_run_is_cut_between_two_pilots():
+    problem = example_problem("gompertz", {"fit.iterations": 100})
+    task = Task.of(problem)
+    cut = begun = state.Search.begin(task, problem.parameters.start, first_targets(problem)[0])
+    while cut.status == "running":
+        cut = descent.advance(Task.of(problem), cut, 7)
+    assert cut.stochastic.first_steps.any()
+    whole = run_to_end(task, begun)
+    np.testing.assert_array_equal(cut.history.parameters, whole.history.parameters)
 
 
 def test_a_thinned_history_does_not_depend_on_how_it_was_cut(monkeypatch):
@@ -196,6 +209,7 @@ def test_every_variant_of_descent_recovers_the_linear_model(fit):
         ("neural_latent", {"fit.iterations": 5}),
     ],
 )
+@pytest.mark.slow
 def test_iterates_depend_on_the_seed_but_not_on_the_threads(name, fit):
     one, two, other = (
         charsens.fit(example(name, fit | {"fit.seed": seed}), store=False, threads=threads).record[

@@ -12,14 +12,16 @@ from charsens.compiler import code_splitting
 from charsens.compiler.columns import chosen, column_slot, picked, summed
 from charsens.compiler.emit import PASSES, Buffer, Routine, slot
 from charsens.compiler.jit import compile_routines
+from charsens.diagnostics.linearisation import _blur
 from charsens.ensembles import forward
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.budget import Budget
 from charsens.ensembles.estimators import CROSSED
+from charsens.ensembles.reference import Replicates
 from charsens.expressions.graph import ONE, ZERO, less, ordered, select, symbol
 from charsens.expressions.linear_algebra import factorise, sparing_order
 from charsens.objective.reading import build_problem
-from charsens.results.targets import blank_targets
+from charsens.results.targets import blank_targets, unweighted
 from charsens.results.trace import Resolution
 from charsens.solver.program import Assembly, Options
 from tests.benchmarks import random_models
@@ -163,3 +165,19 @@ def test_a_model_beyond_the_limit_is_refused_before_it_is_derived(monkeypatch):
     monkeypatch.setattr("charsens.solver.program._check_size", None)
     with pytest.raises(charsens.InputError, match="operations a step"):
         charsens.identify(web_spec(31))
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.03])
+def test_the_blur_of_a_jacobian_foresees_how_far_its_standard_errors_scatter(noise):
+    generator = np.random.default_rng(0)
+    true = generator.normal(size=(1, 12, 3))
+    true[..., 2] = true[..., 1] + 0.1 * true[..., 2]
+    targets = unweighted(np.zeros((1, 12)), np.zeros((1, 12)), np.zeros((1, 0)))
+
+    def errors(jacobian):
+        return np.sqrt(np.diag(np.linalg.inv(jacobian[0].T @ jacobian[0])))
+
+    drawn = true + noise * generator.normal(size=(200, 8, *true.shape))
+    misses = np.array([errors(own.mean(axis=0)) / errors(true) - 1 for own in drawn])
+    blurs = [_blur(Replicates(own[..., 0], own, 0, ""), targets) for own in drawn]
+    assert 0.8 < np.median(blurs) / np.sqrt((misses**2).mean(axis=0)).max() < 1.6

@@ -32,6 +32,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("form", FILES)
+@pytest.mark.slow
 def test_a_new_spec_fits_its_file_as_it_stands(form, cli):
     Path("rows.csv").write_text(FILES[form])
     assert cli("new", "specs/first", "--data", "rows.csv").status == 0
@@ -64,6 +65,7 @@ def test_inspect_tells_each_columns_kind_and_shows_text_as_it_is(cli):
     }
 
 
+@pytest.mark.slow
 def test_a_folder_of_tubes_gets_a_sample_sheet(cli):
     Path("tubes").mkdir()
     for name, values in zip(["=a 30min", "a_1h", "a_2h", "a_4h"], VALUES):

@@ -98,6 +98,7 @@ def test_the_crossed_estimator_is_unbiased_with_girsanovs_weight():
         assert charsens.validate(spec, store=False).summary()["passed"] is passes
 
 
+@pytest.mark.slow
 def test_the_langevin_example_tells_transcription_from_translation():
     summary = fit_summary(example("langevin", {"fit.particles": 4096}))
     np.testing.assert_allclose(estimates(summary), [40, 5, 0.3], rtol=0.02)

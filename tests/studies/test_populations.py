@@ -95,6 +95,7 @@ def test_swapped_kinds_are_told_from_other_optima():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_second_kind_that_is_not_there_is_not_determined(seed):
     summary = fit_summary(spec_from(MIXTURE), mixed_rows(np.random.default_rng(seed), share=0))
     assert any(

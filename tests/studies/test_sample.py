@@ -28,6 +28,7 @@ def test_a_line_under_a_normal_prior_has_the_conjugate_posterior():
         assert own["ess"] >= 2000
 
 
+@pytest.mark.slow
 def test_few_growing_cells_give_nearly_the_exact_posterior():
     rows = growth.rows(generator := np.random.default_rng(0), 15)
     means, spreads = growth.exact_posterior(rows, generator, 2000)

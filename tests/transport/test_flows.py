@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import charsens
+from charsens.results.baselines import baseline_warnings
+from charsens.results.flow import Forecast
+from charsens.results.scores import Baselines
 from charsens.studies.recording import Interrupted
 from tests.clouds import FLOW, OU, OU_TRUTH, relaxing, table, turning
 from tests.helpers import codes
@@ -264,3 +267,10 @@ def test_a_noise_level_that_starts_at_0_never_ends_below_it():
     for seed in range(3):
         run = charsens.fit(charsens.load(OU, changes), relaxing(seed, 60), store=False)
         assert run.summary()["parameters"]["s"]["estimate"] >= 0
+
+
+def test_a_forecast_that_diverges_loses_to_the_baselines():
+    good, lost = (Forecast(1.0, w1, Baselines(1.0, 0.9)) for w1 in (0.1, np.inf))
+    assert baseline_warnings([good], "the flow", "the snapshots") == []
+    (warning,) = baseline_warnings([good, lost], "the flow", "the snapshots")
+    assert "paths diverge" in warning.message
