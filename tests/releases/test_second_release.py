@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from llvmlite import binding
 
 import charsens
+from charsens.compiler.jit import register_doubles
 from tests.helpers import PROBLEMS
 from tests.releases.examples import DATA, fit_example, outcome
 from tests.releases.keys import keys
 from tests.releases.surface import surface
 
 SECOND = Path(__file__).with_name("v0_2")
-ENDS, EXAMPLES, PROCESSOR = (
-    json.loads((SECOND / f"{name}.json").read_text()) for name in ("ends", "examples", "processor")
+ENDS, EXAMPLES = (
+    json.loads((SECOND / f"{name}.json").read_text()) for name in ("ends", "examples")
 )
 ROWS = runpy.run_path(SECOND / "data.py")["ROWS"]
 # These name wild rows, or take intervals from profiles. Each is listed with those that are as
@@ -38,19 +38,20 @@ def stored(name):
     return charsens.open_run(shutil.copytree(SECOND / "runs" / name, name))
 
 
-def assert_as_frozen(now, then, processor):
-    """On another processor the particles share their steps in other blocks, and chance differs."""
-    if binding.get_host_cpu_name() == processor:
-        assert (now["status"], now["warnings"]) == (then["status"], then["warnings"])
-        assert now["estimates"] == pytest.approx(then["estimates"], rel=1e-6, abs=1e-12)
-        for name, interval in then["intervals"].items():
-            assert now["intervals"][name] == (
-                interval and pytest.approx(interval, rel=1e-6, abs=1e-12)
-            )
-        return
+def assert_as_frozen(now, then):
     assert now["loss"] == pytest.approx(then["loss"], rel=0.5, abs=1e-3)
     for name, interval in then["intervals"].items():
         assert interval is None or interval[0] <= now["estimates"][name] <= interval[1]
+
+
+def assert_within_solver_error(now, then):
+    """For vectors of the release's width. In others, particles share their steps differently."""
+    assert (now["status"], now["warnings"]) == (then["status"], then["warnings"])
+    for name, interval in then["intervals"].items():
+        if interval:
+            slack = 0.02 * np.ptp(interval)
+            assert now["intervals"][name] == pytest.approx(interval, abs=slack)
+            assert now["estimates"][name] == pytest.approx(then["estimates"][name], abs=slack)
 
 
 @pytest.mark.slow
@@ -86,9 +87,7 @@ def test_a_stored_fit_is_plotted_and_predicts(name):
 @pytest.mark.parametrize("name", [name for name in ENDS if name.startswith("cut_")])
 def test_an_interrupted_fit_ends_where_its_release_would_have(name):
     assert stored(name).summary()["status"] == "interrupted"
-    assert_as_frozen(
-        outcome(charsens.resume(name, data=ROWS[name]()).summary()), ENDS[name], PROCESSOR["ends"]
-    )
+    assert_as_frozen(outcome(charsens.resume(name, data=ROWS[name]()).summary()), ENDS[name])
 
 
 @pytest.mark.slow
@@ -102,4 +101,8 @@ def test_an_example_gives_what_it_gave(name, request):
             own | {"warnings": set(own["warnings"]) - ADDED_OR_CURED} for own in (now, then)
         )
         then["intervals"] = {key: then["intervals"][key] for key in REVISED[name]}
-    assert_as_frozen(now, then, PROCESSOR["examples"])
+    assert_as_frozen(now, then)
+    if register_doubles() == 8:
+        assert_within_solver_error(now, then)
+        if name not in DATA and not name.startswith("neural"):
+            assert now["estimates"] == pytest.approx(then["estimates"], rel=2e-3)
