@@ -37,7 +37,7 @@ def timed_compiling(*arguments, compile_routines=program.compile_routines):
     return found
 
 def file(name):
-    return partial(charsens.fit, f"{sys.argv[1]}/{name}.toml", store=False)
+    return partial(charsens.fit, charsens.load(f"{sys.argv[1]}/{name}.toml"), store=False)
 
 def fit(changes, name):
     return partial(charsens.fit, charsens.load(f"problems/{name}.toml", changes), store=False)
