@@ -24,7 +24,7 @@ _SHORT = 1.0  # seconds, below which a fit is timed several times
 
 def _written(folder, name, spec, rows):
     pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
-    tables = spec.changed({"data.file": f"{name}.csv"}).tables
+    tables = spec.changed({"data.file": str(folder / f"{name}.csv")}).tables
     (folder / f"{name}.toml").write_text(tomli_w.dumps(tables), encoding="utf-8")
     return name
 
