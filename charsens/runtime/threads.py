@@ -145,17 +145,22 @@ class Teamwork:
 
     # A handful of rounds says more about Python's overhead than about the threads.
     _TELLING = 16
-    _RETRY_EVERY = 32
+    # The loser is tried for so many rounds: soon, as one timing may be chance, and then rarely.
+    _TRIAL, _FIRST_RETRIES, _RETRY_EVERY = 24, (2, 4, 8, 16), 32
 
     def __init__(self) -> None:
-        self._cost = {False: 0.0, True: 0.0}
+        self._cost = {False: float("inf"), True: 0.0}
         self._calls = 0
 
-    def should_share(self, rounds: int) -> bool:
+    def plan(self, rounds: int) -> tuple[bool, int]:
+        """Whether to share, and for how many of these rounds."""
         if rounds <= self._TELLING:
-            return True
+            return True, rounds
         self._calls += 1
-        return (self._cost[True] <= self._cost[False]) != (self._calls % self._RETRY_EVERY == 0)
+        winner = self._cost[True] <= self._cost[False]
+        if self._calls in self._FIRST_RETRIES or self._calls % self._RETRY_EVERY == 0:
+            return not winner, min(rounds, self._TRIAL)
+        return winner, rounds
 
     def note(self, rounds: int, shared: bool, cost: float) -> None:
         if rounds > self._TELLING:

@@ -75,6 +75,8 @@ def run_fused(
     ensemble, settings, targets = task.ensemble, task.settings, search.targets
     assert isinstance(ensemble, ForwardEnsemble)
     estimator = estimator_code(settings.estimator, settings.sobol)
+    together, count = ensemble.teamwork.plan(len(rows.loss))
+    rows = Rows(*(column[:count] for column in rows))
     batch = batch_at(task, search.iteration)
     prepare = partial(ensemble.prepare, batch, search.resolution, targets, often=True)
     solves = [prepare(ensemble.sensitivity, estimator == CROSSED)]
@@ -115,7 +117,7 @@ def run_fused(
     )
     struct, iterate = Structs(loop), _iterate.compiled
     work = len(rows.loss) * (1 + solves[0].plan.segments[:, Segment.STEPS].sum())
-    together, began = ensemble.teamwork.should_share(len(rows.loss)), time.perf_counter()
+    began = time.perf_counter()
     with team(len(jobs[0].values[0].partial) if together else 1) as size:
         done: int = iterate(struct.address, rule_for(settings, memory), size)
     ensemble.teamwork.note(len(rows.loss), together, (time.perf_counter() - began) / work)
