@@ -305,13 +305,8 @@ def main():
             + markdown([title, *MODELS], ([label, *values] for label, values in by_model.items()))
         )
     overall = [results for _, results in passes.values()]
-    print(
-        "\n"
-        + markdown(
-            ["", *passes],
-            ([label, *(results[label] for results in overall)] for label in overall[0]),
-        )
-    )
+    if rows := [[label, *(results[label] for results in overall)] for label in overall[0]]:
+        print("\n" + markdown(["", *passes], rows))
     for part in (
         large.networks,
         *((large.published, large.first_fits) if large.FOLDER.is_dir() else ()),
