@@ -20,6 +20,7 @@ from charsens.ensembles.ensemble import Ensemble, Moments
 from charsens.ensembles.quadrature import gauss_rule
 from charsens.ensembles.weighted import ensemble_at_instants
 from charsens.expressions.graph import Value
+from charsens.models.branches import sides
 from charsens.models.experiment import Experiment
 from charsens.qmc.sobol import TABLE_SIZE
 from charsens.results.targets import Targets
@@ -69,13 +70,17 @@ class WindowedEnsemble(Ensemble):
     def stiff(self) -> bool:
         return self._centres.stiff or any(rule.ensemble.stiff for rule in self._rules.values())
 
+    @cached_property
+    def _may_jump(self) -> bool:
+        population = self.experiment.population
+        return bool(population.locates or population.dosing.timed or sides(self.features_of_state))
+
     def _rule(self, resolution: Resolution) -> _Rule:
-        """With 0 pieces it keeps the windows' own times: where a path may jump between them, where
-        no error is controlled, or where they are a rule already.
+        """With 0 pieces it keeps the windows' own times: where a feature may jump between them,
+        where no error is controlled, or where they are a rule already.
         """
         experiment, population, pieces = self.experiment, self.experiment.population, 0
-        jumps = population.locates or population.dosing.timed
-        if resolution.tolerance and not (jumps or population.windows_by_quadrature):
+        if resolution.tolerance and not (self._may_jump or population.windows_by_quadrature):
             pieces = 2 ** max(int(math.log(LOOSEST / resolution.tolerance, _PER_DOUBLING)), 0)
         if pieces not in self._rules:
             windows = gauss_rule(experiment, pieces) if pieces else self.windows

@@ -212,3 +212,11 @@ def test_snapshots_that_are_summed_together_give_what_each_gives_alone():
         np.testing.assert_allclose(found.mean[index], table.mean())
         covariance = found.products[index] / (found.pairs[index] - 1)
         np.testing.assert_allclose(covariance, table.cov(), atol=1e-12)
+
+
+def test_an_observable_that_jumps_is_looked_at_in_every_rows_time():
+    def stops(observable):
+        changes = {"observables.y": observable, "features.expressions": ["y"]}
+        return build_problem(spec_from(DOSED, changes), dosed_rows()).ensemble().stops
+
+    assert stops("2*x") < 600 < stops("floor(10*x)") == 1500
