@@ -190,7 +190,9 @@ def build_parameters(
 def check_truth(parameters: Parameters) -> None:
     """Synthetic targets need a true value for everything that is fitted."""
     if parameters.weights:
-        raise InputError("a network has no truth. Give data.file or data.source.")
+        raise InputError(
+            "a network has no truth for synthetic targets. Give data.file or data.source."
+        )
     for name in (
         name for name, value in zip(parameters.names, parameters.truth) if np.isnan(value)
     ):

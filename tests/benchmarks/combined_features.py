@@ -329,7 +329,7 @@ def timed_doses(case):
     case.model["doses"] = [*case.model.get("doses", []), dose]
 
 
-@feature("initial_sample")
+@feature("sample")
 def initial_sample(case):
     """A measured trait, which adds to the inflow."""
     traits = pd.DataFrame({"trait": case.generator.gamma(4, 0.05, 512)})
@@ -430,7 +430,7 @@ def _summarised(columns):
     return table.groupby(_keys(table))["y"].agg(["mean", "std", "size"]).reset_index()
 
 
-@feature("summary")
+@feature("summar")
 def summary(case):
     case.fit["data.summary"] = {"y": {"mean": "mean", "sd": "std", "n": "size"}}
     case.last_flaws.append(_summarised)
