@@ -219,4 +219,4 @@ def test_an_observable_that_jumps_is_looked_at_in_every_rows_time():
         changes = {"observables.y": observable, "features.expressions": ["y"]}
         return build_problem(spec_from(DOSED, changes), dosed_rows()).ensemble().stops
 
-    assert stops("2*x") < 600 < stops("floor(10*x)") == 1500
+    assert stops("2*x") < 600 < stops("floor(10*x)") == np.isfinite(dosed_rows()["y"]).sum()
