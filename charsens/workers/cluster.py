@@ -24,6 +24,7 @@ _WORKER_SECONDS = 600
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pydantic")
 # An adaptive cluster grows with the jobs that wait, so some must wait even while it has no workers.
 _SLOTS_WHILE_EMPTY = 16
+_FETCHES = 5  # of one result
 _SAME = "Install the same Python, charsens and libraries on every machine, then resume."
 
 
@@ -131,7 +132,12 @@ class _Cluster(Pool):
 
     def _result(self, future: "Future[Any]") -> Any:
         try:
-            return super()._result(future)
+            # Dask raises this when its own wait is cancelled, as it can be while a worker dies.
+            for _ in range(_FETCHES):
+                with suppress(UnboundLocalError):
+                    return super()._result(future)
+                time.sleep(0.5)
+            raise OSError("a result could not be fetched")
         except ImportError as error:
             raise WrongWorker(f"A worker cannot load charsens ({error}). {_SAME}") from None
         except OSError as error:

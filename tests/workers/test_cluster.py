@@ -186,3 +186,18 @@ def test_chains_match_the_local_ones(cluster):
     run = lines.fit()
     local, remote = (charsens.sample(run, ess=100, scheduler=own) for own in (None, cluster[0]))
     np.testing.assert_array_equal(local.columns["a"], remote.columns["a"])
+
+
+def test_a_result_is_fetched_again_if_dasks_wait_for_it_is_cancelled(cluster, monkeypatch):
+    from distributed import Future
+
+    faults, result = [UnboundLocalError("result")], Future.result
+
+    def flaky(*arguments, **options):
+        if faults:
+            raise faults.pop()
+        return result(*arguments, **options)
+
+    monkeypatch.setattr(Future, "result", flaky)
+    run = charsens.fit(example("gompertz", {"fit": {}}), store=False, scheduler=cluster[0])
+    assert not faults and run.summary()["status"] == "converged"
