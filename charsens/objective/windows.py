@@ -82,7 +82,6 @@ def windows_of(experiment: Experiment, data: Dataset) -> Windows:
 
     A feature's share of a time counts only the rows that have the cells which it needs.
     """
-    whole = experiment
     experiment = replace(experiment, windows=Windows(np.zeros(0), np.zeros(0), np.zeros(0)))
     features, frame = experiment.features, experiment.features.plain_frame(len(data.snapshots))
     times, shares = [], []
@@ -98,5 +97,5 @@ def windows_of(experiment: Experiment, data: Dataset) -> Windows:
         np.concatenate(times), np.cumsum([0, *map(len, times)])[:-1], np.concatenate(shares)
     )
     if experiment.population.windows_by_quadrature:
-        return gauss_rule(replace(whole, windows=windows), 1)
+        return gauss_rule(replace(experiment, windows=windows), 1)
     return windows
