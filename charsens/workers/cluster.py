@@ -132,10 +132,13 @@ class _Cluster(Pool):
 
     def _result(self, future: "Future[Any]") -> Any:
         try:
-            # Dask raises this when its own wait is cancelled, as it can be while a worker dies.
             for _ in range(_FETCHES):
-                with suppress(UnboundLocalError):
+                try:
                     return super()._result(future)
+                except UnboundLocalError:
+                    # Dask raises this too, if its own wait is cancelled while a worker dies.
+                    if future.done() and future.exception():
+                        raise
                 time.sleep(0.5)
             raise OSError("a result could not be fetched")
         except ImportError as error:

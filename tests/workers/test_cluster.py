@@ -201,3 +201,8 @@ def test_a_result_is_fetched_again_if_dasks_wait_for_it_is_cancelled(cluster, mo
     monkeypatch.setattr(Future, "result", flaky)
     run = charsens.fit(example("gompertz", {"fit": {}}), store=False, scheduler=cluster[0])
     assert not faults and run.summary()["status"] == "converged"
+
+
+def test_a_jobs_own_error_is_not_blamed_on_the_scheduler(cluster):
+    with session(scheduler=cluster[0]) as pool, pytest.raises(UnboundLocalError, match="its own"):
+        pool.call(exec, 'raise UnboundLocalError("its own")')
