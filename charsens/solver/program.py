@@ -12,6 +12,7 @@ from charsens.compiler.jit import Compiled, compile_routines, register_doubles
 from charsens.compiler.vector_math import EXPANDED, normal_quantile
 from charsens.errors import InputError
 from charsens.expressions.derive import JUMP, has_jump
+from charsens.expressions.distributions import CONTINUOUS
 from charsens.expressions.graph import (
     ZERO,
     TooManyOperations,
@@ -21,6 +22,7 @@ from charsens.expressions.graph import (
     digest,
     equal,
     less,
+    moved_by,
     ordered,
     select,
     substitute,
@@ -247,17 +249,32 @@ class Assembly:
         )
         return named, layout
 
+    def _lasting_quantiles(self) -> list[Value]:
+        """Those in the rates that are the same all along a path. Each costs as much as hundreds of
+        steps, so it is worked out once, at the start.
+        """
+        population = self.population
+        if not population.has_quantiles:
+            return []
+        values = ordered(rate for carried in self.phases for rate in carried.rates.values())
+        lasting = {*self.draws, *map(symbol, [*population.fitted, *population.known])}
+        inputs = (own for own in values if not own.args and own.op != "constant")
+        moving = moved_by(values, (own for own in inputs if own not in lasting))
+        return [own for own in values if own.op in CONTINUOUS and own not in moving]
+
     def _place(self) -> None:
         population = self.population
         self.uniforms = [symbol(f"uniform {index}") for index in range(len(population.draws))]
         self.draws = [draw_symbol(index) for index in range(len(population.draws))]
         self.records = [symbol(f"record {index}") for index in range(len(self.recorded))]
+        self.quantiles = self._lasting_quantiles()
         shared = [
             symbol("lane weight"),
             *self.uniforms,
             *map(sampled_symbol, population.sampled),
             *self.records,
             *self.draws,
+            *self.quantiles,
         ]
         places = {name: slot(Buffer.WORK, index) for index, name in enumerate(shared)}
         places |= {
@@ -369,6 +386,7 @@ class Assembly:
                 for z, u, kind in zip(self.draws, self.uniforms, population.draws)
             }
             drawn |= {self.draws[i]: tilted(i, drawn[self.draws[i]]) for i in population.tilted}
+            drawn |= dict(zip(self.quantiles, substitute(self.quantiles, drawn)))
             first = jumps.lay_down() if population.steady_state else jumps.start()
             routines[Stage.START] = Routine({**first.substituted(drawn).assignments, **drawn})
             if population.steady_state:

@@ -9,9 +9,11 @@ from scipy import stats
 import charsens
 from charsens.ensembles.batch import Batch
 from charsens.expressions.distributions import probability, probability_slope, quantile, score
-from charsens.expressions.graph import evaluate, lift, symbol
+from charsens.expressions.graph import evaluate, lift, ordered, symbol
 from charsens.objective.reading import build_problem
 from charsens.results.trace import Resolution
+from charsens.solver.lanes import Stage
+from charsens.solver.program import Assembly, Options, routine_name
 from tests.helpers import differences, solve, spec_from
 
 SCORES = np.linspace(-6, 6, 97)
@@ -133,3 +135,36 @@ def test_a_negative_mean_is_named_unless_it_is_the_solvers_error():
 def test_their_names_are_still_free():
     spec = drawn_at_start("gamma(gamma, beta)", gamma=3, beta=0.5)
     assert solve(spec, 2**12).mean[0, 0] == pytest.approx(1.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["fixed", "auto", "stiff"])
+def test_a_gamma_rate_is_worked_out_once_for_a_whole_path(method):
+    """The mean of exp(−rt) is the law's Laplace transform."""
+    spec = spec_from(
+        """
+        model.equations = { x = "-r*x" }
+        random.r = "gamma(a, b)"
+        initial = { x = 1 }
+        parameters = { a.start = 3, b.start = 0.2 }
+        features.expressions = ["x"]
+        data.times = [0.5, 1, 4]
+        """,
+        {"solver.dt": 0.02} if method == "fixed" else {"solver.method": method},
+    )
+
+    def moments(point):
+        return (1 + point[1] * np.array([[0.5], [1], [4]])) ** -point[0]
+
+    found, point = solve(spec, 2**12), np.array([3, 0.2])
+    assert found.mean == pytest.approx(moments(point), rel=2e-3)
+    assert found.jacobian == pytest.approx(differences(moments, point), rel=5e-3)
+    population = build_problem(spec).experiment.population
+    routines, _ = Assembly(population, population.state_symbols, [], Options("pathwise")).build(
+        None
+    )
+    drawing = [
+        name
+        for name, routine in routines.items()
+        if any(value.op == "gamma" for value in ordered(routine.values))
+    ]
+    assert drawing == [routine_name(0, Stage.START)]
