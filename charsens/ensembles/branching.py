@@ -2,7 +2,7 @@
 division.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -49,20 +49,7 @@ class BranchingEnsemble(ForwardEnsemble):
         found = super()._moments(parameters, batch, resolution, targets, derivatives)
         branched = (found.statistics.history_variance > _ROUNDING).any()
         if derivatives and found.sound(targets) and branched:
-            crossings = _Crossings(self, parameters, batch, resolution, targets)
-            steps = {
-                index: step
-                for index in range(parameters.shape[-1])
-                if (step := crossings.step_for(index))
-            }
-            size = 1024 * max(1, _VALUES_AT_ONCE // (1024 * targets.values.size))
-            for first in range(0, batch.particles if steps else 0, size):
-                part = range(first, min(first + size, batch.particles))
-                centre = crossings.solve(part)
-                for index, step in steps.items():
-                    found.jacobian[..., index] += (
-                        crossings.flux(centre, part, index, step) / batch.particles
-                    )
+            found.jacobian[...] += _Crossings(self, parameters, batch, resolution, targets).fluxes()
         return found
 
     def _gradient(
@@ -90,6 +77,22 @@ class _Crossings:
     batch: Batch
     resolution: Resolution
     targets: Targets
+    _last_sides: dict[tuple[range, int, float], list[Array]] = field(default_factory=dict)
+
+    def fluxes(self) -> Array:
+        """Snapshots × features × parameters. The probe that finds a step is counted first."""
+        particles, shape = self.batch.particles, self.targets.values.shape
+        total, steps = np.zeros((*shape, self.parameters.shape[-1])), dict[int, float]()
+        for index in range(total.shape[-1]):
+            if step := self.step_for(index):
+                steps[index] = step
+                total[..., index] = self.flux(self._centre, self._probe, index, step)
+        size = _PROBE * max(1, _VALUES_AT_ONCE // (_PROBE * self.targets.values.size))
+        for first in range(len(self._probe), particles if steps else 0, size):
+            centre = self.solve(part := range(first, min(first + size, particles)))
+            for index, step in steps.items():
+                total[..., index] += self.flux(centre, part, index, step)
+        return total / particles
 
     def solve(self, part: range, index: int = 0, step: float = 0.0) -> Array:
         """Snapshots × the features and the history × particles, with one parameter moved."""
@@ -104,10 +107,13 @@ class _Crossings:
         """A side that lies outside the model's domain, as a negative lag does, is replaced by the
         centre.
         """
-        sides = (self.solve(part, index, sign * step) for sign in (-1, 1))
-        return [
-            side if (np.isfinite(side) >= np.isfinite(centre)).all() else centre for side in sides
-        ]
+        if (key := (part, index, step)) not in self._last_sides:
+            self._last_sides.clear()
+            sides = (self.solve(part, index, sign * step) for sign in (-1, 1))
+            self._last_sides[key] = [
+                own if (np.isfinite(own) >= np.isfinite(centre)).all() else centre for own in sides
+            ]
+        return self._last_sides[key]
 
     def flux(self, centre: Array, part: range, index: int, step: float) -> Array:
         """Snapshots × features, summed over the particles."""
