@@ -179,9 +179,10 @@ class _Walk:
         for own in self.descent.known:
             if (
                 own.point is not None
+                and (own.explains or own.particles == goal.batch.particles)
                 and np.abs(goal.coordinates.place(own.point) - place).max() < within
             ):
-                return own if own.explains or own.particles == goal.batch.particles else None
+                return own
         return None
 
     def _with_first_signs(self, iterate: Iterate) -> Iterate:
