@@ -15,7 +15,9 @@ from charsens.results.trace import Candidate, Start
 from charsens.search.multistart.coarse_objective import CoarseObjective
 from charsens.search.multistart.signs import sign_patterns
 
-_FAR = 10  # the factor between the optimum and a corner
+# The factor between the optimum and a corner, and that for a model whose work grows with its
+# rates, as its counts or its events do.
+_FAR, _FAR_IF_COSTLY = 10, 3
 _FEW = 4  # with fewer parameters than this, every pair is exchanged
 # Aliases are looked for within this factor, at so many points, on so many particles.
 _SCAN, _SCANNED, _SCANNING_PARTICLES = 5, 48, 16
@@ -51,9 +53,10 @@ def _corners(goal: CoarseObjective, point: Array) -> Array:
     columns = np.arange(len(point))
     corners = (1 + hadamard(4 if len(point) < _FEW else 8)[:, 1:]) / 2
     corners = corners[:, columns % corners.shape[1]]
-    return goal.coordinates.around(
-        point, np.unique(np.where(columns // 7 % 2, 1 - corners, corners), axis=0), _FAR
-    )
+    corners = np.unique(np.where(columns // 7 % 2, 1 - corners, corners), axis=0)
+    experiment = goal.ensemble.experiment
+    costly = experiment.lists_states or experiment.population.events
+    return goal.coordinates.around(point, corners, _FAR_IF_COSTLY if costly else _FAR)
 
 
 def _swaps(point: Array) -> list[Array]:
