@@ -30,6 +30,16 @@ _NEIGHBOURS = 20  # snapshots, whose misses give the least width of one with few
 # The model has these rows if it has this share of as many among them, and the gap before them too.
 _PRESENT = 0.25
 _MILD = 1.2  # times the variance, which is a tenth more spread
+_COLLAPSED = 1e-3  # of its start
+
+
+def with_open_spreads(problem: Problem, point: Array) -> Array:
+    """With any spread that has collapsed put back at its start.
+
+    Data that cannot tell a noise from 0 may still hold the negative rows that only the noise gives.
+    """
+    start, spread = problem.parameters.start, np.isin(np.arange(len(point)), problem.spreads)
+    return np.where(spread & (np.abs(point) < _COLLAPSED * np.abs(start)), start, point)
 
 
 def find_debris(problem: Problem, model: Array) -> list[Debris]:

@@ -17,7 +17,7 @@ from charsens.errors import ComputationError
 from charsens.inference import bootstrap
 from charsens.inference.assessment import assess
 from charsens.inference.derived import derived_estimates
-from charsens.objective.debris import find_debris, is_mild, without_debris
+from charsens.objective.debris import find_debris, is_mild, with_open_spreads, without_debris
 from charsens.objective.likelihood import maximises_likelihood
 from charsens.objective.problem import Problem
 from charsens.objective.reading import problem_with
@@ -216,7 +216,8 @@ def look_for_debris(problem: Problem, state: FitState, workers: Workers) -> Iter
     data, search = problem.data, state.search
     if not (data and data.snapshots and search) or state.findings or state.debris is not None:
         return
-    sample = partial(model_sample, problem, problem.ensemble(), search.estimate, search.resolution)
+    point = with_open_spreads(problem, search.estimate)
+    sample = partial(model_sample, problem, problem.ensemble(), point, search.resolution)
     # A larger sample may show that the model does give such rows, if rarely.
     debris = find_debris(problem, sample()) and find_debris(problem, sample(problem.budget.debris))
     if not debris or problem.settings.discrepancy == "none":

@@ -220,3 +220,12 @@ def test_an_observable_that_jumps_is_looked_at_in_every_rows_time():
         return build_problem(spec_from(DOSED, changes), dosed_rows()).ensemble().stops
 
     assert stops("2*x") < 600 < stops("floor(10*x)") == np.isfinite(dosed_rows()["y"]).sum()
+
+
+@pytest.mark.slow
+def test_negative_rows_are_no_debris_where_the_noise_cannot_be_told_from_zero():
+    rows = sparse_rows(np.random.default_rng([2026, 8062]))
+    changes = {"fit": {"seed": 8062, "search": "local", "particles": 2048}}
+    summary = fitted(spec_from(SPARSE, changes), rows)
+    assert summary["parameters"]["e"]["estimate"] < 1e-3 and (rows["y"] < 0).sum() > 20
+    assert "outliers" not in codes(summary)
