@@ -109,7 +109,7 @@ class WindowedEnsemble(Ensemble):
         rough = found = self._centres.moments(parameters, few, resolution, targets, derivatives)
         if few != batch:
             found = self._centres.moments(parameters, batch, resolution, targets, derivatives)
-        self.solves += (batch.particles + 2 * few.particles) * runs
+        self.solves += (2 * few.particles + batch.particles * (few != batch)) * runs
         self.work += rule.ensemble.work + self._centres.work
         rule.ensemble.work = self._centres.work = 0.0
         starts = rule.windows.starts
