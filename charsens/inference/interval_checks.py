@@ -14,14 +14,16 @@ from charsens.data.dataset import as_snapshots
 from charsens.diagnostics.linearisation import Linearisation
 from charsens.ensembles.batch import Batch
 from charsens.ensembles.ensemble import Moments
+from charsens.objective.discrepancy.tubes import are_replicates
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
 from charsens.search.state import Search
 
 # Heuristics, which `make coverage` and `make efficiency` check.
-# A side is checked if it is this share of the estimate, and is stretched by at most the second.
-_WIDE, _LONGEST = 0.2, 2.0
+# A side is checked if it is this share of the estimate, and may be withheld from the second on.
+_CHECKED, _WIDE = 0.1, 0.2
+_LONGEST = 2.0  # stretch
 # The check goes at most this far towards a bound, and is pointless if that leaves under the second.
 _ROOM, _LEAST_STEP = 0.95, 0.2
 # The particles for plain features, for the many of `auto`, and the fewest in chaos.
@@ -40,8 +42,8 @@ def checked_sides(
     """
     point, stretches = linear.point, np.ones((len(half_widths), 2))
     grows = np.isin(np.arange(len(half_widths)), problem.spreads)
-    wide = np.flatnonzero(half_widths > _WIDE * np.abs(point[: len(half_widths)]))
-    if not len(wide):
+    sizes = np.abs(point[: len(half_widths)])
+    if not len(checked := np.flatnonzero(half_widths > _CHECKED * sizes)):
         return stretches, grows
     size = _FOR_ADAPTIVE if problem.experiment.features.adaptive else _PARTICLES
     if search.resolution.chaotic:
@@ -53,16 +55,16 @@ def checked_sides(
         batch = batch._replace(particles=min(few or batch.particles, batch.particles))
     centre = ensemble.moments(point, batch, search.resolution, search.targets)
     errors = _errors_if_true(problem, search, linear, point)
-    for index, side in product(wide.tolist(), (0, 1)):
-        step = _along_valley(problem, linear, index, (2 * side - 1) * half_widths[index])
+    for index, side in product(checked.tolist(), (0, 1)):
+        step, nearest = _along_valley(problem, linear, index, (2 * side - 1) * half_widths[index])
         # A spread at zero leaves no room on one side, and then there is nothing to check.
-        if linear.squared.any() and abs(step[index]) < _LEAST_STEP * half_widths[index]:
+        if linear.squared[nearest] and abs(step[index]) < _LEAST_STEP * half_widths[index]:
             continue
         end = linear.moved(step)
         moved = ensemble.moments(end, batch, search.resolution, search.targets, derivatives=False)
         curve = _curve(linear, centre, moved, step)
         if not curve > _LEAST_CURVE:
-            stretches[index, side] = np.nan
+            stretches[index, side] = np.nan if half_widths[index] > _WIDE * sizes[index] else 1.0
             continue
         # The moments move as s + curve s², and must get as far as their error there, 1 + growth s.
         growth = _errors_if_true(problem, search, linear, end)[index] / errors[index] - 1
@@ -72,14 +74,20 @@ def checked_sides(
     return stretches, grows
 
 
-def _along_valley(problem: Problem, linear: Linearisation, index: int, change: float) -> Array:
-    """The step of all parameters that changes this one so, or as much of it as the bounds allow."""
+def _along_valley(
+    problem: Problem, linear: Linearisation, index: int, change: float
+) -> tuple[Array, int]:
+    """The step of all parameters that changes this one so, or as much of it as the bounds allow.
+
+    Also the parameter that would reach its bound first.
+    """
     assert linear.directions
     valley, bounds = linear.directions.inverse_curvature[index], problem.parameters
     step = change * valley / valley[index]
     with np.errstate(divide="ignore", invalid="ignore"):
         room = np.where(step > 0, linear.step_to(bounds.upper), linear.step_to(bounds.lower)) / step
-    return np.asarray(step * min(1.0, _ROOM * np.nanmin(np.abs(room))))
+    nearest = int(np.nanargmin(np.abs(room)))
+    return step * min(1.0, _ROOM * abs(room[nearest])), nearest
 
 
 def _curve(linear: Linearisation, centre: Moments, moved: Moments, step: Array) -> float:
@@ -100,14 +108,16 @@ def _curve(linear: Linearisation, centre: Moments, moved: Moments, step: Array) 
 def _errors_if_true(problem: Problem, search: Search, linear: Linearisation, point: Array) -> Array:
     """How far each estimate would scatter if the rows came from this point.
 
-    A larger spread is harder to measure. But the errors are the same everywhere unless they rest
-    on the model's scatter, as they do for `auto` features and for a few rows.
+    A larger spread is harder to measure. That is allowed for where the errors rest on the model's
+    scatter, as they do for `auto` features and for a few rows, or on that of individuals who recur,
+    who are far fewer than their rows. Replicates scatter for reasons of their own.
     """
     assert linear.directions
     experiment, data, targets = problem.experiment, problem.data, search.targets
     if (
-        not (data and data.snapshots and (experiment.features.adaptive or data.has_few_rows))
-        or data.report.groups
+        not (data and data.snapshots)
+        or not (experiment.features.adaptive or data.has_few_rows or data.report.groups)
+        or (data.report.groups and (targets.excess or are_replicates(data.snapshots)))
         or (targets.excess and not data.has_few_rows)
     ):
         return np.ones(len(point))

@@ -217,9 +217,11 @@ def exact_scores(count):
     return (z := ndtri((np.arange(count) + 0.5) / count)) / z.std()
 
 
-def test_where_no_interval_exists_the_limits_say_what_is_ruled_out():
-    ages = np.repeat(np.arange(1, 6.0), 25)
-    rows = {"time": ages, "length": 50 * (ages + 2) + 40 * np.tile(exact_scores(25), 5)}
+@pytest.mark.parametrize("count", [25, 7])
+def test_where_no_interval_exists_the_limits_say_what_is_ruled_out(count):
+    """With few rows the noise is judged by its square, which must not spare the others' checks."""
+    ages = np.repeat(np.arange(1, 6.0), count)
+    rows = {"time": ages, "length": 50 * (ages + 2) + 40 * np.tile(exact_scores(count), 5)}
     top = fitted(imperfect.FISH, rows, {"parameters.born": -2})["parameters"]["top"]
     assert top["interval"] is None and top["limits"][0] > 350 and top["limits"][1] is None
 

@@ -327,3 +327,13 @@ def test_a_spread_from_few_rows_has_a_short_lower_side_and_a_long_upper_one():
     found = fit_summary(spec_from(DECAY, {"features": {"family": "auto"}}), rows)["parameters"]["s"]
     below, above = np.abs(np.subtract(found["interval"], found["estimate"])) / found["se"]
     assert below < 1.9 and above > 2.1
+
+
+def test_a_spread_among_individuals_who_recur_has_an_interval_that_leans_upwards():
+    """As the exact one of a normal law's spread does, whose sides are 1.44 to 1 for 60 draws."""
+    found = fit_summary(spec_from(GROWTH), growth_rows(np.random.default_rng(3)))["parameters"]
+    leaning = {
+        name: (own["interval"][1] - own["estimate"]) / (own["estimate"] - own["interval"][0])
+        for name, own in found.items()
+    }
+    assert leaning == pytest.approx({"a": 1, "u_star": 1, "c": 1.44}, rel=0.2)
