@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.data.dataset import Snapshot
+from charsens.data.dataset import Snapshot, as_snapshots
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
@@ -16,7 +16,7 @@ from charsens.features.feature_set import SIZE, SIZE_FEATURE
 from charsens.models.experiment import Experiment
 from charsens.objective.error_model import ErrorModel
 from charsens.objective.groups import group_tables
-from charsens.objective.measurements import feature_table
+from charsens.objective.measurements import feature_table, scatter
 from charsens.objective.problem import Problem
 from charsens.objective.targets import model_sample
 from charsens.objective.weights import ROWS_FOR_ERRORS, ROWS_FOR_WEIGHTS, spreads
@@ -29,6 +29,7 @@ from charsens.results.whitening import diagonal_blocks
 # That knows it to a few percent.
 _SAMPLE_ROWS_USED, _PARTICLES_PER_ROW = 4096, 4
 _RESOLVED = 0.01
+_ROUNDING = 1e-10  # of a feature's mean, below which it has no spread
 _SAMPLE_STREAM = Stream.REPLICATES + 64
 
 
@@ -46,6 +47,9 @@ def sampling_errors(
         if data.has_few_rows and not errors.groups:
             # The scatter is scaled to the rows' own, as in Student's t.
             errors = replace(errors, freedom=max(sum(data.rows) - len(problem.parameters.named), 1))
+    elif data and targets.errors.any() and targets.values.shape[1] > 1:
+        model = model_sample(problem, ensemble, point, resolution)
+        errors = replace(errors, for_errors=_if_of_one_sample(problem.experiment, targets, model))
     if data and len(problem.experiment.sample):
         seed = problem.settings.seed
         share = unresolved_share(problem.experiment) * (problem.settings.discrepancy == "auto")
@@ -61,6 +65,22 @@ def stated_errors(targets: Targets) -> ErrorModel:
         diagonal_blocks(np.nan_to_num(targets.errors) ** 2)
     )
     return ErrorModel(covariance, covariance)
+
+
+def _if_of_one_sample(experiment: Experiment, targets: Targets, model: Array) -> BlockLowRank:
+    """A table of moments does not say whether those of one time come from the same individuals.
+
+    If so, their errors have the model's correlation R, and if not, I. So they get R with its
+    eigenvalues raised to at least 1, which covers both.
+    """
+    rows = scatter(experiment, as_snapshots(model), experiment.features.values, targets.frame)
+    deviation = np.sqrt(rows.squares)
+    varies = targets.present & (deviation > _ROUNDING * np.sqrt(rows.counts) * np.abs(rows.mean))
+    inverse = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varies)
+    correlation = np.nan_to_num(rows.products * inverse[:, :, None] * inverse[:, None, :])
+    values, vectors = np.linalg.eigh(correlation)
+    root = np.nan_to_num(targets.errors)[..., None] * vectors * np.sqrt(values.clip(1))[:, None]
+    return targets.whitening.of_independent(root @ root.transpose(0, 2, 1))
 
 
 def row_errors(
