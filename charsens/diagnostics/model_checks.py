@@ -31,7 +31,15 @@ def model_warnings(problem: Problem, point: Array, resolution: Resolution) -> li
 
 def spec_warnings(problem: Problem) -> list[Notice]:
     """Those that take no solve."""
-    return [*_late_start(problem), *_erased_by_rest(problem), *table_warnings(problem)]
+    checks = (_late_start, _erased_by_rest, _groups_of_moments, table_warnings)
+    return [warning for check in checks for warning in check(problem)]
+
+
+def _groups_of_moments(problem: Problem) -> Iterator[Notice]:
+    if (data := problem.spec.document.data).group and data.moments:
+        cause = "data.group does nothing with data.moments, whose errors are those in the table."
+        remedy = "Make each se allow for the groups, or give a line for each in data.summary."
+        yield notice(Code.SUSPECT_MODEL, cause, remedy)
 
 
 def _late_start(problem: Problem) -> Iterator[Notice]:

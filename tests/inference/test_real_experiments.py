@@ -1,9 +1,11 @@
 """Tubes and days that differ, debris, random effects and curved losses, through whole fits."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtri
 
 import charsens
@@ -105,6 +107,22 @@ def test_a_table_of_moments_whose_errors_are_too_small_gets_those_of_its_misses(
     covariance = np.polyfit(times, noise, 1, cov=True)[1]
     found = errors(fitted(imperfect.LOG_DECAY, None, changes))
     np.testing.assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=0.1)
+
+
+def test_moments_of_the_same_cells_are_not_taken_for_independent(tmp_path):
+    """x and x² nearly repeat each other, so both know the rate no better than one."""
+    lines = ["time,feature,value,se"]
+    for t, power in product([0.5, 1, 2], [1, 2]):
+        law = stats.lognorm(0.1 * power, scale=np.exp(power * (3 - 0.5 * t)))
+        lines.append(f"{t},x^{power},{law.mean()},{law.std() / 20}")
+    changes = {"features": None, "parameters.s": 0.1, "data.moments": str(tmp_path / "m.csv")}
+    found = []
+    for kept in (lines, [lines[0], *lines[1::2]]):
+        (tmp_path / "m.csv").write_text("\n".join(kept))
+        found.append(errors(fitted(imperfect.LOG_DECAY, None, changes)))
+    np.testing.assert_allclose(*found, rtol=0.02)
+    grouped = fitted(imperfect.LOG_DECAY, None, changes | {"data.group": "day"})
+    assert codes(grouped) == ["suspect-model"]
 
 
 def test_replicates_tell_days_from_tubes_and_both_from_the_model():
