@@ -63,8 +63,11 @@ def _can_join(one, other):
 
 
 def _is_near(entry, synthetic):
-    """Synthetic targets have no errors, and are met to a few percent by these few particles."""
-    most = 0.05 * abs(entry["truth"]) if synthetic else MOST_ERRORS * (entry["se"] or 0)
+    """Synthetic targets have no errors. They are met to a few percent by these few particles, or
+    to within the ensemble's own error if the fit states a larger one.
+    """
+    most = MOST_ERRORS * (entry.get("sampling_error" if synthetic else "se") or 0)
+    most = max(most, 0.05 * abs(entry["truth"]) * synthetic)
     return abs(entry["estimate"] - entry["truth"]) < most
 
 

@@ -310,7 +310,8 @@ def impute(case):
         found = charsens.impute(run, data=rows).columns
         gain = case.model["parameters"].get("gain", {"truth": 1})["truth"]
         gains = np.where(found.get("day", "a") == "a", 1, gain)
-        return np.nanmedian(np.abs(gains * found["x"] / found["y"] - 1)) < 0.2
+        seen = found["y"] if "y" in found else (found["low"] + found["high"]) / 2
+        return np.nanmedian(np.abs(gains * found["x"] / seen - 1)) < 0.2
 
     case.sequels.append(holds)
 
