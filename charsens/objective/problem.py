@@ -268,6 +268,11 @@ def assemble(
             f"{len(keys):,} snapshots of {len(features.names):,} features make more than {most:,} "
             "moments, which is the limit. Use fewer features, or fewer distinct times and "
             "conditions."
+            + (
+                " Rows that each have a time of their own are pooled, but not with data.count, "
+                "data.weight, data.bins, data.density or data.summary."
+            )
+            * bool(data and data.is_tallied)
         )
     known = np.hstack(
         [np.tile(list(known_parameters(document).values()), (len(keys), 1)), keys[:, 1:]]

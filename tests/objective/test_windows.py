@@ -229,3 +229,9 @@ def test_negative_rows_are_no_debris_where_the_noise_cannot_be_told_from_zero():
     summary = fitted(spec_from(SPARSE, changes), rows)
     assert summary["parameters"]["e"]["estimate"] < 1e-3 and (rows["y"] < 0).sum() > 20
     assert "outliers" not in codes(summary)
+
+
+def test_counted_rows_are_not_pooled_and_the_limit_says_so():
+    rows = sparse_rows(np.random.default_rng(0), 3000) | {"n": np.full(3000, 2)}
+    with pytest.raises(charsens.InputError, match=r"are pooled, but not with data\.count"):
+        build_problem(spec_from(SPARSE, {"data.count": "n"}), rows)
