@@ -1,6 +1,7 @@
 """Parts of a spec that are allowed, but that seldom do what was meant."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -22,11 +23,13 @@ _LATE, _LATE_YEAR, _YEARS = 20, 2, (1800, 2200)
 # such a share are effective, which knows a mean to no better than a sixteenth of the spread.
 _JUDGED, _FEW_EFFECTIVE, _SMALL_SHARE = (2**14, 2**22), 256, 1 / 64
 _WATCHED, _PARTICLES = 64, 32  # times and particles, on which an event is seen never to fire
+_PULLED = 0.01  # of the truth
 
 
 def model_warnings(problem: Problem, point: Array, resolution: Resolution) -> list[Notice]:
     where = (problem, point, resolution)
-    return [*spec_warnings(problem), *_never_firing(*where), *_degenerate_weights(*where)]
+    at_estimate = [*_never_firing(*where), *_degenerate_weights(*where)]
+    return [*spec_warnings(problem), *at_estimate, *_pulled_by_priors(problem, point)]
 
 
 def spec_warnings(problem: Problem) -> list[Notice]:
@@ -39,6 +42,20 @@ def _groups_of_moments(problem: Problem) -> Iterator[Notice]:
     if (data := problem.spec.document.data).group and data.moments:
         cause = "data.group does nothing with data.moments, whose errors are those in the table."
         remedy = "Make each se allow for the groups, or give a line for each in data.summary."
+        yield notice(Code.SUSPECT_MODEL, cause, remedy)
+
+
+def _pulled_by_priors(problem: Problem, point: Array) -> Iterator[Notice]:
+    if problem.data or not problem.beliefs.priors:
+        return
+    given = problem.parameters
+    far = np.abs(point - given.truth) > _PULLED * (np.abs(given.truth) + _PULLED * given.typical)
+    if names := list(compress(given.names, far)):
+        cause = (
+            "Synthetic targets have no errors to weigh a prior against, so its pull is arbitrary. "
+            f"It may be what keeps {listed(names, 6)} from the truth."
+        )
+        remedy = "Leave the priors out, or fit rows from `charsens simulate`."
         yield notice(Code.SUSPECT_MODEL, cause, remedy)
 
 

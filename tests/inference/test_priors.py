@@ -169,3 +169,10 @@ def test_a_law_is_read_back_and_its_slope_matches_differences(kind, first, secon
     np.testing.assert_allclose(
         priors.jacobian(point), differences(priors.residual, point), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(("centre", "expected"), [(0.5, []), (0.7, ["suspect-model"])])
+def test_a_prior_that_pulls_against_synthetic_targets_is_named(centre, expected):
+    k = {"start": 0.3, "truth": 0.5, "prior": f"normal({centre}, 1)"}
+    summary = fit_summary(spec_from(DECAY, {"parameters.k": k, "data.times": [2]}))
+    assert [code for code in codes(summary) if code != "poor-fit"] == expected
