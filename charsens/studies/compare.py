@@ -186,8 +186,8 @@ def _names(runs: Sequence[Run]) -> list[str]:
             )
         if not (summary.data and summary.data.files):
             raise InputError(
-                f"{name} is a fit of synthetic targets, which have no noise to judge by. Fit it "
-                "to data."
+                f"{name} is a fit of synthetic targets, which have no noise to compare models by. "
+                "Fit it to data."
             )
     return names
 
