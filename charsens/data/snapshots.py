@@ -174,6 +174,7 @@ def _tallied(found: Dataset, data: Data, gated: bool) -> Dataset:
         raise InputError("data: every count or weight is 0. Check that column.")
     # Weights and curves count nobody, so there the lines are reported.
     sizes = [own.values.shape[1] if data.weight or data.density else own.size for own in kept]
+    found = found.with_remarks([], tallies.few_weighted(kept)) if data.weight else found
     kept = [tallies.with_effective_weights(s) if data.weight and s.values.size else s for s in kept]
     report = replace(found.report, rows_per_snapshot=sizes)
     return replace(found, snapshots=kept, report=report).only(filled)

@@ -102,6 +102,25 @@ def few_counted(snapshots: Sequence[Snapshot], empty: int) -> Notice | None:
     return notice(Code.SELECTED, f"{cause}, so model.size and its rates are biased.", remedy)
 
 
+def few_weighted(snapshots: Sequence[Snapshot]) -> list[Notice]:
+    """A weighted mean is a ratio, and that of n rows errs by up to c/n of their spread, where c is
+    the weights' coefficient of variation (Cochran 1977, section 6.8). Over S snapshots of N rows in
+    all that is up to c S/√N standard errors, and is taken to be half of that.
+    """
+    weights = [own.weights for own in snapshots if own.weights is not None and own.weights.size]
+    total = sum(map(len, weights))
+    alike = weights if total > len(weights) else [np.concatenate(weights)]
+    squares = sum(np.square(own / own.mean() - 1).sum() for own in alike)
+    variation = np.sqrt(squares / max(total - len(alike), 1))
+    if variation * len(weights) / (2 * np.sqrt(total)) <= _MOST_BIAS:
+        return []
+    cause = (
+        f"Weights count only within a snapshot, and the {len(weights):,} snapshots hold only "
+        f"{total / len(weights):.2g} rows on average. So the estimates may be biased."
+    )
+    return [notice(Code.SELECTED, cause, "Round the times, to make fewer and larger snapshots.")]
+
+
 def _column(rows: Rows, name: str) -> int:
     data = rows.reading.source
     assert isinstance(data, Data)

@@ -305,3 +305,11 @@ def test_every_command_takes_it(key, cli):
     if key != "density":
         again = fit_summary(spec, charsens.simulate("a", 500).columns)
         assert "poor-fit" not in codes(again) and again["data"]["rows"] == 1500
+
+
+@pytest.mark.parametrize(("rows", "biased"), [(1, True), (2, True), (100, False)])
+def test_weights_in_snapshots_of_very_few_rows_are_warned_of(rows, biased):
+    generator, time = np.random.default_rng(0), np.linspace(1, 2, 400 // rows).repeat(rows)
+    table = {"time": time, "x": generator.normal(time), "w": generator.uniform(1, 3, 400)}
+    report = build_problem(spec_from(DRIFT, {"data.weight": "w"}), table).data.report
+    assert ("Weights count only within a snapshot" in str(report)) == biased
