@@ -40,7 +40,8 @@ def rows_of(case, spec, seed):
         # A size is that of one tube, so there the groups are a few replicates that share it out.
         sized = "size" in case.model["model"]
         columns["animal"] = case.generator.integers(4 if sized else 40, size=len(columns["y"]))
-        case.fit |= {"model.size": "N/4"} if sized else {}
+        tubes = 4 if case.fit["data.group"] == "animal" else 3
+        case.fit |= {"model.size": f"N/{tubes}"} if sized else {}
     for flaw in (*case.flaws, *case.last_flaws):
         columns = flaw(columns)
     return columns
