@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import charsens
-from tests.helpers import spec_from
+from tests.benchmarks import imperfect
+from tests.helpers import fit_summary, spec_from
 from tests.inference import lines
 
 
@@ -78,3 +80,14 @@ def test_the_text_and_the_page_show_it(cli):
 def test_a_bad_entry_is_named(expressions, words):
     with pytest.raises(charsens.InputError, match=words):
         charsens.fit(spec_from(lines.LINE, {"derived": expressions}), lines.rows(), store=False)
+
+
+def test_a_ratio_from_five_rows_in_a_snapshot_has_fiellers_interval():
+    """Its ends are the times at which the regression line's own band touches 0."""
+    rows = imperfect.tubes(np.random.default_rng([31, 9001]), 5, 0, imperfect.TIMES[:5])
+    line, covariance = np.polyfit(rows["time"], np.log(rows["x"]), 1, cov=True)
+    form = np.outer(line, line) - stats.t.ppf(0.975, 23) ** 2 * covariance
+    ends = np.sort(np.roots([form[0, 0], 2 * form[0, 1], form[1, 1]]))
+    spec = spec_from(imperfect.FEW_ROWS, {"derived.lifetime": "m/k"})
+    found = fit_summary(spec, rows)["derived"]["lifetime"]["interval"]
+    assert np.ptp(found) == pytest.approx(np.ptp(ends), rel=0.05)
