@@ -104,8 +104,8 @@ def few_counted(snapshots: Sequence[Snapshot], empty: int) -> Notice | None:
 
 def few_weighted(snapshots: Sequence[Snapshot]) -> list[Notice]:
     """A weighted mean is a ratio, and that of n rows errs by up to c/n of their spread, where c is
-    the weights' coefficient of variation (Cochran 1977, section 6.8). Over S snapshots of N rows in
-    all that is up to c S/√N standard errors, and is taken to be half of that.
+    the weights' coefficient of variation. Over S snapshots of N rows in all that is up to c S/√N
+    standard errors, and is taken to be half of that.
     """
     weights = [own.weights for own in snapshots if own.weights is not None and own.weights.size]
     total = sum(map(len, weights))
