@@ -25,7 +25,6 @@ _DIFFERENCE, _LONGEST_DIFFERENCE = 0.5, 0.02
 # Functions whose steps have the first cosine share a refit. Below the second, none is of any use.
 _PARALLEL, _RELATED = 0.998, 0.9
 _MOST_DIRECTIONS = 64
-_SHORTEST = 0.75  # share of its step, for which a refit that falls short is made up
 # A free direction moves g if its terms fail to cancel by this share, and if doubling the parameters
 # along it moves g by the second share of its error.
 _UNCANCELLED, _NOTICED = 0.02, 0.05
@@ -148,7 +147,8 @@ def _directed_ends(
             break
         cosines, step = directions @ directions[chosen], near.root @ directions[chosen]
         tried = np.maximum(tried, np.abs(cosines))
-        if not (points := _refits(near, critical[chosen] * step, slopes[chosen])):
+        points = [near.refit(sign * critical[chosen] * step) for sign in (-1, 1)]
+        if points[0] is None or points[1] is None:
             continue
         values = np.array([function(points[0]), function(points[1])])
         left = half_widths - critical[chosen] * errors * np.abs(cosines)
@@ -160,23 +160,6 @@ def _directed_ends(
         inside = np.where(critical[chosen] <= 1.01 * critical, values, centre)
         lowest, highest = np.fmin.reduce([lowest, *inside]), np.fmax.reduce([highest, *inside])
     return np.array([np.fmin(ends[0], lowest), np.fmax(ends[1], highest)]), nearness > 0
-
-
-def _refits(near: Neighbourhood, step: Array, slopes: Array) -> list[Array]:
-    """Against the step and along it, or none if either fails.
-
-    Squared features resist any shift of a small snapshot's mean, so that both may fall short,
-    though the estimate scatters no less. The step is then lengthened to make up for it.
-    """
-
-    def both(factor: float) -> list[Array]:
-        points = [near.refit(sign * factor * step) for sign in (-1, 1)]
-        found = [own for own in points if own is not None]
-        return found if len(found) == 2 else []
-
-    points, wanted = both(1.0), abs(slopes @ step) + 1e-300
-    reached = max((abs(slopes @ near.step_to(own)) / wanted for own in points), default=1.0)
-    return (reached < 1 - _AS_WALD and both(1 / max(reached, _SHORTEST))) or points
 
 
 def _ends_of_parameters(near: Neighbourhood) -> Iterator[tuple[int, int, list[Array] | None]]:

@@ -2,7 +2,8 @@
 
 A step δ of the linearised estimate is a shift J δ of the targets. A refit to the shifted targets
 follows that step along the model's own curved valleys, as a bootstrap's refit would, and needs
-neither the rows nor chance.
+neither the rows nor chance. Where the step moves a snapshot as a whole, its targets also take the
+second order of that move (`inference/translation.py`).
 """
 
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from charsens.ensembles.ensemble import OverBudget
 from charsens.errors import ComputationError
 from charsens.inference.bootstrap import on_few_particles, refit_task
 from charsens.inference.profile import best_with_one_held
+from charsens.inference.translation import Translation
 from charsens.objective.problem import Problem
 from charsens.results.assessment import Covariance, Diagnostics
 from charsens.results.fit import Estimate, FitSummary
@@ -43,6 +45,7 @@ class _Rough(NamedTuple):
     task: Task
     search: Search  # at its optimum, with no residual
     jacobian: Array  # of the moments, then of the priors
+    translation: Translation
 
 
 @dataclass
@@ -197,7 +200,8 @@ class Neighbourhood:
         )
         targets = replace(targets, values=np.where(targets.present, moments.mean, np.nan))
         search = run_to_end(task, Search.begin(task, self.point, targets))
-        return _Rough(task, search, self._weighted(moments.jacobian, batch))
+        translation = Translation(ensemble, self.point, batch, self.search.resolution, targets)
+        return _Rough(task, search, self._weighted(moments.jacobian, batch), translation)
 
     def _refit(
         self, step: Array, start: Array, held: tuple[int, float] | None = None
@@ -207,10 +211,11 @@ class Neighbourhood:
         if rough or self.solves >= self.budget:
             return None
         try:
-            task, search, jacobian = self._rough
+            task, search, jacobian, translation = self._rough
             targets, priors = search.targets, task.priors
             of_moments, of_priors = np.split(jacobian @ step, [targets.values.size])
-            shifted = targets.values + targets.whitening.undone(of_moments[:, None])[..., 0]
+            change = targets.whitening.undone(of_moments[:, None])[..., 0]
+            shifted = targets.values + change + translation.second_order(change)
             priors = replace(priors, centres=priors.centres + priors.widths * of_priors)
             task = replace(task, priors=priors)
             search = search.with_targets(replace(targets, values=shifted))

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import charsens
-from tests.benchmarks import consequences
-from tests.helpers import ROOT, codes
+from tests.benchmarks import consequences, imperfect
+from tests.helpers import ROOT, codes, spec_from
 from tests.inference import lines
 
 
@@ -24,6 +24,22 @@ def test_a_line_has_the_band_of_least_squares(posterior):
         expected = centre + shift + 1.96 * error * np.array([-1, 1])
         assert found[name]["interval"] == pytest.approx(expected, abs=0.25 * error)
     assert found["sd"]["interval"] == pytest.approx([1, 1], abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "model", [imperfect.FEW_ROWS, imperfect.LOG_DECAY], ids=["moments", "auto"]
+)
+def test_a_far_spread_from_five_rows_in_a_snapshot_reaches_as_high_as_regression_says(model):
+    """ln sd = m − k t + s²/2 + ½ ln(exp(s²) − 1), and a line's error is independent of s."""
+    rows = imperfect.tubes(np.random.default_rng([31, 9001]), 5, 0, imperfect.TIMES[:5])
+    line, covariance = np.polyfit(rows["time"], np.log(rows["x"]), 1, cov=True)
+    variance = np.var(np.log(rows["x"]) - np.polyval(line, rows["time"]), ddof=2)
+    by_spread = variance * (1 - 1 / np.expm1(-variance)) / np.sqrt(2 * 23)
+    error = np.sqrt(np.array([6, 1]) @ covariance @ [6, 1] + by_spread**2)
+    run = charsens.fit(spec_from(model), rows, store=False)
+    (found,) = charsens.predict(run, [6], statistics=["sd"])["predictions"]
+    reach = np.log(found["interval"][1] / found["estimate"])
+    assert reach == pytest.approx(stats.t.ppf(0.975, 23) * error, rel=0.1)
 
 
 def test_what_the_data_determine_is_predicted_though_no_parameter_is():
