@@ -77,16 +77,17 @@ def ranking(
     names = _names(runs)
     with session(threads):
         stored, searches = zip(*map(stored_fit, runs))
-        problems = _comparable(
-            [_with_data(*each, data) for each in zip(stored, runs, names)], names
-        )
+        set_aside = [_set_aside(run) for run in runs]
+        alike = all(own == set_aside[0] for own in set_aside)
+        read = [_with_data(*each, data, alike) for each in zip(stored, runs, names)]
+        problems = _comparable(read, names)
         choice = "none" if all(own.settings.discrepancy == "none" for own in stored) else "auto"
         problems = [
             replace(own.with_settings(discrepancy=choice), beliefs=fitted.beliefs)
             for own, fitted in zip(problems, stored)
         ]
         # Rows that one model explains are evidence for that model.
-        if all(fit_result(run).summary.debris for run in runs):
+        if all(set_aside):
             problems = list(map(_without_debris, problems, searches))
         models, total, unsettled, test = _contest(
             problems, [search.estimate for search in searches], progress
@@ -108,6 +109,10 @@ def ranking(
             *_doubts(ranked[0], groups if total.groups else None),
         ],
     )
+
+
+def _set_aside(run: Run) -> list[tuple[int, bool, int]]:
+    return [(own.snapshot, own.above, own.rows) for own in fit_result(run).summary.debris or ()]
 
 
 def _without_debris(problem: Problem, search: Search) -> Problem:
@@ -214,8 +219,11 @@ def _comparable(problems: Sequence[Problem], names: Sequence[str]) -> list[Probl
     return [replace(problem, settings=own) for problem, own in zip(problems, settings)]
 
 
-def _with_data(problem: Problem, run: Run, name: str, data: Any) -> Problem:
-    """From its files if they are as they were, or else from the run, if that holds every row."""
+def _with_data(problem: Problem, run: Run, name: str, data: Any, same_debris: bool) -> Problem:
+    """From its files if they are as they were, or else from the run, if that holds every row.
+
+    A run lacks its debris, which does no harm if the others lack the same.
+    """
     result = fit_result(run)
     try:
         read = problem_with(problem.spec, data)
@@ -231,6 +239,7 @@ def _with_data(problem: Problem, run: Run, name: str, data: Any) -> Problem:
     report, snapshots = result.summary.data, result.snapshots
     if (
         result.figure_data
+        and (same_debris or not result.summary.debris)
         and report
         and report.rows_per_snapshot
         and not (

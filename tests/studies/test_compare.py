@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import charsens
+from tests.benchmarks import imperfect
 from tests.benchmarks.decisions import (
     AUTO,
     CONTESTS,
@@ -65,6 +66,17 @@ def test_runs_are_compared_after_their_file_has_gone(cli):
     assert [own["score"] for own in after["ranking"]] == pytest.approx(
         [own["score"] for own in before["ranking"]], 0.01
     )
+
+
+def test_rows_that_only_one_run_set_aside_are_asked_for_again():
+    rows = imperfect.with_debris(np.random.default_rng(0), 300)
+    cleaned, whole = (
+        fitted(imperfect.LOG_DECAY, {"fit.discrepancy": own}, rows) for own in ("auto", "none")
+    )
+    with pytest.raises(charsens.InputError, match="needed again"):
+        charsens.compare(cleaned, whole)
+    assert charsens.compare(cleaned, whole, data=rows)["best"] is None
+    assert charsens.compare(cleaned, cleaned)["best"] is None
 
 
 def test_the_same_values_under_other_conditions_are_refused():
