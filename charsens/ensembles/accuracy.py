@@ -304,7 +304,7 @@ def recover(
     why.
     """
     experiment, derivatives = ensemble.experiment, bool(moments.jacobian.size)
-    if experiment.population.jumps:
+    if experiment.population.jumps or moments.has_empty_snapshot:
         advice = "Check the observables and the features."
         raise diagnosed(ensemble, parameters, batch, resolution, moments, targets, advice)
     # A long step of the noise can throw a state to where the drift blows up.

@@ -68,6 +68,11 @@ class Moments:
         """A way in which paths ended that no tighter tolerance would mend, and where it shows."""
         return self.statistics.first_fault
 
+    @property
+    def has_empty_snapshot(self) -> bool:
+        """Whether all paths were solved, and yet at some time none of them has any weight."""
+        return not (self.effective is None or self.effective.all() or self.diverged.any())
+
     def not_finite(self, targets: Targets) -> Array:
         """Snapshots × features: where a moment that is needed, or its derivative, is not finite."""
         with np.errstate(all="ignore"):

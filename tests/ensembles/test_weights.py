@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import charsens
+from charsens.ensembles import accuracy
 from tests.helpers import codes, differences, solve, spec_from
 
 TIMES = [0.6, 1.5]
@@ -171,6 +172,12 @@ def test_selection_that_no_tilt_can_follow_is_named():
 def test_weights_that_give_no_law_are_an_error(more, cause):
     with pytest.raises(charsens.ComputationError, match=cause):
         identified(DRIFT + more)
+
+
+def test_no_tighter_tolerance_is_tried_where_nobody_is_seen(monkeypatch):
+    monkeypatch.setattr(accuracy, "_tightened", lambda *_: pytest.fail("tightened"))
+    with pytest.raises(charsens.ComputationError, match="is seen at"):
+        identified(DRIFT + 'model.release = "5"')
 
 
 @pytest.mark.parametrize("rate", [0.5, 3])
