@@ -24,6 +24,7 @@ _MOST_POINTS, _FARTHEST = 14, 100  # the second in sizes of the parameter
 _FIRST_STEP, _LONGEST_FIRST_STEP = 0.6, 0.2
 # Steps aim at this rise in the root of the statistic, and one that rises by the second is retaken.
 _RISE, _TOO_STEEP = 0.7, 1.5
+_AT_THE_EDGE = 0.05  # of the way so far: if even this step cannot be solved, the side ends
 _WIDEST = 1e12  # times its guess, beyond which a parameter's error is rounding
 _OVERSHOOT = 1.3  # of the threshold, where a side ends
 _LEAST_GAIN = 0.005  # of half the statistic, that is worth a step; it moves an end by 0.1%
@@ -134,6 +135,8 @@ def _walk(task: Task, start: Search, side: _Side) -> _Walk:
             point = _foreseen(before.parameters, last.parameters, index, value)
             found = best_with_one_held(task, last, point, index, value)
         except ComputationError:
+            if abs(value - values[-1]) < _AT_THE_EDGE * abs(values[-1] - estimate):
+                break
             found = None
         statistic = 2 * side.factor * (found.loss - least) if found else np.inf
         rise = np.sqrt(max(statistic, 0)) - np.sqrt(max(statistics[-1], 0))

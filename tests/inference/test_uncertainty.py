@@ -7,6 +7,7 @@ from scipy import special
 from scipy.special import ndtri
 
 import charsens
+from charsens.inference import profile
 from tests.benchmarks.coverage import (
     DECAY,
     GROWTH,
@@ -17,6 +18,7 @@ from tests.benchmarks.coverage import (
     run_study,
 )
 from tests.helpers import codes, estimates, example, fit_summary, spec_from
+from tests.inference import lines
 
 ROWS = decay_rows(np.random.default_rng(3), sizes=[300] * 5)
 
@@ -203,8 +205,8 @@ def test_an_interval_is_lengthened_where_the_moments_flatten():
     )
     run = charsens.fit(spec, {"time": np.ones(200), "x": 1.3 * ndtri((np.arange(200) + 0.5) / 200)})
     entry = run.summary()["parameters"]["s"]
-    profile = charsens.identify(run, profile=True)["profiles"]["s"]
-    assert entry["interval"][0] == pytest.approx(profile["interval"][0], abs=0.01)
+    drawn = charsens.identify(run, profile=True)["profiles"]["s"]
+    assert entry["interval"][0] == pytest.approx(drawn["interval"][0], abs=0.01)
     assert entry["interval"][0] < entry["estimate"] - 2.2 * entry["se"]
 
 
@@ -237,6 +239,19 @@ def test_profiles_match_the_sandwich_where_the_loss_is_quadratic():
             profiles[name]["interval"], entry["interval"], atol=0.1 * entry["se"]
         )
     assert Path(run.folder, "profiles.png") in charsens.plot(run.folder)
+
+
+def test_a_profile_ends_near_where_the_model_does_without_a_hunt_for_that_edge(monkeypatch):
+    changes = {"model.equations.x": "b + 1e-6*sqrt(2 - c)", "parameters.c": {"start": 1}}
+    run, beyond, refit = lines.fit(changes), [], profile.best_with_one_held
+
+    def watched(task, last, point, index, value):
+        beyond.append(index == 2 and value > 2)
+        return refit(task, last, point, index, value)
+
+    monkeypatch.setattr(profile, "best_with_one_held", watched)
+    assert charsens.identify(run, profile=True)["profiles"]["c"]["interval"] == [None, None]
+    assert 0 < sum(beyond) <= 12
 
 
 def test_profiles_of_a_stochastic_fit_match_the_sandwich_too():
