@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import on_own_scales, resolution_for, sound_moments
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.closed_form import closed_form
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.feature_scales import on_own_scales
+from charsens.ensembles.recovery import sound_moments
 from charsens.models.experiment import Experiment
 from charsens.results.targets import Targets, blank_targets
 from charsens.results.trace import Resolution

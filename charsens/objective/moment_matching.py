@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import precision_of, resolution_for, sound_moments
+from charsens.ensembles.accuracy import precision_of, resolution_for
 from charsens.ensembles.batch import Batch, Stream, first_resolution
 from charsens.ensembles.budget import JACOBIAN_FOR_INTERVALS
 from charsens.ensembles.chaos import roughness
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble, Moments
+from charsens.ensembles.recovery import sound_moments
 from charsens.ensembles.reference import replicate, without_effect
 from charsens.ensembles.step_error import allowed_error
 from charsens.objective.error_model import ErrorModel

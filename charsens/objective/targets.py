@@ -6,12 +6,14 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.data.dataset import as_snapshots
-from charsens.ensembles.accuracy import on_own_scales, resolution_for, sound_moments
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.budget import JACOBIAN_FOR_RANK
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.feature_scales import on_own_scales
 from charsens.ensembles.noise_steps import with_close_paths
+from charsens.ensembles.recovery import sound_moments
 from charsens.ensembles.reference import reference_moments
 from charsens.ensembles.step_error import reference_resolution
 from charsens.errors import ComputationError, InputError

@@ -16,9 +16,10 @@ from charsens.decisions.parameter_units import units_of
 from charsens.decisions.replication import Replication
 from charsens.diagnostics import identifiability
 from charsens.diagnostics.linearisation import Linearisation, linearise, tail_warnings
-from charsens.ensembles.accuracy import on_own_scales, resolution_for
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.ensemble import Ensemble
+from charsens.ensembles.feature_scales import on_own_scales
 from charsens.errors import InputError, listed, quoted, suggest
 from charsens.objective.measurements import scatter
 from charsens.objective.problem import Problem, assemble

@@ -10,8 +10,9 @@ from charsens.diagnostics.error_check import check_solver_error
 from charsens.diagnostics.exact_likelihood import log_likelihood
 from charsens.diagnostics.linearisation import describe_spectrum, linearise, tail_warnings
 from charsens.diagnostics.model_checks import model_warnings
-from charsens.ensembles.accuracy import on_own_scales, resolution_for
+from charsens.ensembles.accuracy import resolution_for
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.feature_scales import on_own_scales
 from charsens.errors import InputError
 from charsens.inference.bootstrap import refit_task
 from charsens.inference.profile import profile_each

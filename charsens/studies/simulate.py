@@ -11,11 +11,11 @@ from charsens import limits
 from charsens.arrays import Array
 from charsens.diagnostics.error_check import check_solver_error
 from charsens.diagnostics.model_checks import model_warnings
-from charsens.ensembles.accuracy import on_own_scales
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.ensembles.ensemble import Ensemble
 from charsens.ensembles.failures import diagnosed
+from charsens.ensembles.feature_scales import on_own_scales
 from charsens.errors import InputError, suggest
 from charsens.expressions.references import TIME_NAME
 from charsens.features.feature_set import SIZE

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import charsens
-from charsens.ensembles import accuracy
+from charsens.ensembles import recovery
 from tests.helpers import codes, differences, solve, spec_from
 
 TIMES = [0.6, 1.5]
@@ -175,7 +175,7 @@ def test_weights_that_give_no_law_are_an_error(more, cause):
 
 
 def test_no_tighter_tolerance_is_tried_where_nobody_is_seen(monkeypatch):
-    monkeypatch.setattr(accuracy, "_tightened", lambda *_: pytest.fail("tightened"))
+    monkeypatch.setattr(recovery, "tightened", lambda *_: pytest.fail("tightened"))
     with pytest.raises(charsens.ComputationError, match="is seen at"):
         identified(DRIFT + 'model.release = "5"')
 

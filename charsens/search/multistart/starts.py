@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import sound_moments
 from charsens.ensembles.batch import Batch
+from charsens.ensembles.recovery import sound_moments
 from charsens.errors import ComputationError
 from charsens.objective.problem import Problem
 from charsens.results.fit import FailedStart

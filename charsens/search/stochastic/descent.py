@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from charsens.arrays import Array
-from charsens.ensembles.accuracy import precision_of, recover, resolution_for
+from charsens.ensembles.accuracy import precision_of, resolution_for
 from charsens.ensembles.estimators import estimator_code
+from charsens.ensembles.recovery import recover
 from charsens.errors import DivergenceError
 from charsens.results.trace import Resolution
 from charsens.search.state import Search, StochasticState, Task
