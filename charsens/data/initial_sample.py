@@ -9,10 +9,8 @@ import numpy as np
 from charsens.arrays import Array
 from charsens.data import suspicions
 from charsens.data.cytometry import describe_channels
+from charsens.data.parts import UNLIMITED
 from charsens.data.reading import read_rows
-from charsens.data.snapshots import (
-    UNLIMITED,
-)
 from charsens.errors import InputError
 from charsens.results.data import FileReport
 from charsens.spec.schema import Source

@@ -8,7 +8,7 @@ from charsens.arrays import Array
 from charsens.data.dataset import Dataset
 from charsens.data.labels import Conditions
 from charsens.data.reading import read_rows
-from charsens.data.snapshots import sort_rows
+from charsens.data.sorting import sort_rows
 from charsens.errors import InputError
 from charsens.results.data import DataReport
 from charsens.spec.schema import Data

@@ -9,7 +9,8 @@ import numpy as np
 
 from charsens.arrays import Array
 from charsens.data.lines import written_columns
-from charsens.data.snapshots import Lines, sort_rows
+from charsens.data.snapshots import Lines
+from charsens.data.sorting import sort_rows
 from charsens.ensembles.batch import Batch, Stream
 from charsens.ensembles.choice import ensemble_for
 from charsens.errors import ComputationError, InputError, listed
