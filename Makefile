@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SYNTHETIC := linear gompertz bistable drag neural_scalar neural_latent neural_cdf starter epidemic drug gene_expression langevin bursts
 FITS := $(SYNTHETIC:%=runs/fit-all/%/done)
 
-.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions overview efficiency solver-study bench-starts bench bench-quick bench-flows bench-transport bench-posterior bench-counts bench-scaling bench-release
+.PHONY: demo setup test test-slow lint wheel-check floors-check windows-check aarch64-check fuzz fit-all paper paper-quick coverage calibration combinations decisions public-data overview efficiency solver-study bench-starts bench bench-quick bench-flows bench-transport bench-posterior bench-counts bench-scaling bench-release
 
 demo: setup
 	$(BIN)/charsens fit problems/gompertz.toml
@@ -71,6 +71,9 @@ combinations: setup
 
 decisions: setup
 	$(BIN)/python -m tests.benchmarks.decisions
+
+public-data: setup
+	$(BIN)/python -m tests.benchmarks.public_data
 
 overview: setup
 	$(BIN)/python -m tests.benchmarks.overview
