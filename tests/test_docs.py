@@ -1,6 +1,7 @@
 """The docs' commands run, and the docs say what the code does."""
 
 import ast
+import inspect
 import re
 import shlex
 import shutil
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 from pydantic import BaseModel
 
+import charsens
 from charsens.results.warnings import Code
 from charsens.spec import schema
 from charsens.spec.compatibility import as_markdown
@@ -79,6 +81,15 @@ def test_the_python_example_runs(capsys):
     exec(*blocks("docs/python.md", "python"), {})
     low, high = ast.literal_eval(capsys.readouterr().out)
     assert 9.5 < low < high < 10.5
+
+
+def test_the_python_page_names_each_functions_own_arguments():
+    documented = dict(re.findall(r"^\| `(\w+)\((.*?)\)` \|", page("docs/python.md"), re.MULTILINE))
+    functions = {name for name in charsens.__all__ if inspect.isfunction(getattr(charsens, name))}
+    assert set(documented) == functions
+    for name, arguments in documented.items():
+        names = re.findall(r"(?:^|, )\*?([a-z_]+)", arguments)
+        assert names == [*inspect.signature(getattr(charsens, name)).parameters][: len(names)], name
 
 
 def test_every_key_and_warning_is_documented():
