@@ -13,7 +13,9 @@ EXAMPLES = ("tumour", "internalisation", "cd8", "ngf", "aerosol", "signalling6",
 FAMILIES = ("auto", "moments", "cdf")
 ONE_KIND = {
     "random.responder": 1,
-    **{"parameters.w": 0.5, "parameters.T_low": 0.01, "parameters.T_low_spread": 0.5},
+    "parameters.w": 0.5,
+    "parameters.T_low": 0.01,
+    "parameters.T_low_spread": 0.5,
     "parameters.T_high_spread.max": 3,
 }
 STL1 = {
