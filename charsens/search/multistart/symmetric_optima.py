@@ -16,7 +16,8 @@ from charsens.search.multistart.coarse_objective import CoarseObjective
 from charsens.search.multistart.signs import sign_patterns
 
 # The factor between the optimum and a corner, and that for a model whose work grows with its
-# rates, as its counts or its events do.
+# rates, as its counts or its events do. Only an optimum that explains the data gets the second,
+# since beside any other the far corners may find a better one.
 _FAR, _FAR_IF_COSTLY = 10, 3
 _FEW = 4  # with fewer parameters than this, every pair is exchanged
 # Aliases are looked for within this factor, at so many points, on so many particles.
@@ -29,7 +30,7 @@ _MOST_IMAGES, _MIRRORED = 3, 10
 
 def symmetric_starts(goal: CoarseObjective, best: Candidate) -> list[Start]:
     assert best.point is not None
-    far = [*_corners(goal, best.point), *_swaps(best.point)]
+    far = [*_corners(goal, best.point, _reach(goal, best)), *_swaps(best.point)]
     near = [*_dips(goal, best.point), *_mirror_images(goal, best.point)]
     return [Start(point, "whole") for point in far] + [Start(point, "near") for point in near]
 
@@ -45,7 +46,13 @@ def _mirror_images(goal: CoarseObjective, point: Array) -> list[Array]:
     return list(islice(apart, _MOST_IMAGES))
 
 
-def _corners(goal: CoarseObjective, point: Array) -> Array:
+def _reach(goal: CoarseObjective, best: Candidate) -> float:
+    experiment = goal.ensemble.experiment
+    costly = experiment.lists_states or experiment.population.events
+    return _FAR_IF_COSTLY if costly and best.explains else _FAR
+
+
+def _corners(goal: CoarseObjective, point: Array, reach: float) -> Array:
     """Symmetric optima mostly have two rates in the other order.
 
     In the rows of a Hadamard matrix, few as they are, most pairs part both ways.
@@ -54,9 +61,7 @@ def _corners(goal: CoarseObjective, point: Array) -> Array:
     corners = (1 + hadamard(4 if len(point) < _FEW else 8)[:, 1:]) / 2
     corners = corners[:, columns % corners.shape[1]]
     corners = np.unique(np.where(columns // 7 % 2, 1 - corners, corners), axis=0)
-    experiment = goal.ensemble.experiment
-    costly = experiment.lists_states or experiment.population.events
-    return goal.coordinates.around(point, corners, _FAR_IF_COSTLY if costly else _FAR)
+    return goal.coordinates.around(point, corners, reach)
 
 
 def _swaps(point: Array) -> list[Array]:
