@@ -32,7 +32,7 @@ from charsens.results.trace import Multistart, Resample, StartOutcome
 from charsens.results.views import as_record, from_view
 from charsens.results.warnings import Code, traced
 from charsens.search.multistart import starts
-from charsens.search.multistart.alternative_optima import several_optima
+from charsens.search.multistart.alternative_optima import several_optima, with_spent_budget
 from charsens.search.state import GaussNewtonState, Search, StochasticState
 
 
@@ -144,7 +144,7 @@ def summarise(
     summary = replace(
         summary,
         status="not-converged" if unsettled else summary.status,
-        warnings=summary.warnings + findings.warnings,
+        warnings=summary.warnings + with_spent_budget(findings.warnings, report),
         loss=findings.loss,
         correlation=findings.correlation,
         fit_test=findings.fit_test,

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import charsens
 from charsens.objective.reading import build_problem
 from charsens.objective.targets import first_targets
+from charsens.search.multistart import stopping
 from charsens.search.multistart.coarse_objective import coarse_objective
 from charsens.search.multistart.coordinates import Coordinates
 from charsens.search.multistart.descents import horizons
@@ -72,6 +73,15 @@ def test_a_wrong_model_gets_its_best_optimum_and_the_search_ends():
     found = fitted(circle(12, 0.5), circle_rows(drift=0.02))
     assert estimates(found)[0] == pytest.approx(2.5, abs=0.05) and "poor-fit" in codes(found)
     assert found["search"]["stopped"] == "recurring" and found["search"]["starts"] < 60
+    assert "budget" not in str(found["warnings"])
+
+
+def test_a_poor_fit_says_if_the_search_had_to_stop_early(monkeypatch):
+    monkeypatch.setattr(stopping, "is_spent", lambda candidates, *_: len(candidates) > 2)
+    found = fitted(circle(12, 0.5), circle_rows(drift=0.02))
+    (poor,) = (own for own in found["warnings"] if own["code"] == "poor-fit")
+    assert "used up its budget after 3 starts" in poor["message"]
+    assert poor["message"].endswith(poor["remedy"]) and "fit.starts" in poor["remedy"]
 
 
 def test_bounded_features_are_guided_from_afar():

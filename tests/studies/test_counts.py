@@ -212,5 +212,7 @@ def test_two_stages_of_which_one_is_hidden_can_change_places():
 @pytest.mark.slow
 def test_yeast_counts_are_fitted_better_than_by_their_toolbox(shared):
     summary = fit_summary(example("stl1", data=shared / "data" / "stl1" / "cells.csv"))
-    assert summary["log_likelihood"] > -24400  # the optima that the start leads to lie below -24,740
+    assert (
+        summary["log_likelihood"] > -24400
+    )  # the optima that the start leads to lie below -24,740
     assert "poor-fit" in codes(summary)

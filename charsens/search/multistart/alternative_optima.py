@@ -15,7 +15,7 @@ from charsens.objective.sampling_errors import row_errors, sampling_errors, stat
 from charsens.objective.targets import model_sample, reweighted_targets
 from charsens.results.block_low_rank import BlockLowRank
 from charsens.results.targets import Targets
-from charsens.results.trace import Candidate, Multistart, Optimum
+from charsens.results.trace import Candidate, Multistart, Optimum, SearchReport
 from charsens.results.warnings import Code, Notice, notice
 from charsens.search.multistart.candidates import (
     JUDGING_PARTICLES,
@@ -270,3 +270,23 @@ def several_optima(optima: list[Optimum]) -> list[Notice]:
     )
     remedy = "Rule the others out with bounds or a prior, or measure something else."
     return [notice(Code.SEVERAL_OPTIMA, cause, remedy)]
+
+
+def with_spent_budget(warnings: list[Notice], report: SearchReport | None) -> list[Notice]:
+    """A poor fit may be the search's fault and not the model's, if that had to stop early."""
+    if not (report and report.stopped == "budget"):
+        return warnings
+    doubt = (
+        f"The search used up its budget after {report.starts} starts, so a better optimum may lie "
+        "elsewhere."
+    )
+    return [
+        notice(
+            own.code,
+            own.message.removesuffix(own.remedy) + doubt,
+            f"{own.remedy} More fit.starts would look further.",
+        )
+        if own.code is Code.POOR_FIT
+        else own
+        for own in warnings
+    ]
