@@ -159,6 +159,7 @@ def test_every_combination_reads_the_same_or_is_refused_by_name():
     assert counts["same"] > 480
 
 
+@pytest.mark.slow
 def test_mutated_files_give_data_or_an_input_error():
     for kind in fuzz.SEEDS:
         counts = Counter(fuzz.trial(kind, seed) for seed in range(300))

@@ -111,6 +111,7 @@ def test_weights_undo_a_biased_sample_and_widen_its_errors():
 
 
 @pytest.mark.parametrize("family", ["moments", "auto"])
+@pytest.mark.slow
 def test_heavy_rows_do_not_set_their_own_weights(family):
     """These rows lack a heavy one in the tail, so their own scatter is too small."""
     rows = cells(2000, seed=100).eval("x = x + 0.64").eval("w = exp(-x)")

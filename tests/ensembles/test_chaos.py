@@ -22,6 +22,7 @@ def at_truth(text, changes):
     return ensemble, point, targets, resolution_for(ensemble, point, 0, targets, 1e3)
 
 
+@pytest.mark.slow
 def test_the_jacobian_of_a_chaotic_flow_matches_differences_of_many_independent_paths():
     ensemble, point, targets, resolution = at_truth(
         lorenz.SPEC, {"data.times": [0.3, 10], "features.expressions": ["z"]}

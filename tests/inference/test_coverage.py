@@ -30,9 +30,8 @@ def holds(study, count):
     return given.min() >= 0.6 and np.mean(list(coverage.values()) / given) >= 0.8
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "chaos")) for name in STUDIES]
-)
+@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_intervals_cover(name):
     assert holds(*STUDIES[name])
 

@@ -130,6 +130,7 @@ def test_a_noise_level_that_shows_only_in_a_thin_tail_is_not_given_a_narrow_inte
         assert 0.03 < entry["se"] < 0.1
 
 
+@pytest.mark.slow
 def test_rows_at_their_own_times():
     summary = fitted(spec_from(SPARSE, AUTO), sparse_rows(np.random.default_rng(0)))
     assert (np.abs(estimates(summary) - [-0.5, 0.4, 0.3]) < 3 * errors(summary)).all() and codes(

@@ -98,6 +98,7 @@ def layout_faults(figure):
     return faults + ["empty"] * any(not axes.has_data() for axes in figure.axes)
 
 
+@pytest.mark.slow
 def test_awkward_data_give_clean_figures():
     drawn = {}
     for name, figure in figures(dose_run().result):

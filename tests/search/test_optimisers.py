@@ -141,6 +141,7 @@ def test_repeated_steps_reach_scipys_bounded_optimum(seed):
     np.testing.assert_allclose(x, lsq_linear(jacobian, target, (-0.5, 0.5), "bvls").x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_papers_algorithm_recovers_gompertz():
     summary = fit_summary(example("gompertz"))
     assert np.linalg.norm(estimates(summary) - [1, 0.8]) < 0.01

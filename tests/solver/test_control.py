@@ -155,10 +155,12 @@ def test_one_that_stays_down_there_is_not():
 # In 83 a fast state at rest drives another, whose sensitivity is then nothing but rounding.
 # In 577 the Jacobian is wrong if tangents get a looser floor than states.
 @pytest.mark.parametrize("seed", [0, 1, 2, 83, 577])
+@pytest.mark.slow
 def test_random_models_match_scipy(seed):
     assert random_models.outcome(seed) == "right"
 
 
+@pytest.mark.slow
 def test_the_study_of_random_models_sees_a_small_error(tmp_path):
     drawn = random_models.draw_model(0)
     found = charsens.identify(random_models.as_spec(drawn, tmp_path, {}))

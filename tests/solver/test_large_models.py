@@ -74,6 +74,7 @@ def test_the_loop_gives_the_written_out_jacobian(variant, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [0, 16])
+@pytest.mark.slow
 def test_the_looped_stiff_step_matches_scipy_on_random_models(seed, monkeypatch):
     monkeypatch.setattr(forward, "is_worth_a_loop", lambda population: True)
     assert random_models.outcome(seed, {"method": "stiff"}) == "right"

@@ -54,6 +54,7 @@ def test_a_noisy_path_that_touches_a_level_between_two_steps_fires_its_event():
     np.testing.assert_allclose(shares, passed(np.array([1, 3])), atol=0.012)
 
 
+@pytest.mark.slow
 def test_the_jacobian_sees_a_noisy_event_move():
     found = charsens.identify(spec_from(FIRST_PASSAGE, {"data.times": [1, 3]}))
     slopes = (passed(np.array([1, 3]), 0.501) - passed(np.array([1, 3]), 0.499)) / 0.002
@@ -70,6 +71,7 @@ u = 2
 """
 
 
+@pytest.mark.slow
 def test_noisy_individuals_rest_in_their_stationary_law():
     spec = spec_from(
         RELAXING,

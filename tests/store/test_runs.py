@@ -98,6 +98,7 @@ def test_a_fit_killed_again_and_again_ends_with_the_same_bits():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_running_fit_can_be_read_but_not_written_and_a_signal_saves_it(cli, number):
     with started(*ENDLESS) as process:
         try:
@@ -136,6 +137,7 @@ def interrupted_at_every_stage(begin):
         {"method": "shampoo", "iterations": 4, "starts": 2},
     ],
 )
+@pytest.mark.slow
 def test_every_method_resumes_from_every_state(measured, fit, monkeypatch):
     from charsens.search import optimisers
 

@@ -60,6 +60,7 @@ def test_profiles_are_those_of_the_likelihood_ratio(run, rows):
         assert 2 * (most - held) == pytest.approx(3.84, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_predictions_are_the_likelihoods(run):
     fitted, drawn = run.summary()["parameters"], charsens.sample(run, ess=300)["parameters"]
     for name, own in fitted.items():

@@ -19,6 +19,7 @@ NEURAL = {
 }
 
 
+@pytest.mark.slow
 def test_a_rough_start_finds_drift_and_noise_and_a_resumed_fit_agrees():
     rows = noisy_rows(np.random.default_rng(0))
     changes = {"parameters.k.start": 8.0, "parameters.s.start": 0.07}

@@ -176,6 +176,7 @@ def day_rows():
     return pd.DataFrame(rows, columns=["time", "day", "y"])
 
 
+@pytest.mark.slow
 def test_a_gain_for_each_day_from_the_fit_to_its_predictions(cli):
     day_rows().to_csv("rows.csv", index=False)
     Path("spec.toml").write_text(GAINS + 'data.file = "rows.csv"')

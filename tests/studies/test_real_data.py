@@ -50,6 +50,7 @@ def test_signalling6(shared):
     assert codes(summary) == []
 
 
+@pytest.mark.slow
 def test_signalling6_paths_match_radau(shared):
     problem = build_problem(example("signalling6", data=shared / "data/signalling6"))
     k, times = problem.parameters.truth, problem.experiment.times

@@ -21,12 +21,14 @@ SIZES = [16, 64, 256, 1024]
         ("starter", {}),
     ],
 )
+@pytest.mark.slow
 def test_sound_estimators_pass(name, changes):
     summary = charsens.validate(example(name, changes), SIZES, store=False).summary()
     assert summary["passed"]
     assert summary["jacobian_slope"] == pytest.approx(-0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_sobol_points_are_crossed_between_two_scrambles():
     summary = charsens.validate(
         example("gompertz", {"fit.sampling": "sobol"}), SIZES, store=False
@@ -41,6 +43,7 @@ def test_the_naive_estimator_fails(cli):
     assert outcome.json["max_bias_z"] > 8
 
 
+@pytest.mark.slow
 def test_the_noise_grows_with_the_horizon(cli):
     outcome = cli(
         "validate",

@@ -61,6 +61,7 @@ def cluster(tmp_path_factory):
         yield address, workers, folder
 
 
+@pytest.mark.slow
 def test_jobs_wait_on_an_empty_cluster_and_a_late_worker_is_checked(tmp_path):
     from distributed import Client
 
@@ -155,6 +156,7 @@ def test_validation_trials_match_the_local_ones(cluster):
     assert remote == local
 
 
+@pytest.mark.slow
 def test_noise_kinds_and_labels_give_the_same_bits_on_a_cluster(cluster):
     snapshots = [{"time": 1, "conditions": {"day": day}} for day in "ab"]
     changes = {"model.noise.x": "0.2*x", "parameters.s.by": "day", "data.snapshots": snapshots}
