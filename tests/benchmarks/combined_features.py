@@ -489,16 +489,24 @@ def flow(case):
 
 @feature("hold_out")
 def score(case):
-    """The forecast of a snapshot that was held out is within its noise."""
+    """The forecast of a snapshot that was held out is within its noise and the fit's own error."""
 
     def held_out(columns):
         case.fit["fit.hold_out"] = [case.times[len(case.times) // 2]]
         return columns
 
+    def is_near(run, score):
+        """The snapshot that was held out may be the one that said most about a parameter."""
+        beyond_noise = score["w1"] - 3 * score["w1_floor"]
+        if beyond_noise < 0 or run.summary()["kind"] == "flow":
+            return beyond_noise < 0
+        means = charsens.predict(run, [score["time"]], statistics=["mean"])["predictions"]
+        return beyond_noise < MOST_ERRORS * max(own["se"] or 0 for own in means)
+
     def holds(run, rows):
         scores = [own for own in charsens.score(run)["snapshots"] if own["held_out"]]
         floors = [own for own in scores if own["w1_floor"] and own["rows"] > 20]
-        return scores and all(own["w1"] < 3 * own["w1_floor"] for own in floors)
+        return scores and all(is_near(run, own) for own in floors)
 
     case.flaws.append(held_out)
     case.sequels.append(holds)
