@@ -184,6 +184,18 @@ def test_a_curves_error_is_not_hidden_by_the_ensembles_noise():
     assert abs(estimates(summary)[0] - 0.2) < 3 * errors(summary)[0] < 0.02
 
 
+def test_a_miss_that_the_parameters_all_but_absorb_is_not_taken_for_none():
+    """Eight curves of 400 rows each, and seven levels to fit."""
+    generator, grid, parts = np.random.default_rng(0), np.linspace(-4, 7, 60), []
+    for day, time in [*((day, 1.0) for day in "abcdefg"), ("a", 2.0)]:
+        rows = generator.normal(time, 0.8, 400)
+        curve = stats.norm.pdf(grid, rows.mean(), rows.std())
+        parts.append(pd.DataFrame({"day": day, "time": time, "x": grid, "f": curve}))
+    keys = {"parameters.m.by": "day", "parameters.v": 1, "parameters.s": 0.8, "data.density": "f"}
+    summary = fit_summary(spec_from(DRIFT, keys), pd.concat(parts))
+    np.testing.assert_allclose(np.log(errors(summary)[1:]), np.log(0.8 / 20), atol=np.log(2))
+
+
 @pytest.mark.parametrize(
     ("counts", "biased"), [([40, 20, 0], True), ([3, 2, 1] * 9, True), ([40, 20, 9], False)]
 )

@@ -233,22 +233,22 @@ class MixedModel:
         found = estimated(
             self.components, self.tubes, self.space.used, series, self.misses, self.slopes, known
         )
-        locations = self.space.location.any(axis=1).sum()
-        if not self.components or locations > len(self.problem.parameters.named):
-            return found
-        return replace(found, values=self._with_unseen_locations(found.values))
+        return self._with_unseen_locations(found) if self.components else found
 
-    def _with_unseen_locations(self, values: Array) -> Array:
-        """With no more locations than parameters, any miss in those is absorbed. It is taken to be
-        as large as the model's largest in a spread or a shape.
+    def _with_unseen_locations(self, found: Variances) -> Variances:
+        """The parameters can absorb nearly any miss in the locations if those are no more than
+        they, and at times if they are a few more. That miss is then taken to be as large as the
+        model's largest in a spread or a shape.
         """
         of_model = np.array(
             [own.source in (Source.MODEL, Source.MISSES) for own in self.components]
         )
         aspects = np.array([own.aspect.value for own in self.components])
-        seen = values[of_model & np.isin(aspects, [Aspect.SPREAD.value, Aspect.SHAPE.value])]
-        unseen = of_model & (aspects == Aspect.LOCATION.value)
-        return np.where(unseen, np.maximum(values, seen.max(initial=self.shape_variance)), values)
+        seen = found.values[of_model & np.isin(aspects, [Aspect.SPREAD.value, Aspect.SHAPE.value])]
+        few = self.space.location.any(axis=1).sum() <= len(self.problem.parameters.named)
+        unseen = of_model & (aspects == Aspect.LOCATION.value) & (few | found.absorbed)
+        least = np.where(unseen, seen.max(initial=self.shape_variance), 0)
+        return replace(found, values=np.maximum(found.values, least))
 
     @cached_property
     def pooling(self) -> Pooling:

@@ -48,6 +48,7 @@ class Variances:
     values: Array
     information: Array  # 0 for a component that is not in the model
     likelihood: "_Likelihood"  # at the values
+    absorbed: Array  # whether X leaves too little of a component for it to be estimated
 
     def _inverse(self, free: Array) -> Array:
         found, (units, scaled) = (
@@ -168,7 +169,7 @@ def estimate(y: Array, design: Array, known: Array, effects: Sequence[Effects]) 
         information[np.ix_(kept, kept)] = here.score_and_information(
             [effects[j].columns for j in kept]
         )[1]
-    return Variances(values, information, here)
+    return Variances(values, information, here, ~np.isin(np.arange(len(effects)), seen))
 
 
 def _is_hidden(here: _Likelihood, effects: Effects, value: float) -> bool:
