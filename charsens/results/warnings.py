@@ -61,6 +61,13 @@ def notice(code: Code, cause: str, remedy: str, parameters: Sequence[str] | None
     return Notice(code, f"{cause} {remedy}", remedy, list(parameters) if parameters else None)
 
 
+def extended(warning: Notice, cause: str, remedy: str = "") -> Notice:
+    """With one more sentence on its cause, and any on its remedy."""
+    causes = warning.message.removesuffix(warning.remedy) + cause
+    remedies = f"{warning.remedy} {remedy}" if remedy else warning.remedy
+    return notice(warning.code, causes, remedies, warning.parameters)
+
+
 # What can be at the root of a warning, the likeliest first.
 _ROOTS = {
     Code.NOT_CONVERGED: "the search having stopped short",
@@ -98,10 +105,6 @@ def traced(warnings: list[Notice]) -> list[Notice]:
     found = []
     for own in warnings:
         if root := root_of(own.code, warnings):
-            cause = (
-                f"{own.message.removesuffix(own.remedy)}That may come from {_ROOTS[root]} "
-                f"(`{root}`)."
-            )
-            own = notice(own.code, cause, own.remedy, own.parameters)
+            own = extended(own, f"That may come from {_ROOTS[root]} (`{root}`).")
         found.append(own)
     return found

@@ -16,7 +16,7 @@ from charsens.objective.targets import model_sample, reweighted_targets
 from charsens.results.block_low_rank import BlockLowRank
 from charsens.results.targets import Targets
 from charsens.results.trace import Candidate, Multistart, Optimum, SearchReport
-from charsens.results.warnings import Code, Notice, notice
+from charsens.results.warnings import Code, Notice, extended, notice
 from charsens.search.multistart.candidates import (
     JUDGING_PARTICLES,
     best_of,
@@ -280,13 +280,5 @@ def with_spent_budget(warnings: list[Notice], report: SearchReport | None) -> li
         f"The search used up its budget after {report.starts} starts, so a better optimum may lie "
         "elsewhere."
     )
-    return [
-        notice(
-            own.code,
-            own.message.removesuffix(own.remedy) + doubt,
-            f"{own.remedy} More fit.starts would look further.",
-        )
-        if own.code is Code.POOR_FIT
-        else own
-        for own in warnings
-    ]
+    remedy = "More fit.starts would look further."
+    return [extended(own, doubt, remedy) if own.code is Code.POOR_FIT else own for own in warnings]
