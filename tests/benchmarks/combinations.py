@@ -1,7 +1,8 @@
 """`make combinations`: fits of random combinations of the features, each on rows that its own model
 draws.
 
-A fit must recover its truth, or be refused with the names of what does not combine.
+A fit must recover its truth, or be refused with the names of what does not combine. A warning
+excuses a miss only if it says that the numbers are unsound, or if the fit left the truth open.
 """
 
 import argparse
@@ -24,6 +25,9 @@ _BY_A_FLOW = re.compile(
     r'(cannot be combined with|has conditions, which) (fit.loss|builtin = "flow")'
     "|run is a flow|a flow needs measured rows"
 )
+
+# Any other warning leaves the intervals and limits standing.
+_UNSOUND = {"not-converged", "several-optima", "degenerate-weights", "step-too-coarse"}
 
 
 class Outcome(NamedTuple):
@@ -72,6 +76,29 @@ def _is_near(entry, synthetic):
     return abs(entry["estimate"] - entry["truth"]) < most
 
 
+def _is_left_open(entry):
+    """Whether the truth is within `MOST_ERRORS` of a range that is lopsided, open or withheld."""
+    ends = entry.get("interval") or entry.get("limits") or [None, None]
+    end = ends[int(entry["truth"] > entry["estimate"])]
+    miss = abs(entry["truth"] - entry["estimate"])
+    return end is None or miss < MOST_ERRORS / 1.96 * abs(end - entry["estimate"])
+
+
+def judged(summary, synthetic=False, failed_sequels=()):
+    """The verdict on a fit, and what it missed."""
+    entries, warned = summary["parameters"] | (summary.get("derived") or {}), codes(summary)
+    off = {
+        name: entry
+        for name, entry in entries.items()
+        if entry["truth"] is not None and not _is_near(entry, synthetic)
+    }
+    if not off and not failed_sequels:
+        return "recovered", ""
+    left_open = off and not synthetic and all(map(_is_left_open, off.values()))
+    excused = _UNSOUND.intersection(warned) or (warned and left_open)
+    return "warned" if excused else "wrong", f"{[*off, *failed_sequels]}: {warned}"
+
+
 def trial(seed, tamper=None, chosen=None):
     """`tamper` may change the rows, to show that a wrong fit is seen."""
     drawn, generator = chosen_for(seed)
@@ -89,14 +116,8 @@ def trial(seed, tamper=None, chosen=None):
         return Outcome("refused" if both else "wrong", chosen, str(error))
     except charsens.ComputationError as error:
         return Outcome("failed", chosen, str(error))
-    off = [
-        name
-        for name, entry in (summary["parameters"] | (summary.get("derived") or {})).items()
-        if entry["truth"] is not None and not _is_near(entry, "synthetic" in chosen)
-    ] + [own.__qualname__ for own in failed]
-    if not off:
-        return Outcome("recovered", chosen)
-    return Outcome("warned" if codes(summary) else "wrong", chosen, f"{off}: {codes(summary)}")
+    verdict, detail = judged(summary, "synthetic" in chosen, [own.__qualname__ for own in failed])
+    return Outcome(verdict, chosen, detail)
 
 
 def _timed(seed):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.benchmarks.combinations import FEATURES, chosen_for, trial
+from tests.benchmarks.combinations import FEATURES, chosen_for, judged, trial
 
 QUICK = [10, 12, 17, 39, 45]
 # The first of these ends with warnings, as Algorithm 1 needs more iterations. The others take long.
@@ -22,4 +22,21 @@ def test_the_seeds_reach_every_feature():
 
 def test_a_wrong_fit_would_be_seen():
     outcome = trial(0, lambda rows: rows | {"time": 1.3 * rows["time"]}, ["prior"])
-    assert outcome.verdict in ("wrong", "warned")
+    assert outcome.verdict == "wrong"
+
+
+@pytest.mark.parametrize(
+    ("stated", "warning", "verdict"),
+    [
+        ({"se": 0.5, "interval": [1, 3]}, None, "recovered"),
+        ({"se": 0.01, "interval": [1.98, 2.02]}, "no-standard-errors", "wrong"),
+        ({"se": 0.01, "interval": [1.98, 2.02]}, "not-converged", "warned"),
+        ({"limits": [None, 2.1]}, "poorly-determined", "warned"),
+        ({"limits": [1.9, None]}, "poorly-determined", "wrong"),
+        ({"limits": [None, None]}, None, "wrong"),
+    ],
+)
+def test_a_warning_excuses_only_the_miss_that_it_covers(stated, warning, verdict):
+    summary = {"parameters": {"k": {"estimate": 2, "truth": 1, **stated}}}
+    summary["warnings"] = [{"code": warning}] if warning else []
+    assert judged(summary)[0] == verdict
