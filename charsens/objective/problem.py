@@ -51,7 +51,8 @@ from charsens.spec.parameters import (
     check_spreads,
     is_spread,
 )
-from charsens.spec.population import build_population, known_parameters
+from charsens.spec.population import build_population
+from charsens.spec.scope import known_parameters
 from charsens.spec.settings import Settings, build_settings, resolved_table
 
 _MODEL_TABLES = ("model", "parameters", "random", "initial", "observables", "doses")

@@ -36,7 +36,7 @@ from charsens.spec.labels import (
     labels_of,
 )
 from charsens.spec.loading import Spec, from_tables, load, named_errors
-from charsens.spec.population import state_names
+from charsens.spec.scope import state_names
 
 _LEAST_TUBE = 5  # rows; a smaller group is an individual
 

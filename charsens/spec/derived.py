@@ -10,8 +10,8 @@ from charsens.expressions.parse import NAME, RESERVED, parse
 from charsens.expressions.references import TIME_NAME, resolved
 from charsens.models.population import Population
 from charsens.spec.labels import as_text, labels_of, value_of
-from charsens.spec.population import known_parameters
 from charsens.spec.schema import Document
+from charsens.spec.scope import known_parameters
 
 
 def build_derived(document: Document, population: Population) -> dict[str, Value]:

@@ -32,7 +32,7 @@ from charsens.spec.compatibility import Feature
 from charsens.spec.labels import by_columns, code_of, condition_names, label_conditions, labels_of
 from charsens.spec.loading import Spec, named_errors
 from charsens.spec.networks import could_be_written
-from charsens.spec.population import state_names
+from charsens.spec.scope import state_names
 from charsens.store.runs import Run
 from charsens.studies.arguments import (
     SpecLike,

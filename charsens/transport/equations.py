@@ -15,8 +15,9 @@ from charsens.results.flow import Form
 from charsens.spec.compatibility import jumps_with
 from charsens.spec.flow import WITH_EQUATIONS, states_of
 from charsens.spec.parameters import build_parameters
-from charsens.spec.population import build_population, known_parameters
+from charsens.spec.population import build_population
 from charsens.spec.schema import Document, Fit, Solver
+from charsens.spec.scope import known_parameters
 from charsens.transport.field import Back, Field
 from charsens.transport.series import Series
 
