@@ -20,6 +20,8 @@ from charsens.results.trace import Resolution
 _REACH, _NEAR_ZERO = 0.1, 10
 # A side is flat if the first number of decades makes no difference. No search goes past the second.
 _FLAT_DECADES, _DECADES = 4, 12
+# A change shows at the first number of standard errors. Below the second it is the solver's own.
+_SEEN, _FELT = 2.0, 0.01
 # A parameter acts through its square if the odd part of its effect is below this share of the even.
 _ODD = 0.3
 _TOLERANCE = 1e-6  # differences between solves need a tighter one than the solves themselves
@@ -106,8 +108,9 @@ def one_sided_limit(probe: Probe, index: int, noise: BlockLowRank) -> float | No
     does begin to show.
 
     `noise` is the covariance of the weighted residual. The other parameters stay where they are.
+    A value that cannot be solved is a limit, unless the parameter has no effect wherever it can.
     """
-    value, bounds = probe.point[index], probe.problem.parameters
+    value, bounds, effects = probe.point[index], probe.problem.parameters, [0.0]
 
     def first_seen(factor: float, decades: int, sign: int = 1) -> float | None:
         for moved in np.clip(
@@ -115,9 +118,10 @@ def one_sided_limit(probe: Probe, index: int, noise: BlockLowRank) -> float | No
             bounds.lower[index],
             bounds.upper[index],
         ):
-            change = probe.change(index, moved)
-            residual = None if change is None else probe.targets.whiten(change)
-            if residual is None or (residual @ residual) ** 2 > 4 * residual @ noise @ residual:
+            if (change := probe.change(index, moved)) is not None:
+                residual = probe.targets.whiten(change)
+                effects.append(residual @ residual / np.sqrt(residual @ noise @ residual + 1e-300))
+            if change is None or effects[-1] > _SEEN:
                 return float(moved)
         return None
 
@@ -132,4 +136,4 @@ def one_sided_limit(probe: Probe, index: int, noise: BlockLowRank) -> float | No
         and first_seen(10.0, _DECADES, sign=-1)
     ):
         return None
-    return limits[0] or limits[1]
+    return (limits[0] or limits[1]) if max(effects) > _FELT else None

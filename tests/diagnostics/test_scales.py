@@ -90,6 +90,17 @@ def test_a_rate_that_runs_off_is_bounded_on_one_side_only(measured):
     ]
 
 
+def test_a_parameter_with_no_effect_is_not_bounded_by_where_the_model_cannot_be_solved():
+    changes = {
+        "model.equations.x": "1e-15*sqrt(50 - idle) - k*x",
+        "parameters.idle": {"start": 1, "min": 0},
+        "fit.search": "local",
+    }
+    summary = fit_summary(spec_from(DECAY, changes), ROWS)
+    assert codes(summary) == ["unidentifiable"]
+    assert "idle has no effect" in summary["warnings"][0]["message"]
+
+
 def test_a_fit_that_warns_of_not_having_converged_does_not_say_that_it_has(monkeypatch, cli):
     monkeypatch.setattr(moment_matching, "allowed_error", lambda *_: 1e9)
     monkeypatch.setattr(gauss_newton, "_FIRST_RADIUS", 10)
