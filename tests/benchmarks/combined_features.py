@@ -287,7 +287,9 @@ def predict(case):
         where = {"times": [2.5], "conditions": {name: own[:1] for name, own in case.labels.items()}}
         rows = charsens.simulate(case.spec(), 2**15, **where).columns["y"]
         found = charsens.predict(run, **where, statistics=["mean"])["predictions"][0]
-        error = np.hypot(found["se"] or 0, rows.std() / np.sqrt(len(rows)))
+        # Where no error is stated, as with a network, it should be as near as a snapshot would be.
+        own = found["se"] or rows.std() / np.sqrt(max(case.rows, len(case.times)))
+        error = np.hypot(own, rows.std() / np.sqrt(len(rows)))
         return abs(found["estimate"] - rows.mean()) < MOST_ERRORS * error
 
     case.sequels.append(holds)
