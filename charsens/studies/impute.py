@@ -145,7 +145,10 @@ def _read(problem: Problem, data: Any) -> tuple[list[Lines], list[Array], Array,
     if content is None and not (
         source.file or source.samples or any(s.file for s in source.snapshots)
     ):
-        raise InputError("the fit read no file of rows. Give the rows with --data.")
+        raise InputError(
+            "impute needs measured rows, and the fit read no file of them: its targets were "
+            "synthetic, or were handed over in Python. Give the rows with --data."
+        )
     read = read_measured(spec, problem.experiment.population, content, tables)
     rows = np.hstack(
         [
