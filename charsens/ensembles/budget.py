@@ -8,7 +8,7 @@ published models of `make bench`.
 from dataclasses import dataclass
 
 from charsens.ensembles.batch import Batch
-from charsens.models.branches import may_branch
+from charsens.models.branches import may_branch, sides
 from charsens.models.experiment import Experiment
 from charsens.solver.program import is_worth_a_loop
 
@@ -53,6 +53,13 @@ class Budget:
             and not population.jumps
             and is_worth_a_loop(population),
         )
+
+    @property
+    def rough(self) -> bool:
+        """Whether the moments of fixed particles jump as a parameter moves, as across a class."""
+        population = self.experiment.population.for_solver
+        counted = [*filter(None, [population.weight]), *self.experiment.features.values]
+        return may_branch(population) or bool(sides(counted))
 
     @property
     def checks_derivatives(self) -> bool:
@@ -130,7 +137,8 @@ class Budget:
         if self.experiment.lists_states:
             return _FEWEST, _FOR_PROFILES
         costly = self.large or self.cost > 1 or len(self.experiment.population.fitted) > _MANY
-        particles = 128 if costly else min(max(512, 1 << rows.bit_length()), 4096)
+        fewest = _FEWEST if self.rough else 512
+        particles = 128 if costly else min(max(fewest, 1 << rows.bit_length()), 4096)
         return particles, of_fit // 8 if costly else max(of_fit, _FOR_PROFILES)
 
     def synthetic_targets(self, particles: int, stochastic: bool) -> int:

@@ -47,7 +47,7 @@ def with_profiles(
 def _profiles(
     problem: Problem, search: Search, linear: Linearisation, found: Uncertainty, moments: Array
 ) -> Iterator[tuple[int, Profile, int]]:
-    """In the order of need, until the budget is spent. A rough loss has no profile."""
+    """In the order of need, until the budget is spent. Chaos has no profile."""
     if not (problem.data and found.errors and found.doubtful) or search.resolution.chaotic:
         return
     particles, most = problem.budget.profiles(max(problem.data.rows, default=0), search.solves)
@@ -98,7 +98,14 @@ def _from_profile(
     enough = 2 if found.errors.free[index] or name in found.flat else 1
     if low is None or high is None or closed < enough:
         return replace(own, bar=ErrorBar(own.bar.se), limits=limits)
-    longer = max(point - low, high - point) / critical_value(found.errors.freedom[index])
+    critical = critical_value(found.errors.freedom[index])
+    if problem.budget.rough and own.bar.se:
+        # The steps in a rough loss stall the refits, and so end a side too soon.
+        wald = np.clip(
+            point + critical * own.bar.se * np.array([-1, 1]), *np.array(bounds)[:, index]
+        )
+        low, high = min(low, float(wald[0])), max(high, float(wald[1]))
+    longer = max(point - low, high - point) / critical
     return replace(own, bar=ErrorBar(own.bar.se or float(longer), [low, high]), by_profile=True)
 
 

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
-from tests.benchmarks.combinations import FEATURES, chosen_for, judged, trial
+from tests.benchmarks.combinations import FEATURES, Case, chosen_for, judged, rows_of, trial
+from tests.helpers import fit_summary
 
 QUICK = [10, 12, 17, 39, 45]
 # The first of these ends with warnings, as Algorithm 1 needs more iterations. The others take long.
@@ -40,3 +42,17 @@ def test_a_warning_excuses_only_the_miss_that_it_covers(stated, warning, verdict
     summary = {"parameters": {"k": {"estimate": 2, "truth": 1, **stated}}}
     summary["warnings"] = [{"code": warning}] if warning else []
     assert judged(summary)[0] == verdict
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_histogram_do_not_cut_a_profile_short():
+    case = Case(np.random.default_rng(1))
+    case.fitted("lift", 0.2)
+    case.inflow += " + lift"
+    case.fit |= {"fit.particles": 16_384, "fit.search": "local"}
+    FEATURES["histogram"][1](case)
+    rows = rows_of(case, case.spec(), 1)
+    entries = fit_summary(case.told(), rows)["parameters"].values()
+    assert any(own.get("by_profile") for own in entries)
+    for own in entries:
+        assert np.abs(np.subtract(own["interval"], own["estimate"])).min() > 1.95 * own["se"]
