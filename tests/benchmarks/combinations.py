@@ -23,7 +23,7 @@ from tests.helpers import codes
 # A flow names any key that it does not read, and its run the commands that it has.
 _BY_A_FLOW = re.compile(
     r'(cannot be combined with|has conditions, which) (fit.loss|builtin = "flow")'
-    "|run is a flow|a flow needs measured rows"
+    "|run is a flow|a flow needs"
 )
 
 # Any other warning leaves the intervals and limits standing.
