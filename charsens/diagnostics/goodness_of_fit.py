@@ -38,7 +38,10 @@ def outlier_warnings(problem: Problem) -> list[Notice]:
         (f"{name} = {value:g} at {problem.snapshot_label(index)}" for index, name, value in found),
         3,
     )
-    cause = f"One row carries most of its snapshot's variance: {places}."
+    cause = (
+        f"One row carries most of its snapshot's variance: {places}. It was kept, and may have "
+        "moved the estimates by more than their intervals."
+    )
     remedy = "If it is a mistake or a code for missing, leave it out with data.where."
     remedy += ' If it is real, use features.family = "auto".' * (
         not problem.experiment.features.adaptive
@@ -206,7 +209,13 @@ def _poor_fit(problem: Problem, test: FitTest, conflicts: Array, allowed_for: bo
     advice = "`charsens report RUN` shows where the model misses."
     if (np.abs(conflicts) > 3).any():
         advice = f"A prior is at odds with the data: check it. {advice}"
-    if not (grouped := problem.data and problem.data.report.groups):
+    grouped = problem.data and problem.data.report.groups
+    if problem.spec.document.data.moments:
+        advice += (
+            " If each se comes from a few rows, the intervals are too narrow: give those lines in "
+            "data.summary, with their n."
+        )
+    elif not grouped:
         advice += " If rows share a replicate or an animal, set data.group."
     if test.statistic > _GROSS * test.expected:
         advice += f" This may also be a local minimum. {_further_afield(problem)}"

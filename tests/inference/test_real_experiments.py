@@ -105,8 +105,10 @@ def test_a_table_of_moments_whose_errors_are_too_small_gets_those_of_its_misses(
     (tmp_path / "moments.csv").write_text("\n".join(["time,feature,value,se", *lines]))
     changes = {"data.moments": str(tmp_path / "moments.csv"), "features": None, "parameters.s": 0.4}
     covariance = np.polyfit(times, noise, 1, cov=True)[1]
-    found = errors(fitted(imperfect.LOG_DECAY, None, changes))
-    np.testing.assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=0.1)
+    summary = fitted(imperfect.LOG_DECAY, None, changes)
+    np.testing.assert_allclose(errors(summary), np.sqrt(np.diag(covariance)), rtol=0.1)
+    advice = summary["warnings"][0]["remedy"]
+    assert "data.summary" in advice and "data.group" not in advice
 
 
 def test_moments_of_the_same_cells_are_not_taken_for_independent(tmp_path):
