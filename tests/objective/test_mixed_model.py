@@ -49,6 +49,19 @@ def test_a_candidate_joins_at_its_level_and_whenever_it_is_large(scatter, least,
     assert least <= np.mean(joined) <= most
 
 
+def line_through_tubes(generator, rows, scatter):
+    """Eight means of so many rows of unit variance, each with an error of its tube."""
+    variances = 1 / np.array(rows)
+    y = generator.normal(0, np.sqrt(variances + scatter**2))
+    return y, np.vander(np.arange(8.0), 2), np.diag(variances), [reml.Effects(np.eye(8), 1.0)]
+
+
+def test_small_snapshots_show_the_error_of_the_large_ones_that_the_line_runs_through():
+    generator, rows = np.random.default_rng(2), [10**5, *[100] * 6, 10**5]
+    found = [reml.estimate(*line_through_tubes(generator, rows, 1.0)).values[0] for _ in range(100)]
+    assert np.mean(found) == pytest.approx(1, rel=0.2)
+
+
 def test_an_effect_that_the_parameters_absorb_gets_no_variance():
     y, _, known, columns = one_way(np.random.default_rng(0), 5, 3, 10.0)
     assert reml.estimate(y, columns, known, [reml.Effects(columns, None)]).values[0] == 0

@@ -113,10 +113,18 @@ class _Likelihood:
         whitened = whitening @ columns
         return np.asarray(whitened - axes @ (axes.T @ whitened))
 
+    def _precisions(self, columns: Array) -> Array:
+        """With which each effect could be measured if β were known."""
+        return np.asarray(np.square(self._factors[0] @ columns).sum(axis=0))
+
     def left_of(self, columns: Array) -> float:
-        """The share of these effects that X cannot absorb."""
-        whole = np.square(self._factors[0] @ columns).sum()
-        return float(np.square(self.contrasts(columns)).sum() / (whole + 1e-300))
+        """The share of an effect that X cannot absorb, on average.
+
+        Each effect counts alike. X follows the largest snapshots whatever their errors, and the
+        small ones then show how large those are.
+        """
+        left = np.square(self.contrasts(columns)).sum(axis=0)
+        return float((left / (self._precisions(columns) + 1e-300)).sum() / max(len(left), 1))
 
     @cached_property
     def residual(self) -> Array:
