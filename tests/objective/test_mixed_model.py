@@ -62,6 +62,13 @@ def test_small_snapshots_show_the_error_of_the_large_ones_that_the_line_runs_thr
     assert np.mean(found) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.parametrize(("scatter", "least", "most"), [(0.0, 0.01, 0.07), (0.06, 0.8, 1.0)])
+def test_a_candidate_is_tested_on_snapshots_of_every_size(scatter, least, most):
+    generator, rows = np.random.default_rng(3), [30_000, 10_000, 3000, 1000, 500, 300, 200, 100]
+    trials = (line_through_tubes(generator, rows, scatter) for _ in range(500))
+    assert least <= np.mean([reml.estimate(*own).values[0] > 0 for own in trials]) <= most
+
+
 def test_an_effect_that_the_parameters_absorb_gets_no_variance():
     y, _, known, columns = one_way(np.random.default_rng(0), 5, 3, 10.0)
     assert reml.estimate(y, columns, known, [reml.Effects(columns, None)]).values[0] == 0

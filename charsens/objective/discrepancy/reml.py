@@ -3,7 +3,7 @@
 The model is y = X β + e, where e has the covariance V = V₀ + Σ θⱼ Zⱼ Zⱼᵀ and each θⱼ ≥ 0. With
 P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹ and Gᵢⱼ = Zᵢᵀ P Zⱼ, the score of θⱼ is ½(‖ZⱼᵀPy‖² − tr Gⱼⱼ) and
 Fisher's information is ½‖Gᵢⱼ‖². The estimate comes from Fisher scoring. A component that is only a
-candidate joins the model if its score test is significant.
+candidate joins the model if a test of θⱼ = 0 is significant.
 """
 
 from collections.abc import Sequence
@@ -16,13 +16,13 @@ import scipy
 
 from charsens.arrays import Array
 
-# The level of a candidate's score test, while V₀ alone explains y and once it does not. The first
+# The level of a candidate's test, while V₀ alone explains y and once it does not. The first
 # trades widening on ideal data against coverage where a component is about as large as V₀; the
 # second need guard no ideal data. `make coverage` has rows for both.
 _FIRST_LEVEL, _LATER_LEVEL = 0.04, 0.2
 # With fewer degrees of freedom the levels fall, since Student's t makes a false alarm far costlier.
 _ENOUGH_FREEDOM = 6
-# An earlier candidate is preferred if its score is this share of the best one's.
+# An earlier candidate is preferred if its statistic is this share of the best one's.
 _AS_GOOD = 0.9
 # Nothing can be learnt of a component of which X leaves less than this share: so little of it would
 # be taken for any other error, and make a variance that is far too large.
@@ -134,11 +134,19 @@ class _Likelihood:
     def value(self) -> float:
         return float(-np.log(self._factors[2]).sum() - 0.5 * self.residual @ self.residual)
 
-    def score_test(self, columns: Array) -> tuple[float, float, float]:
-        """The standardised score, and the p-value and freedom of a χ² law with its two moments."""
+    def point_optimal_test(self, columns: Array) -> tuple[float, float, float]:
+        """The standardised statistic, and the p-value and freedom of a χ² law with its two moments.
+
+        The statistic is uᵀ(G + I/θ)⁻¹u for u = ZᵀPy, which has the most power against that θ (King
+        1987). θ is the usual effect's sampling variance. At θ = 0 this would be the score test,
+        which hears only the largest snapshots.
+        """
         seen = self.contrasts(columns)
-        statistic, gram = np.square(self.residual @ seen).sum(), seen.T @ seen
-        mean, squares = np.trace(gram), np.square(gram).sum()
+        pulls, gram = self.residual @ seen, seen.T @ seen
+        ridge = np.median(self._precisions(columns)) * np.eye(len(gram))
+        solved = np.linalg.solve(gram + ridge, np.column_stack([pulls, gram]))
+        statistic, weights = pulls @ solved[:, 0], solved[:, 1:]
+        mean, squares = np.trace(weights), (weights * weights.T).sum()
         chance = scipy.special.chdtrc(freedom := mean**2 / squares, statistic * mean / squares)
         return float((statistic - mean) / np.sqrt(2 * squares)), float(chance), float(freedom)
 
@@ -193,7 +201,7 @@ def _most_significant(
 ) -> int | None:
     scores = {}
     for j in waiting:
-        score, chance, freedom = here.score_test(effects[j].columns)
+        score, chance, freedom = here.point_optimal_test(effects[j].columns)
         level = (
             _FIRST_LEVEL * (effects[j].plausibility or 0)
             if first
