@@ -286,6 +286,13 @@ IMPERFECT = {
     "Tubes that differ by 5%": _imperfect(
         imperfect.LOG_DECAY, imperfect.tubes, partial(imperfect.told, 3000, 0.05), True
     ),
+    # The weights allow for each tube's shift, so its spread counts alike however large it is.
+    "Tubes that differ by 10%; two hold most of the rows": _imperfect(
+        imperfect.LOG_DECAY,
+        partial(imperfect.tubes, rows=imperfect.UNEQUAL_ROWS, scatter=0.1),
+        partial(imperfect.told, imperfect.UNEQUAL_ROWS, 0.1),
+        True,
+    )._replace(widest=3.0),
     "Three days": _imperfect(
         imperfect.BY_DAY,
         imperfect.days,
@@ -325,6 +332,11 @@ WRONG = {
     ),
     "Wrong intervals: tubes that differ too little to be sure of": Study(
         imperfect.LOG_DECAY, partial(imperfect.tubes, rows=1000, scatter=0.018)
+    ),
+    "Wrong intervals: the same, where two hold most of the rows": Study(
+        imperfect.LOG_DECAY,
+        partial(imperfect.tubes, rows=imperfect.UNEQUAL_ROWS, scatter=0.018),
+        0.4,
     ),
     "Wrong intervals: tubes that differ, with no discrepancy": Study(
         f'fit.discrepancy = "none"{imperfect.LOG_DECAY}', imperfect.tubes

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 TIMES = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 5])
+UNEQUAL_ROWS = np.array([10_000, *[300] * 6, 10_000])
 LOG_DECAY = """
 model.equations.x = "-k*x"
 initial.x = "lognormal(m, s)"
@@ -110,7 +111,7 @@ def told(rows, scatter=0.0, times=TIMES, count=1, gain=0.0, rate=0.0):
     covariance = (0.4**2 / rows + scatter**2) * np.eye(len(times))
     covariance += gain**2 + rate**2 * np.outer(times, times)
     k, m = np.sqrt(np.diag(np.linalg.inv(count * design.T @ np.linalg.solve(covariance, design))))
-    return {"k": k, "m": m, "s": 0.4 / np.sqrt(2 * rows * len(times) * count)}
+    return {"k": k, "m": m, "s": 0.4 / np.sqrt(2 * np.mean(rows) * len(times) * count)}
 
 
 def told_of_skewed(rows=3000):
