@@ -9,6 +9,7 @@ from charsens.data.dataset import Dataset
 from charsens.data.labels import Conditions
 from charsens.data.reading import read_rows
 from charsens.data.sorting import sort_rows
+from charsens.data.suspicions import check_stated_errors
 from charsens.errors import InputError
 from charsens.results.data import DataReport
 from charsens.spec.schema import Data
@@ -17,7 +18,7 @@ _ADVICE = "A table of moments has the columns time, feature, value and, if known
 
 
 def read_moments(data: Data, conditions: Conditions) -> Dataset:
-    wanted = [data.time, "feature", "value", "se", *conditions.names]
+    wanted = [data.time, "feature", "value", "se", "n", *conditions.names]
     rows = read_rows(data, "data", wanted, Path(str(data.moments)), ["feature", *conditions.sure])
     value, time, *known = (
         rows.column(name, _ADVICE) for name in ("value", data.time, *conditions.names)
@@ -54,6 +55,8 @@ def read_moments(data: Data, conditions: Conditions) -> Dataset:
             "none."
         )
     errors.flat[cells] = stated
+    if not np.isnan(stated).all():
+        check_stated_errors(rows, known)
     report = DataReport([rows.final_report()], rows=len(table), snapshots=len(keys))
     levels, labels = conditions.settled(keys[:, 1:])
     return Dataset(

@@ -19,6 +19,7 @@ _CODE = re.compile(r"-9{2,}|9{3,}|-32768|-?214748364[78]|9\.96921e\+36|-?1e\+(20
 _APART = 3  # times the range of the other values, by which a code lies beyond them
 _MOSTLY_BLANK = 0.4  # of the times
 _SPREAD = re.compile(r"(.*[ _.])?(sd|std|stdev|sem|se)([ _.].*)?")
+_ENOUGH_FOR_ERROR = 10  # rows; an se of fewer is itself uncertain by a quarter or more
 _LOOKED_AT = 20_000  # lines, for whether they are a grid
 
 
@@ -82,6 +83,19 @@ def check_values(rows: Rows, columns: Mapping[str, int], measured: Mapping[str, 
                 "limit, and they were taken as measured.",
                 "Give the limits of what was measured in data.censor.",
             )
+
+
+def check_stated_errors(rows: Rows, conditions: Sequence[int]) -> None:
+    """Whether a table of moments says that its standard errors come from a few rows each."""
+    if (index := rows.find("n", conditions)) is None:
+        return
+    fewest = np.fmin.reduce(rows.table.numbers(index, strict=False))
+    if 1 < fewest < _ENOUGH_FOR_ERROR:
+        rows.doubt(
+            f"each se was taken as exact, but column {rows.table.columns[index].name!r} says that "
+            f"some come from only {fewest:g} rows, so the intervals are too narrow.",
+            "Give the means, their sem and that column in data.summary instead.",
+        )
 
 
 def check_unused(

@@ -145,7 +145,7 @@ def _wells(
     if not wells:
         table.lacks(
             "no column beside the times holds single values",
-            "Give means and their errors in data.moments.",
+            "Give means and their errors in data.summary, or in data.moments if there is no n.",
         )
     kinds = Counter(wells.values())
     if len(kinds) > 1 and max(kinds.values()) > 1 and not set(kinds) & set(named):

@@ -264,6 +264,18 @@ def test_a_table_of_moments_gives_the_weighted_least_squares_answer():
     )
 
 
+@pytest.mark.parametrize(
+    ("cells", "conditions", "doubted"),
+    [((3, 30), [], True), ((30, 30), [], False), (("", "many"), [], False), ((3, 3), ["N"], False)],
+)
+def test_a_table_of_moments_from_a_few_rows_is_sent_to_a_summary(cells, conditions, doubted):
+    lines = "time,feature,value,se,N\n1,x,1.0,0.1,{}\n2,x,1.3,0.2,{}\n".format(*cells)
+    Path("moments.csv").write_text(lines)
+    changes = {"data.moments": "moments.csv", "data.conditions": conditions, "parameters.k": 0}
+    warnings = fit_summary(spec_from(TWO, changes))["warnings"]
+    assert any("data.summary" in own["remedy"] for own in warnings) == doubted
+
+
 def test_labels_stay_text(cli):
     label = r"=[red]$\x$"
     ROWS.rename(columns={"x": label}).to_csv("rows.csv", index=False)

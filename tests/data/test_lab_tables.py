@@ -175,7 +175,7 @@ def test_it_reads_as_the_clean_table(form):
         ("time,x\n0,1\n0,2\ntime,x,note\n1,3,a\n1,4,b\n1,5,c\n", {}, "line 4"),
         ("time,x (SD),x mean\n1,2,3\n", {}, "no column for x"),
         ("Time,WT,,KO,\n0,1,2,3,4\n1,1,2,3,4\n", {"wide": "x"}, "replicates of 'WT', 'KO'"),
-        ("Time,WT Mean,WT SD,WT N\n0,10,0.2,3\n", {"wide": "x"}, "data.moments"),
+        ("Time,WT Mean,WT SD,WT N\n0,10,0.2,3\n", {"wide": "x"}, "data.summary"),
         (
             "Time [s],0,600\nA1,1,2\nA2,1,2\nTime [s],30,630\nA1,8,9\n",
             {"wide": "x"},
