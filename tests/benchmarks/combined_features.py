@@ -533,6 +533,8 @@ def design(case):
 
     def holds(run, _):
         few, many = (charsens.design(run, [0.5, 1, 2, 3], 3, cells) for cells in (1000, 4000))
+        if None in (few["expected_se"]["k"], many["expected_se"]["k"]):
+            return "unidentifiable" in codes(run.summary())
         return 0.4 < many["expected_se"]["k"] / few["expected_se"]["k"] < 1.05
 
     case.sequels.append(holds)
