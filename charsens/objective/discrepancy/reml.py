@@ -27,6 +27,7 @@ _AS_GOOD = 0.9
 # Nothing can be learnt of a component of which X leaves less than this share: so little of it would
 # be taken for any other error, and make a variance that is far too large.
 _ABSORBED = 0.15
+_USUAL_EFFECT = 0.03  # of a gain or of the rows' scatter, which a few rows cannot show
 _RANK = 1e-6  # weaker directions of X are rounding
 _MOST_STEPS, _HALVINGS, _SETTLED = 40, 8, 1e-3  # the last is a gain in the log-likelihood
 # A variance that is estimated as 0 keeps this share of its doubt. With three groups, all of it
@@ -120,11 +121,13 @@ class _Likelihood:
     def left_of(self, columns: Array) -> float:
         """The share of an effect that X cannot absorb, on average.
 
-        Each effect counts alike. X follows the largest snapshots whatever their errors, and the
-        small ones then show how large those are.
+        X follows the largest snapshots whatever their errors, and the small ones then show how
+        large those are. So effects count alike, if they are measured well enough to show at all.
         """
         left = np.square(self.contrasts(columns)).sum(axis=0)
-        return float((left / (self._precisions(columns) + 1e-300)).sum() / max(len(left), 1))
+        precisions = self._precisions(columns)
+        weights = 1 / (precisions + _USUAL_EFFECT**-2)
+        return float(weights @ left / (weights @ precisions + 1e-300))
 
     @cached_property
     def residual(self) -> Array:
